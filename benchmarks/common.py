@@ -1,0 +1,87 @@
+"""What the benchmarks share: pictures, timing and tables."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage, optimize, signal
+
+import napari_tv as tv
+from napari_tv.core.arrays import Array
+
+
+def pictures(folder: Path) -> dict[str, Array]:
+    found = {p.stem: np.asarray(Image.open(p), np.float32) for p in sorted(folder.glob("*.png"))}
+    if not found:
+        raise SystemExit(f"There are no PNG files in {folder}.")
+    return found
+
+
+def noisy(image: Array, sigma: float, seed: int = 0) -> Array:
+    noise = np.random.default_rng(seed).standard_normal(image.shape, np.float32)
+    return (image + sigma * noise).astype(np.float32)
+
+
+def blurred(scene: Array, psf: Array) -> tuple[Array, Array]:
+    """The part of the scene that is in the frame, and its blur, which draws on the rest."""
+    seen = signal.fftconvolve(scene, psf, "valid").astype(np.float32)
+    frame = [slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in zip(psf.shape, seen.shape, strict=True)]
+    return scene[tuple(frame)], seen
+
+
+def phantom(shape: tuple[int, int, int], seed: int = 0) -> Array:
+    """Cells with bright rims, filaments and spots on a dim background, on [0, 1]."""
+    rng = np.random.default_rng(seed)
+    z, y, x = np.ogrid[tuple(slice(n) for n in shape)]
+    volume, crowd = np.zeros(shape), max(1, int(np.prod(shape)) >> 17)
+    for _ in range(crowd):
+        centre, size = rng.uniform(0.15, 0.85, 3) * shape, rng.uniform(10, 22)
+        radius = np.sqrt((2.5 * (z - centre[0])) ** 2 + (y - centre[1]) ** 2 + (x - centre[2]) ** 2)
+        volume = np.maximum(volume, rng.uniform(0.4, 1) * (radius < size) * np.where(radius > size - 3, 1, 0.4))
+    fine = np.zeros(shape)
+    for _ in range(crowd):
+        heading = ndimage.gaussian_filter1d(rng.standard_normal((600, 3)), 60, axis=0) * (0.3, 1, 1)
+        heading /= 3 * np.linalg.norm(heading, axis=1, keepdims=True)
+        fine[tuple(((rng.uniform(size=3) * shape + heading.cumsum(0)) % shape).astype(int).T)] = 3
+    fine[tuple(rng.integers(0, shape, (8 * crowd, 3)).T)] = 8
+    volume = ndimage.gaussian_filter(volume + fine, (0.5, 0.8, 0.8))
+    return (0.02 + 0.98 * volume / volume.max()).astype(np.float32)
+
+
+def psnr(reference: Array, image: Array) -> float:
+    return tv.metrics.psnr(reference, image, 255)
+
+
+def best(score: Callable[[float], float], around: float, span: float = 8.0) -> tuple[float, float]:
+    """The highest score within a factor ``span`` of ``around``, and the parameter that gives it."""
+    found = optimize.minimize_scalar(
+        lambda x: -score(float(np.exp(x))), bounds=np.log([around / span, around * span]),
+        options={"xatol": 0.03},
+    )
+    return -found.fun, float(np.exp(found.x))
+
+
+def race(*calls: Callable[[], object], rounds: int = 5, patience: float = 6.0) -> list[float]:
+    """The median seconds of each call. They take turns, so that all meet the same machine.
+
+    Quick calls are repeated within a turn. A call sits out once it has used up ``patience``.
+    """
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds):
+        for call, own in zip(calls, times, strict=True):
+            turn = time.perf_counter()
+            while sum(own) < patience and time.perf_counter() - turn < 0.1:
+                start = time.perf_counter()
+                call()
+                own.append(time.perf_counter() - start)
+    return [statistics.median(own) for own in times]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,1 @@
+"""Operators, compiled kernels and the thread pool. Arrays only."""

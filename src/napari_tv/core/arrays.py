@@ -1,0 +1,41 @@
+"""Array types and allocation."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+
+SPACE = (-3, -2, -1)
+"""Inside the package an image is ``(S, Z, Y, X)``: samples, then three spatial axes."""
+
+_CACHE_LINE = 64
+
+
+def aligned(shape: Shape, dtype: DTypeLike, *, zero: bool = False) -> Array:
+    """A new array that starts on a cache line, so that vector loads do not straddle two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = (np.zeros if zero else np.empty)(size + _CACHE_LINE, np.uint8)
+    start = -raw.__array_interface__["data"][0] % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_copy(array: Array) -> Array:
+    copy = aligned(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
+def read_only(array: Array) -> Array:
+    """A flat, read-only view: one type for the kernels, whatever the caller's array allows."""
+    view = np.ascontiguousarray(array).reshape(-1).view()
+    view.flags.writeable = False
+    return view
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product, summed in float64."""
+    return float(np.sum(a * b, dtype=np.float64))

@@ -1,0 +1,124 @@
+"""Convolution with a PSF, and the other operators that a transform diagonalises."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import fft
+
+from napari_tv.core import threads
+from napari_tv.core.arrays import SPACE, Array, Shape
+
+
+class Fourier:
+    """The real Fourier transform over the spatial axes of a grid."""
+
+    def __init__(self, grid: Shape) -> None:
+        self.grid = grid
+        self._axes = [axis for axis in SPACE if grid[axis] > 1] or [-1]
+
+    def forward(self, array: Array) -> Array:
+        threads.check_cancelled()
+        return fft.rfftn(array, axes=self._axes, workers=self._workers(array))
+
+    def inverse(self, spectrum: Array) -> Array:
+        """The spectrum is overwritten."""
+        *first, last = self._axes
+        workers = self._workers(spectrum)
+        if first:
+            spectrum = fft.ifftn(spectrum, axes=first, workers=workers, overwrite_x=True)
+        return fft.irfft(spectrum, self.grid[last], axis=last, workers=workers)
+
+    def frequencies(self) -> Sequence[Array]:
+        """Radians per pixel along z, y and x, shaped to broadcast against a spectrum."""
+        return np.ix_(*(
+            2 * np.pi * (fft.rfftfreq if axis == self._axes[-1] else fft.fftfreq)(self.grid[axis])
+            for axis in SPACE
+        ))
+
+    @staticmethod
+    def _workers(array: Array) -> int:
+        return threads.count() if array.size >= 1 << 19 else 1
+
+
+def wrap_psf(psf: Array, grid: Shape) -> Array:
+    """The PSF on a periodic grid with its origin at index 0, folded over if it is larger."""
+    wrapped = np.zeros(grid, psf.dtype)
+    indices = [(np.arange(k) - k // 2) % n for k, n in zip(psf.shape, grid, strict=True)]
+    np.add.at(wrapped, np.ix_(*indices), psf)
+    return wrapped
+
+
+class Blur:
+    """K, from the unknown scene to the observed frame. Without a PSF it is the identity.
+
+    With an open boundary the scene is larger than the frame by the PSF's reach. It sits in the
+    corner of a periodic grid, which ``padded`` enlarges to a size that transforms quickly; light
+    that wraps round the grid never lands in the frame.
+    """
+
+    def __init__(
+        self, frame: Shape, psf: Array | None, periodic: bool, dtype: DTypeLike,
+        padded: bool = True,
+    ) -> None:
+        reach = (1, 1, 1) if psf is None or periodic else psf.shape
+        scene = tuple(n + k - 1 for n, k in zip(frame, reach, strict=True))
+        pad = padded and scene != frame
+        self.grid: Shape = tuple(fft.next_fast_len(n, real=True) if pad else n for n in scene)
+        starts = [k - 1 - k // 2 for k in reach]
+        self.frame = (..., *(slice(a, a + n) for a, n in zip(starts, frame, strict=True)))
+        self.scene = np.zeros(self.grid, bool)
+        self.scene[tuple(slice(n) for n in scene)] = True
+        self._margins = [(a, g - n - a) for a, n, g in zip(starts, frame, self.grid, strict=True)]
+        self.fourier = Fourier(self.grid)
+        self.transfer: Array | None = None
+        if psf is not None:
+            self.transfer = self.fourier.forward(wrap_psf(psf.astype(dtype), self.grid))
+
+    def power(self) -> Array | float:
+        """|K̂|²."""
+        return 1.0 if self.transfer is None else np.abs(self.transfer) ** 2
+
+    def extend(self, image: Array) -> Array:
+        """A first guess at the grid: the frame with its edges repeated."""
+        return np.pad(image, [(0, 0), *self._margins], mode="edge")
+
+    def apply(self, scene: Array) -> Array:
+        if self.transfer is None:
+            return scene
+        return self.fourier.inverse(self.fourier.forward(scene) * self.transfer)[self.frame]
+
+    def adjoint(self, image: Array) -> Array:
+        if self.transfer is None:
+            return image
+        spectrum = self.fourier.forward(np.pad(image, [(0, 0), *self._margins]))
+        return self.fourier.inverse(spectrum * self.transfer.conj())
+
+
+class Laplacian:
+    """Solves (a + b · ∇ᵀ∇) u = v: by FFT when periodic, by DCT when differences stop."""
+
+    def __init__(
+        self, grid: Shape, scales: dict[int, float], periodic: bool, dtype: DTypeLike
+    ) -> None:
+        self._fourier = Fourier(grid) if periodic else None
+        self._axes = [SPACE[axis] for axis in scales]
+        if self._fourier:
+            frequencies = self._fourier.frequencies()
+        else:
+            frequencies = np.ix_(*(np.pi * np.arange(n) / n for n in grid))
+        terms = [(2 * s * np.sin(frequencies[axis] / 2)) ** 2 for axis, s in scales.items()]
+        self.eigenvalues: Array = np.asarray(sum(terms), dtype)
+
+    def inverse(self, a: Array | float, b: float) -> Array:
+        """The multiplier for ``filter``. It drops the mean where the system leaves it open."""
+        values = a + b * self.eigenvalues
+        return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+
+    def filter(self, image: Array, multiplier: Array) -> Array:
+        if self._fourier:
+            return self._fourier.inverse(self._fourier.forward(image) * multiplier)
+        workers = threads.count() if image.size >= 1 << 17 else 1
+        spectrum = fft.dctn(image, axes=self._axes, workers=workers)
+        spectrum *= multiplier
+        return fft.idctn(spectrum, axes=self._axes, workers=workers, overwrite_x=True)

@@ -1,0 +1,147 @@
+"""What a solver is given, and what it must do."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from napari_tv.core.arrays import Array, Shape
+from napari_tv.core.blur import Blur
+from napari_tv.core.differences import Operator, Stencil
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One validated image.
+
+    Attributes
+    ----------
+    image
+        ``(S, Z, Y, X)``, in the working precision. Never written to. Missing pixels hold the
+        value of the nearest one that is present.
+    scales
+        What differences along z, y and x are multiplied by.
+    psf
+        ``(Z, Y, X)``, with sum 1.
+    valid
+        ``(Z, Y, X)``: the pixels that were finite. None if all were.
+    peak
+        The largest magnitude in the image.
+    """
+
+    image: Array
+    scales: tuple[float, ...]
+    periodic: bool
+    psf: Array | None
+    valid: Array | None
+    tol: float
+    peak: float
+
+    def blur(self, padded: bool = True) -> Blur:
+        return Blur(self.image.shape[1:], self.psf, self.periodic, self.image.dtype, padded)
+
+    def axes(self, grid: Shape | None = None) -> dict[int, float]:
+        """The scale of each axis of the grid, by default the image's, that has differences."""
+        grid = grid or self.image.shape[1:]
+        return {axis: self.scales[axis] for axis in range(3) if grid[axis] > 1}
+
+    def operator(self, stencil: Stencil, present: Array | None = None) -> Operator:
+        """The stencil on the pixels ``present``; by default those of the image that are valid."""
+        if present is None:
+            present = np.ones(self.image.shape[1:], bool) if self.valid is None else self.valid
+        return Operator(stencil, len(self.image), present, self.periodic, self.image.dtype)
+
+    def relative(self, gap: float, energy: float, weight: float = 0.0) -> float:
+        """gap / energy; or 0 for an energy that rounding the image alone could cause."""
+        rounding = 4 * float(np.finfo(self.image.dtype).eps) * self.peak
+        if energy <= self.image.size * rounding * (rounding + min(weight, self.peak)):
+            return 0.0
+        return max(gap, 0.0) / energy
+
+
+class Solver(ABC):
+    """An iteration. It knows how to step and how far it has got, and nothing about stopping."""
+
+    state: ClassVar[tuple[str, ...]] = ()
+    """The arrays that a later run on the same pixels can start from."""
+
+    iterations = 0
+    budget = 10_000
+    """The most iterations, unless the caller says otherwise."""
+    violation: float | None = None
+    """For a constrained model, the largest excess over the constraint, relative to its bound."""
+
+    def stride(self) -> int:
+        """Iterations until the next measurement: few at first, where plots need them."""
+        return min(1 + self.iterations // 10, 200)
+
+    def advance(self, count: int) -> None:
+        for _ in range(count):
+            self.step()
+            self.iterations += 1
+
+    def step(self) -> None:
+        """One iteration. A solver that fuses several overrides ``advance`` instead."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def measure(self) -> tuple[float, float]:
+        """The energy, and the error that is compared with the tolerance."""
+
+    @abstractmethod
+    def solution(self) -> Array:
+        """The current iterate, in the shape of the image. It may change at the next step."""
+
+    def release(self) -> Array | None:
+        """Free all but the solution, and return that if it is a whole array of the solver's own."""
+        return None
+
+    def resume(self, previous: "Solver") -> bool:
+        """Start where ``previous`` stands, if it is of the same kind and size."""
+        if type(previous) is not type(self) or not self.state:
+            return False
+        pairs = [(getattr(self, name), getattr(previous, name)) for name in self.state]
+        if any(mine.shape != theirs.shape for mine, theirs in pairs):
+            return False
+        for mine, theirs in pairs:
+            mine[...] = theirs
+        return True
+
+
+class Finished(Solver):
+    """An answer that needs no iteration."""
+
+    def __init__(self, image: Array, energy: float = 0.0) -> None:
+        self._image, self._energy = image, energy
+
+    def stride(self) -> int:
+        return 0
+
+    def measure(self) -> tuple[float, float]:
+        return self._energy, 0.0
+
+    def solution(self) -> Array:
+        return self._image
+
+
+class Drift:
+    """How far the energy moved over the latter part of a run: the residual where no gap is known.
+
+    Over the last half, this bounds the distance to the minimum for any method that converges at
+    least as fast as 1/k.
+    """
+
+    def __init__(self, part: float = 0.5) -> None:
+        self._part = part
+        self._iterations: list[int] = []
+        self._energies: list[float] = []
+
+    def __call__(self, iteration: int, energy: float) -> float:
+        self._iterations.append(iteration)
+        self._energies.append(energy)
+        start = int(np.searchsorted(self._iterations, iteration * (1 - self._part), "right")) - 1
+        if start < 0:
+            return abs(energy)
+        del self._iterations[:start], self._energies[:start]
+        return max(self._energies) - min(self._energies)

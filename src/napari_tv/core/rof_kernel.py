@@ -1,0 +1,174 @@
+"""The fused primal-dual sweep for ROF denoising with open boundaries.
+
+``u`` and ``f`` are stacks of images ``(B, S, Z, Y, X)``. The dual field ``p`` lies in the unit
+ball and is stored as ``(B, Y, Z, S, D, X)``, with D the directions x, y and, in a volume, z, so
+that all that one row needs is contiguous. A grid is
+``(samples, depth, height, width, x scale, y scale, z scale)``. ``samples`` is a tuple with one
+entry a sample, and the z scale is None for a plane: the compiler sees both in the type, and
+builds one kernel for each case.
+"""
+
+from typing import Any
+
+from napari_tv.core.arrays import Array
+from napari_tv.core.simd import (
+    FLUSH,
+    LANES,
+    full,
+    inline,
+    kernel,
+    load,
+    load_between,
+    maximum,
+    shift_in,
+    sqrt,
+    store,
+    swap_float_mode,
+    total,
+    widen,
+)
+from napari_tv.core.wavefront import Span, covers
+
+
+@inline
+def _locate(grid: Any, scale_z: Any, image: int, z: int, y: int) -> Any:
+    """Where a row starts in ``u`` and ``p``, and the steps to its samples and neighbours."""
+    samples, depth, height, width = grid[:4]
+    plane = height * width
+    sample_p = (2 if scale_z is None else 3) * width
+    row_p = len(samples) * sample_p
+    # At an edge the next row is the row itself, so the difference and its p stay zero.
+    # The row before the first is the last, whose p is then zero as the divergence needs.
+    next_y = width if y + 1 < height else 0
+    next_z = plane if z + 1 < depth else 0
+    back_y = (-1 if y > 0 else height - 1) * depth * row_p
+    back_z = (-1 if z > 0 else depth - 1) * row_p
+    at_u = (image * len(samples) * depth + z) * plane + y * width
+    at_p = ((image * height + y) * depth + z) * row_p
+    return at_u, at_p, depth * plane, sample_p, next_y, next_z, back_y, back_z
+
+
+@inline
+def _read(u: Array, p: Array, grid: Any, scale_z: Any, row: Any, s: int, x: int, n: int) -> Any:
+    """u, its unscaled differences and p, for sample s of the n pixels left in a row from x."""
+    i, j, width = row[0] + s * row[2] + x, row[1] + s * row[3] + x, grid[3]
+    here = load(u, i, n)
+    right = load(u, i + 1, n) if n > LANES else load_between(u, i + 1, 0, n - 1, u[i + n - 1])
+    dz = pz = full(u, 0)
+    if scale_z is not None:
+        dz, pz = load(u, i + row[5], n) - here, load(p, j + 2 * width, n)
+    differences = right - here, load(u, i + row[4], n) - here, dz
+    return here, differences, (load(p, j, n), load(p, j + width, n), pz)
+
+
+@inline
+def _residual(
+    p: Array, grid: Any, scale_z: Any, row: Any, s: int, x: int, n: int, field: Any,
+    weight: Any, misfit: Any,
+) -> Any:
+    """misfit + weight · div p, given the ``field`` p at these pixels."""
+    j, width = row[1] + s * row[3] + x, grid[3]
+    left = shift_in(field[0], p[j - 1 if x > 0 else j + width - 1])
+    misfit += (field[0] - left) * (weight * grid[4])
+    misfit += (field[1] - load(p, j + width + row[6], n)) * (weight * grid[5])
+    if scale_z is not None:
+        misfit += (field[2] - load(p, j + 2 * width + row[7], n)) * (weight * scale_z)
+    return misfit
+
+
+@inline
+def _ascend(grid: Any, scale_z: Any, differences: Any, field: Any, step: Any) -> Any:
+    qx = field[0] + differences[0] * (step * grid[4])
+    qy = field[1] + differences[1] * (step * grid[5])
+    return qx, qy, field[2] if scale_z is None else field[2] + differences[2] * (step * scale_z)
+
+
+@inline
+def _update(
+    u: Array, f: Array, p: Array, grid: Any, scale_z: Any, row: Any, x: int, n: int,
+    weight: Any, steps: Any, dual: bool, primal: bool,
+) -> None:
+    """p ← Π(p + steps[0] · ∇u), then u ← u + steps[1] · (f + weight · div p − u)."""
+    norm = full(u, 0)
+    for s in range(len(grid[0])):
+        _, differences, field = _read(u, p, grid, scale_z, row, s, x, n)
+        qx, qy, qz = _ascend(grid, scale_z, differences, field, steps[0])
+        norm += qx * qx + qy * qy + qz * qz
+    shrink = 1 / sqrt(maximum(norm, 1))
+    for s in range(len(grid[0])):
+        i, j = row[0] + s * row[2] + x, row[1] + s * row[3] + x
+        here, differences, field = _read(u, p, grid, scale_z, row, s, x, n)
+        if dual:
+            qx, qy, qz = _ascend(grid, scale_z, differences, field, steps[0])
+            field = qx * shrink, qy * shrink, qz * shrink
+            store(p, j, n, field[0])
+            store(p, j + grid[3], n, field[1])
+            if scale_z is not None:
+                store(p, j + 2 * grid[3], n, field[2])
+        if primal:
+            residual = _residual(p, grid, scale_z, row, s, x, n, field, weight, load(f, i, n) - here)
+            store(u, i, n, here + residual * steps[1])
+
+
+@inline
+def _measure(
+    u: Array, f: Array, p: Array, grid: Any, scale_z: Any, row: Any, weight: Any, sums: Array
+) -> Any:
+    """A row's energy and its share of the gap, as terms that are each at least zero."""
+    energy = gap = full(sums, 0)
+    for x in range(0, grid[3], LANES):
+        n = grid[3] - x
+        norm = pairing = misfits = residuals = full(u, 0)
+        for s in range(len(grid[0])):
+            here, (dx, dy, dz), field = _read(u, p, grid, scale_z, row, s, x, n)
+            dx, dy = dx * grid[4], dy * grid[5]
+            if scale_z is not None:
+                dz *= scale_z
+            norm += dx * dx + dy * dy + dz * dz
+            pairing += dx * field[0] + dy * field[1] + dz * field[2]
+            misfit = load(f, row[0] + s * row[2] + x, n) - here
+            residual = _residual(p, grid, scale_z, row, s, x, n, field, weight, misfit)
+            misfits += misfit * misfit
+            residuals += residual * residual
+        norm = sqrt(norm)
+        energy += widen(0.5 * misfits + weight * norm, n)
+        gap += widen(0.5 * residuals + weight * (norm - pairing), n)
+    return total(energy), total(gap)
+
+
+@kernel
+def advance(
+    u: Array, f: Array, p: Array, grid: Any, weight: Any, sums: Array, steps: Array,
+    images: Array, span: Span,
+) -> None:
+    """Take ``span`` of each of ``images`` through one iteration for each pair of ``steps``.
+
+    A last stage leaves each row's energy and gap in ``sums``, which is ``(B, 2, Y)``.
+    """
+    mode = swap_float_mode(FLUSH)
+    _, depth, height, width, _, _, scale_z = grid
+    last = (width - 1) // LANES * LANES
+    count = len(steps)
+    for image in images:
+        for front in range(span[0] - count - 1, span[2] + 3 * count + 1):
+            for k in range(count + 1):
+                y = front - k
+                dual, primal = covers(span, 2 * k, y), covers(span, 2 * k + 1, y)
+                if k < count and (dual or primal):
+                    pair = steps[k, 0], steps[k, 1]
+                    for z in range(depth):
+                        row = _locate(grid, scale_z, image, z, y)
+                        # Constants let the compiler drop all masks and tests inside a row.
+                        stop = last if dual and primal else 0
+                        for x in range(0, stop, LANES):
+                            _update(u, f, p, grid, scale_z, row, x, LANES + 1, weight, pair, True, True)
+                        for x in range(stop, width, LANES):
+                            _update(u, f, p, grid, scale_z, row, x, width - x, weight, pair, dual, primal)
+                elif k == count and dual:
+                    energy = gap = 0.0
+                    for z in range(depth):
+                        row = _locate(grid, scale_z, image, z, y)
+                        terms = _measure(u, f, p, grid, scale_z, row, weight, sums)
+                        energy, gap = energy + terms[0], gap + terms[1]
+                    sums[image, 0, y], sums[image, 1, y] = energy, gap
+    swap_float_mode(mode)

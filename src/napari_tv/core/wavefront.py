@@ -1,0 +1,48 @@
+"""The order of rows that runs several iterations in one pass over memory.
+
+A primal-dual iteration is two half-steps, and a row's half-step needs only the previous
+half-step of the rows next to it. So half-step ``k + 1`` can follow ``k`` down the image a row
+behind, in place, while those rows are still in cache. To share the rows between threads, each
+strip is first advanced as a trapezoid that loses a row on both sides at every half-step; the
+triangles left at the seams are filled in afterwards. Every row sees the same operands whatever
+the strips are, so the result does not depend on the number of threads.
+"""
+
+from collections.abc import Callable
+
+from napari_tv.core import threads
+from napari_tv.core.simd import inline
+
+Span = tuple[int, int, int, int]
+"""At half-step k, rows ``first + k * first_slope`` up to ``stop + k * stop_slope``."""
+
+
+def sweep(
+    advance: Callable[[Span], None], rows: int, row_size: int, stages: int, periodic: bool
+) -> None:
+    """Call ``advance`` on spans that together take every row through ``stages`` half-steps.
+
+    On a periodic image, which needs at least ``2 * stages`` rows, row numbers wrap.
+    """
+    strips = threads.strips(rows, row_size, least_rows=2 * stages)
+    trapezoids = [
+        (first, int(periodic or first > 0), stop, -int(periodic or stop < rows))
+        for first, stop in strips
+    ]
+    threads.run(advance, trapezoids)
+    seams = [(first, -1, first, 1) for first, _ in strips if periodic or first > 0]
+    if stages * stages * row_size < 1 << 19:  # Less work than waking a thread.
+        for seam in seams:
+            advance(seam)
+    else:
+        threads.run(advance, seams)
+
+
+def most_stages(rows: int, periodic: bool, wanted: int) -> int:
+    """How many half-steps one sweep can take."""
+    return max(1, min(wanted, rows // 2)) if periodic else wanted
+
+
+@inline
+def covers(span: Span, stage: int, row: int) -> bool:
+    return span[0] + stage * span[1] <= row < span[2] + stage * span[3]

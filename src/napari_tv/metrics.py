@@ -1,0 +1,65 @@
+"""How close an image is to a reference. Pixels that are not finite in either are left out."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_tv.core.arrays import Array
+
+__all__ = ["psnr", "snr", "ssim"]
+
+
+def _pair(reference: ArrayLike, image: ArrayLike) -> tuple[Array, Array, Array]:
+    a, b = np.asarray(reference, np.float64), np.asarray(image, np.float64)
+    if a.shape != b.shape:
+        raise ValueError(f"The reference has shape {a.shape} and the image {b.shape}; they must match.")
+    finite = np.isfinite(a) & np.isfinite(b)
+    if not finite.any():
+        raise ValueError("The reference and the image have no finite pixel in common.")
+    return a, b, finite
+
+
+def _range(reference: Array, data_range: float | None) -> float:
+    value = float(np.ptp(reference)) if data_range is None else float(data_range)
+    if not 0 < value < math.inf:
+        raise ValueError(f"data_range must be above 0, such as 255, not {value!r}.")
+    return value
+
+
+def _decibels(signal: float, error: float) -> float:
+    return math.inf if error == 0 else 10 * math.log10(signal / error) if signal else -math.inf
+
+
+def psnr(reference: ArrayLike, image: ArrayLike, data_range: float | None = None) -> float:
+    """10 log₁₀(data_range² / mean squared error), by default with the reference's own range."""
+    a, b, finite = _pair(reference, image)
+    return _decibels(_range(a[finite], data_range) ** 2, float(np.mean((a[finite] - b[finite]) ** 2)))
+
+
+def snr(reference: ArrayLike, image: ArrayLike) -> float:
+    """10 log₁₀(‖reference‖² / ‖error‖²)."""
+    a, b, finite = _pair(reference, image)
+    return _decibels(float(np.sum(a[finite] ** 2)), float(np.sum((a[finite] - b[finite]) ** 2)))
+
+
+def ssim(reference: ArrayLike, image: ArrayLike, data_range: float | None = None) -> float:
+    """The mean structural similarity, as scikit-image computes it, in windows 7 pixels wide.
+
+    Axes shorter than that, such as RGB samples, are averaged over.
+    """
+    from skimage.metrics import structural_similarity
+
+    a, b, finite = _pair(reference, image)
+    span = _range(a[finite], data_range)
+    short = [axis for axis, n in enumerate(a.shape) if n < 7]
+    if len(short) == a.ndim:
+        raise ValueError(f"SSIM needs an axis of at least 7 pixels, but the shape is {a.shape}.")
+    a, b, finite = (np.moveaxis(x, short, range(len(short))) for x in (a, b, finite))
+    a, b = np.where(finite, a, a[finite].mean()), np.where(finite, b, a[finite].mean())
+    inside = (slice(3, -3),) * (a.ndim - len(short))
+    scores = [
+        structural_similarity(a[i], b[i], data_range=span, full=True)[1][inside][finite[i][inside]]
+        for i in np.ndindex(a.shape[: len(short)])
+    ]
+    return float(np.concatenate(scores).mean())

@@ -1,0 +1,225 @@
+"""ADMM with an exact Fourier step, for every convex model with a PSF or a constraint.
+
+Each term of the energy is split off as z ≈ Au on the blur's periodic grid. Differences and
+predictions that fall outside the scene or the frame are split off too, at no cost, which keeps the
+linear system circulant and the open boundary exact.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_tv.core import stencil_kernels, threads
+from napari_tv.core.arrays import Array
+from napari_tv.core.blur import Blur
+from napari_tv.core.problem import Drift, Problem, Solver
+from napari_tv.models.methods.terms import Absolute, Fit, Gaussian, Penalty, roughness
+
+RELAX = 1.8
+
+
+class Split(ABC):
+    """The split of a data term, z ≈ Ku, which enters the linear system with the weight ``rho``."""
+
+    rho = 1.0
+    constant = False
+    """Whether ``update`` always returns the same, so that it needs no prediction."""
+    violation: float | None = None
+    strictness = 1.0
+    """What a violation counts in the error."""
+
+    @abstractmethod
+    def update(self, prediction: Array) -> Array:
+        """Given Ku on the grid, return the target that Ku should approach next."""
+
+    def retune(self, rho: float) -> None:  # noqa: B027
+        """Follow the penalty's new ``rho``."""
+
+    def energy(self, prediction: Array) -> float:
+        """The term's value at Ku in the frame. A constraint is worth 0 and sets ``violation``."""
+        return 0.0
+
+
+class Pointwise(Split):
+    """A term with a proximal map, on the part ``window`` of the grid."""
+
+    def __init__(
+        self, start: Array, window: tuple[object, ...], prox: Callable[[Array, float], Array]
+    ) -> None:
+        self._window, self._prox = window, prox
+        self._z = start.copy()
+        self._dual = np.zeros_like(self._z[window])  # type: ignore[index]
+
+    def set_rho(self, rho: float) -> None:
+        self._dual *= self.rho / rho
+        self.rho = rho
+
+    def update(self, prediction: Array) -> Array:
+        prediction -= self._z
+        prediction *= RELAX
+        self._z += prediction
+        inside = self._z[self._window]  # type: ignore[index]
+        self._dual += inside
+        inside[...] = self._prox(self._dual, 1 / self.rho)
+        self._dual -= inside
+        prediction[...] = self._z
+        prediction[self._window] -= self._dual  # type: ignore[index]
+        return prediction
+
+
+class FitSplit(Pointwise):
+    def __init__(self, fit: Fit, blur: Blur) -> None:
+        super().__init__(blur.extend(fit.data) - fit.background, blur.frame, fit.prox)
+        self._fit, self._curvature = fit, fit.curvature()
+        whole = fit.valid is None and self._z.shape == fit.data.shape
+        self.constant = whole and isinstance(fit, Gaussian)
+
+    def update(self, prediction: Array) -> Array:
+        return self._fit.data if self.constant else super().update(prediction)
+
+    def retune(self, rho: float) -> None:
+        if not self.constant:
+            boost = 4.0 if isinstance(self._fit, Absolute) else 0.8
+            self.set_rho(boost * (self._curvature * min(self._curvature, rho)) ** 0.5)
+
+    def energy(self, prediction: Array) -> float:
+        return self._fit.energy(prediction)
+
+
+class Admm(Solver):
+    """Minimises data + penalty. No feasible dual point is at hand, so the error is an estimate of
+    the relative gap: the larger of the penalty's Fenchel–Young gap and the energy's drift, and of any
+    constraint's violation."""
+
+    state = ("fields",)
+
+    def __init__(
+        self, problem: Problem, blur: Blur, penalty: Penalty, data: Split, nonnegative: bool,
+        start: Array,
+    ) -> None:
+        self.problem, self.blur, self.penalty, self.data = problem, blur, penalty, data
+        self.operator = problem.operator(penalty.stencil(problem.axes(blur.grid)), blur.scene)
+        self.fields = self.operator.new_fields()
+        self.fields[0] = blur.extend(start)
+        self.offset = penalty.offset(self.operator)
+        self.target, self.dual = self.operator.new_components(), self.operator.new_components()
+        self._force = self.operator.new_fields()
+        self._positive: Pointwise | None = None
+        if nonnegative:
+            self._positive = Pointwise(self.fields[0], (...,), lambda v, _: np.maximum(v, 0))
+        self._roughness = roughness(problem.image)
+        self._drift = Drift(1 / 3)
+        self._eliminate()
+        self.rho = 1.0
+        self._retune(self._roughness)
+        self._prediction: Array | None = None
+
+    def _eliminate(self) -> None:
+        """Reduce the linear system to u: any further fields follow from it, whatever rho is."""
+        gram = self.operator.gram(self.blur.fourier.frequencies())
+        self._stiffness = gram[0][0].real
+        if len(gram) > 1:
+            full = np.array(np.broadcast_arrays(*(entry for row in gram for entry in row)))
+            full = full.reshape(len(gram), len(gram), *full.shape[1:])
+            inverse = np.linalg.inv(np.moveaxis(full[1:, 1:], (0, 1), (-2, -1)))
+            self._inverse = np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1)))
+            self._coupling = (self._inverse * full[None, 1:, 0]).sum(axis=1)
+            self._stiffness = self._stiffness - (full[0, 1:] * self._coupling).sum(axis=0).real
+
+    def _retune(self, typical: float) -> None:
+        """Choose rho so that the shrinkage is in proportion to a ``typical`` difference."""
+        boldness = 0.8 * (1 + self.iterations / 10) ** 0.2
+        rho = boldness * self.penalty.weight / max(typical, 0.01 * self._roughness)
+        self.target += (1 - self.rho / rho) * self.dual
+        self.dual *= self.rho / rho
+        self.rho, self._tuned_at = rho, self.iterations
+        self.data.retune(rho)
+        system = self.data.rho * self.blur.power() + rho * np.maximum(self._stiffness, 0)
+        if self._positive:
+            self._positive.set_rho(0.3 * rho)
+            system += self._positive.rho
+        self._gain = rho / system
+        transfer = 1.0 if self.blur.transfer is None else self.blur.transfer.conj()
+        self._data_gain = self.data.rho / system * transfer
+        self._data_spectrum: Array | None = None
+
+    def stride(self) -> int:
+        if self.dual.size > 1 << 23:
+            return 2
+        return min(4 + self.iterations // 40 * 4, 100)
+
+    def _predict(self) -> Array:
+        image, transfer, fourier = self.fields[0], self.blur.transfer, self.blur.fourier
+        return image.copy() if transfer is None else fourier.inverse(fourier.forward(image) * transfer)
+
+    def pull_of_penalty(self) -> Array:
+        """Update the penalty's split, and return Aᵀ of its target."""
+        operator, real = self.operator, self.operator.dtype.type
+        radius = self.penalty.weight / self.rho
+        operator.each_row(
+            stencil_kernels.split, self.fields, self.target, self.dual, operator.forward_table,
+            self.penalty.arguments(operator, self.offset, radius),
+            real(RELAX if self.iterations else 1), real(1 / (1 + self.penalty.huber / radius)),
+        )
+        return operator.adjoint(self.target, self._force)
+
+    def _penalty_part(self) -> Array:
+        force = self.pull_of_penalty()
+        if self._positive:
+            force[0] += self._positive.rho / self.rho * self._positive.update(self.fields[0].copy())
+        spectra = self.blur.fourier.forward(force)
+        if len(spectra) > 1:
+            spectra[0] -= (self._coupling.conj()[:, None] * spectra[1:]).sum(axis=0)
+        spectra[0] *= self._gain
+        return spectra
+
+    def _data_part(self) -> Array:
+        if self._data_spectrum is None or not self.data.constant:
+            prediction = self._predict() if self._prediction is None else self._prediction
+            self._data_spectrum = self.blur.fourier.forward(self.data.update(prediction))
+            self._data_spectrum *= self._data_gain
+        return self._data_spectrum
+
+    def _both(self, first: Callable[[], Array], second: Callable[[], Array]) -> list[Array]:
+        """Side by side where each is too small to share out on its own."""
+        if self.data.constant or self.data.violation is not None or not 1 << 14 < self.fields[0].size < 1 << 21:
+            return [first(), second()]
+        return threads.run(lambda task: task(), [first, second])
+
+    def step(self) -> None:
+        spectra, data_part = self._both(self._penalty_part, self._data_part)
+        spectra[0] += data_part
+        if len(spectra) > 1:
+            others = (self._inverse[:, :, None] * spectra[None, 1:]).sum(axis=1)
+            spectra[1:] = others - self._coupling[:, None] * spectra[0]
+        fourier, transfer = self.blur.fourier, self.blur.transfer
+        if transfer is None or self.data.constant:
+            self.fields, self._prediction = fourier.inverse(spectra), None
+        else:
+            blurred = spectra[0] * transfer
+            self.fields, self._prediction = self._both(
+                lambda: fourier.inverse(spectra), lambda: fourier.inverse(blurred)
+            )
+
+    def measure(self) -> tuple[float, float]:
+        fields, prediction = self.fields, self._prediction
+        if self._positive:
+            fields, prediction = fields.copy(), None
+            np.maximum(fields[0], 0, out=fields[0])
+        cost, gap = self.penalty.measure(self.operator, self.offset, fields, self.dual, self.rho)
+        fitted = self.blur.apply(fields[0]) if prediction is None else prediction[self.blur.frame]
+        energy = cost + self.data.energy(fitted)
+        gap = max(gap, self._drift(self.iterations, energy))
+        error = self.problem.relative(gap, energy, self.penalty.weight)
+        self.violation = self.data.violation
+        if self.violation is not None:
+            # However loose the tolerance, a violation above 1% does not pass.
+            error = max(error, self.violation * max(self.data.strictness, 100 * self.problem.tol))
+        if self.iterations >= 2 * self._tuned_at:
+            self._retune(cost / self.penalty.weight / self.fields[0].size)
+        return energy, error
+
+    def solution(self) -> Array:
+        image = self.fields[0][self.blur.frame]
+        return np.maximum(image, 0) if self._positive else image

@@ -1,0 +1,160 @@
+"""Descent methods for the differentiable energies of Aubert and Vese."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_tv.core import stencil_kernels
+from napari_tv.core.arrays import Array, dot
+from napari_tv.core.blur import Laplacian
+from napari_tv.core.differences import Operator, gradient
+from napari_tv.core.problem import Drift, Problem, Solver
+
+
+@dataclass(frozen=True)
+class Potential:
+    kind: int
+    bend: float
+    """The largest second derivative, which is also ψ(0)."""
+    convex: bool
+
+    def flux(self, operator: Operator, image: Array, edge: float) -> tuple[float, Array, Array]:
+        """Σφ, ψ·∇u and ψ, at t = |∇u| / edge."""
+        out = np.empty((len(operator.components), *operator.shape), operator.dtype)
+        psi, sums = np.empty((1, *operator.shape[1:]), operator.dtype), np.zeros(operator.shape[2])
+        operator.each_row(
+            stencil_kernels.flux, np.ascontiguousarray(image), out, psi, operator.forward_table,
+            operator.flags, operator.dtype.type(edge), self.kind, sums,
+        )
+        return float(sums.sum()), out, psi
+
+
+POTENTIALS = {
+    "hypersurface": Potential(stencil_kernels.HYPERSURFACE, 1.0, convex=True),
+    "geman-mcclure": Potential(stencil_kernels.GEMAN_MCCLURE, 2.0, convex=False),
+    "huber": Potential(stencil_kernels.HUBER, 1.0, convex=True),
+}
+
+
+class Descent(Solver):
+    """Gradient descent with the step 1/L, and the base of the other methods.
+
+    For a convex potential and no PSF, ½‖∇E‖² is the duality gap. Otherwise the error is the drift.
+    """
+
+    state = ("u",)
+    certifies = True
+
+    def __init__(self, problem: Problem, weight: float, edge: float, potential: Potential) -> None:
+        self.problem, self.weight, self.edge, self.potential = problem, weight, edge, potential
+        self.blur = blur = problem.blur()
+        blurred = problem.psf is not None
+        self.operator = problem.operator(gradient(problem.axes(blur.grid)), blur.scene if blurred else None)
+        self.seen = problem.valid if blurred else None
+        self.u = blur.extend(problem.image)
+        self.stiffness = weight / edge
+        bend = potential.bend * self.stiffness * self.operator.norm_squared()
+        self.lipschitz = float(np.max(blur.power())) + bend
+        counted = blur.scene if blurred or problem.valid is None else problem.valid
+        self._idle = int(counted.size - counted.sum()) * (potential.kind == stencil_kernels.HYPERSURFACE)
+        self._drift = Drift()
+
+    def observe(self, residual: Array) -> Array:
+        return residual if self.seen is None else residual * self.seen
+
+    def evaluate(self, u: Array) -> tuple[float, Array, Array]:
+        """The energy, its gradient, and ψ."""
+        residual = self.observe(self.blur.apply(u) - self.problem.image)
+        cost, flux, psi = self.potential.flux(self.operator, u, self.edge)
+        slope = self.operator.adjoint(flux)[0]
+        slope *= self.stiffness
+        slope += self.blur.adjoint(residual)
+        energy = 0.5 * dot(residual, residual) + self.weight * self.edge * (cost - self._idle)
+        return energy, slope, psi
+
+    def direction(self, slope: Array) -> Array:
+        """The step to the minimum of a quadratic that lies above the energy."""
+        slope *= 1 / self.lipschitz
+        return slope
+
+    def step(self) -> None:
+        self.u -= self.direction(self.evaluate(self.u)[1])
+
+    def measure(self) -> tuple[float, float]:
+        energy, slope, _ = self.evaluate(self.u)
+        gap = self._drift(self.iterations, energy)
+        if self.certifies and self.problem.psf is None:
+            gap = max(0.5 * dot(slope, slope), 0 if self.potential.convex else gap)
+        return energy, self.problem.relative(gap, energy, self.weight)
+
+    def solution(self) -> Array:
+        return self.u[self.blur.frame]
+
+
+class Additive(Descent):
+    """§5: fix b = (1 − ψ/c)∇u and solve (KᵀK + c·μ∇ᵀ∇)u = Kᵀf + c·μ∇ᵀb, with μ = weight / edge.
+
+    Written as a correction to u, that is the gradient filtered by the constant system.
+    """
+
+    def __init__(self, problem: Problem, weight: float, edge: float, potential: Potential) -> None:
+        super().__init__(problem, weight, edge, potential)
+        grid, wraps = self.blur.grid, problem.periodic or problem.psf is not None
+        self._system = Laplacian(grid, problem.axes(grid), wraps, self.u.dtype)
+        self._inverse = self._system.inverse(self.blur.power(), potential.bend * self.stiffness)
+
+    def direction(self, slope: Array) -> Array:
+        return self._system.filter(slope, self._inverse)
+
+
+class Multiplicative(Descent):
+    """§5 remark 3: freeze ψ, and solve the linear system by conjugate gradients from u."""
+
+    def step(self) -> None:
+        _, residual, psi = self.evaluate(self.u)
+        direction, size = residual.copy(), dot(residual, residual)
+        enough = 1e-4 * size
+        for _ in range(100):
+            product = self.blur.adjoint(self.observe(self.blur.apply(direction)))
+            product = product + self.stiffness * self.operator.adjoint(psi * self.operator.apply(direction))[0]
+            if size <= enough or (curvature := dot(direction, product)) <= 0:
+                break
+            self.u -= size / curvature * direction
+            residual -= size / curvature * product
+            size, previous = dot(residual, residual), size
+            direction = residual + size / previous * direction
+
+
+class Nesterov(Descent):
+    """Nesterov's scheme of 2005, with the weights (k + 1)/2 on the summed gradients."""
+
+    def step(self) -> None:
+        k = self.iterations
+        if k == 0:
+            self._ahead, self._summed = self.u.copy(), self.u.copy()
+        move = self.direction(self.evaluate(self._ahead)[1])
+        self.u = self._ahead - move
+        self._summed -= (k + 1) / 2 * move
+        self._ahead = (2 * self._summed + (k + 1) * self.u) / (k + 3)
+
+
+class Momentum(Descent):
+    """Accelerated descent that starts afresh whenever it climbs."""
+
+    def stride(self) -> int:
+        return max(4, super().stride())
+
+    def step(self) -> None:
+        if self.iterations == 0:
+            self._ahead, self._run, self._last = self.u.copy(), 0, np.inf
+        energy, slope, _ = self.evaluate(self._ahead)
+        self._run, self._last = (self._run + 1) * (energy < self._last), energy
+        self._ahead -= self.direction(slope)
+        self.u -= self._ahead
+        self.u *= -self._run / (self._run + 3)
+        self.u += self._ahead
+        self.u, self._ahead = self._ahead, self.u
+
+
+class AdditiveMomentum(Momentum, Additive):
+    """With a PSF, plain gradients are too slow, so the additive step is the one accelerated."""

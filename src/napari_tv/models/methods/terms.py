@@ -1,0 +1,143 @@
+"""The two halves of a convex energy: how well a prediction fits, and what the scene costs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import kl_div
+
+from napari_tv.core import stencil_kernels
+from napari_tv.core.arrays import Array, dot
+from napari_tv.core.differences import Operator, Stencil
+from napari_tv.core.problem import Problem
+
+
+class Fit(ABC):
+    """A data term. It ignores missing pixels."""
+
+    kind: int
+    background = 0.0
+
+    def __init__(self, problem: Problem) -> None:
+        self.data, self.valid = problem.image, problem.valid
+
+    def total(self, terms: Array) -> float:
+        return float(np.sum(terms if self.valid is None else terms * self.valid, dtype=np.float64))
+
+    def prox(self, value: Array, step: float) -> Array:
+        """The minimiser of step · fit(z) + ½‖z − value‖²."""
+        moved = self._prox(value, step)
+        return moved if self.valid is None else np.where(self.valid, moved, value)
+
+    @abstractmethod
+    def _prox(self, value: Array, step: float) -> Array: ...
+
+    @abstractmethod
+    def energy(self, prediction: Array) -> float: ...
+
+    def curvature(self) -> float:
+        """A typical second derivative, from which solvers take their step sizes."""
+        return 1.0
+
+
+class Gaussian(Fit):
+    kind = stencil_kernels.GAUSSIAN
+
+    def _prox(self, value: Array, step: float) -> Array:
+        return value + (self.data - value) * (step / (1 + step))
+
+    def energy(self, prediction: Array) -> float:
+        return 0.5 * self.total(np.square(prediction - self.data))
+
+
+class Poisson(Fit):
+    """The Kullback–Leibler divergence of prediction + background from the counts."""
+
+    kind = stencil_kernels.POISSON
+
+    def __init__(self, problem: Problem, background: float) -> None:
+        super().__init__(problem)
+        self.background = background
+        self._mean = max(float(self.data.mean(dtype=np.float64)), background, 1e-30)
+
+    def _prox(self, value: Array, step: float) -> Array:
+        half = 0.5 * (value + (self.background - step))
+        root = np.sqrt(half * half + step * self.data)
+        # The second form avoids cancellation where the first would subtract.
+        small = step * self.data / np.maximum(root - half, 1e-30)
+        return np.where(half > 0, half + root, small) - self.background
+
+    def energy(self, prediction: Array) -> float:
+        # An early iterate may predict no light where some was seen; keep its energy finite.
+        rate = np.maximum(prediction + self.background, 1e-6 * self.data, dtype=np.float64)
+        return self.total(kl_div(self.data, rate))
+
+    def curvature(self) -> float:
+        return 1 / self._mean
+
+
+class Absolute(Fit):
+    kind = stencil_kernels.ABSOLUTE
+
+    def _prox(self, value: Array, step: float) -> Array:
+        return value + np.clip(self.data - value, -step, step)
+
+    def energy(self, prediction: Array) -> float:
+        return self.total(np.abs(prediction - self.data))
+
+    def curvature(self) -> float:
+        return 1 / roughness(self.data)
+
+
+def roughness(image: Array) -> float:
+    """The mean step between neighbours along the longest axis; positive even on a flat image."""
+    steps = np.abs(np.diff(image, axis=1 + int(np.argmax(image.shape[1:]))))
+    mean = float(steps.mean()) if steps.size else 0.0
+    return mean or float(np.ptp(image)) or float(np.abs(image).max()) or 1.0
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """weight · Σ|Au|, for the stencil A that ``stencil`` builds from the scales of the axes.
+
+    A norm below ``huber`` is rounded off to a parabola. ``constant`` fills the last component.
+    """
+
+    stencil: Callable[[dict[int, float]], Stencil]
+    weight: float
+    huber: float = 0.0
+    constant: float = 0.0
+
+    def offset(self, operator: Operator) -> Array:
+        if not self.constant:
+            return np.empty(0, operator.dtype)
+        offset = operator.new_components()
+        offset[-1] = self.constant / np.sqrt(operator.shape[0])
+        return offset
+
+    def arguments(self, operator: Operator, offset: Array, scale: float) -> tuple[Array, ...]:
+        """The penalty as the stencil kernels take it, with the weight replaced by ``scale``."""
+        radii = (operator.weights * scale).astype(operator.dtype)
+        return operator.flags, operator.bounds, radii, offset.reshape(-1)
+
+    def measure(
+        self, operator: Operator, offset: Array, fields: Array, dual: Array, unit: float = 1.0
+    ) -> tuple[float, float]:
+        """The penalty at ``fields``, and its Fenchel–Young gap to the multiplier unit · dual."""
+        sums, real = np.zeros((2, operator.shape[2])), operator.dtype.type
+        operator.each_row(
+            stencil_kernels.measure, fields, dual, operator.forward_table,
+            self.arguments(operator, offset, self.weight), real(unit), real(self.huber), sums,
+        )
+        return float(sums[0].sum()), float(sums[1].sum())
+
+
+def gaussian_gap(image: Array, data: Array, force: Array, nonnegative: bool = False) -> float:
+    """The Gaussian fit's share of the duality gap, where ``force`` is Aᵀ of the multiplier."""
+    free = data - force
+    if not nonnegative:
+        free -= image
+        return 0.5 * dot(free, free)
+    away = image - np.maximum(free, 0)
+    return 0.5 * dot(away, away) - dot(image, np.minimum(free, 0))

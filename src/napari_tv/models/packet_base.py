@@ -1,0 +1,50 @@
+"""What Malgouyres's model and its baselines share: a threshold and a dictionary."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_tv.core import packets, wavelets
+from napari_tv.core.arrays import Shape
+from napari_tv.models.base import Level, Model, parameter
+from napari_tv.models.evidence import Evidence
+
+
+@dataclass(frozen=True)
+class PacketModel(Model):
+    threshold: Level = parameter(
+        None, "The most that may be removed along any atom, in intensity units. Larger smooths more.",
+        intensity=True,
+    )
+    wavelet: str = parameter(
+        wavelets.CUBIC_SPLINE, "The paper's cubic spline, or an orthogonal PyWavelets name.",
+        choices=wavelets.names(), rare=True,
+    )
+    depth: int = parameter(3, "The levels of the packet tree.", positive=True, most=8, rare=True)
+    dictionary: str = parameter(
+        "packets", "'packets' keeps texture, 'wavelet' is one basis, 'mirror' suits deblurring.",
+        choices=packets.KINDS,
+    )
+    shifts: int = parameter(
+        4, "How many translations of each basis to use.", positive=True, most=256, rare=True
+    )
+
+    def bases(self, shape: Shape) -> packets.Dictionary:
+        return packets.Dictionary(shape, self.wavelet, self.depth, self.dictionary)
+
+    def refined(self) -> str | None:
+        return None
+
+    def period(self) -> int:
+        return int(2**self.depth)
+
+    def reach(self, contrast: float) -> float:
+        return 16 + min(wavelets.wavelet(self.wavelet).dec_len, 12) * self.period() / 2
+
+    def above_all_noise(self, evidence: Evidence) -> float:
+        """A threshold that no coefficient of the noise is likely to pass."""
+        noise, atoms = evidence.noise, evidence.size * evidence.samples * self.depth * self.shifts
+        loudest = math.prod(noise.spectrum(a, np.linspace(0, np.pi, 17)).max() for a in range(3))
+        variance = float(noise.variance(np.array([evidence.brightness, evidence.peak])).max())
+        return math.sqrt(2 * math.log(2 * atoms) * loudest * variance)

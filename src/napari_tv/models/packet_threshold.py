@@ -1,0 +1,104 @@
+"""The two baselines of Malgouyres's paper: soft thresholding and noise selection."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_tv.core.arrays import SPACE, Array
+from napari_tv.core.differences import gradient, magnitude
+from napari_tv.core.packets import Basis, filter_level
+from napari_tv.core.problem import Finished, Problem, Solver
+from napari_tv.models.base import is_flat
+from napari_tv.models.evidence import Evidence
+from napari_tv.models.packet_base import PacketModel
+
+_DESTROYED = 0.05
+"""A band that the blur weakens below this is dropped, not amplified."""
+
+
+@dataclass(frozen=True)
+class PacketThreshold(PacketModel):
+    """Clip the residual's coefficients to ±threshold in each basis in turn, and subtract the rest.
+
+    With one basis this is soft thresholding. The coarsest band is left alone, so the mean is kept.
+    With a PSF each band is then divided by the blur's diagonal value there, and the shifts are
+    averaged. There is no iteration: a step is one shift, and the energy shown is Σ|∇u|.
+    """
+
+    title = "Packet thresholding"
+
+    def guess(self, evidence: Evidence) -> dict[str, Any]:
+        many = self.shifts > 1 or self.dictionary != "wavelet"
+        return {"threshold": (3.0 if evidence.sharpness else 2.0 if many else 1.5) * evidence.level}
+
+    def copies(self, axes: int, blurred: bool) -> float:
+        return 12 + self.depth
+
+    def solve(self, problem: Problem) -> Solver:
+        if is_flat(problem) or (self.threshold == 0 and problem.psf is None):
+            return Finished(problem.image)
+        return _Selection(problem, self)
+
+
+class _Selection(Solver):
+    def __init__(self, problem: Problem, model: PacketThreshold) -> None:
+        self.problem, self.model = problem, model
+        period, shape = model.period(), problem.image.shape[1:]
+        # Deblurring would ring at the jump where an open image wraps: mirror it first.
+        margin = 0 if problem.psf is None or problem.periodic else 4 * period
+        margins = [(margin, margin + -n % period) if n > 1 else (0, 0) for n in shape]
+        self._frame = (..., *(slice(a, a + n) for (a, _), n in zip(margins, shape, strict=True)))
+        self._image = np.pad(problem.image, [(0, 0), *margins], "wrap" if problem.periodic else "symmetric")
+        self.dictionary = model.bases(self._image.shape)
+        self._residual, self._total = self._image, np.zeros_like(self._image)
+        self._operator = problem.operator(gradient(problem.axes())) if problem.axes() else None
+
+    def _change(self, image: Array, basis: Basis, shift: int, change: Any) -> Array:
+        """Apply ``change(level, coefficients)`` in one basis."""
+        levels = self.dictionary.analyse(image, shift, max(basis))
+        image = change(max(basis), levels[-1])
+        for level in range(max(basis), 0, -1):
+            if level in basis and level < max(basis):
+                own = self.dictionary.spread(basis[level])
+                image = np.where(own, change(level, levels[level - 1]), image)
+            image = filter_level(image, self.dictionary.name, level, transposed=True)
+        return np.roll(image, shift, SPACE)
+
+    def _clip(self, level: int, coefficients: Array) -> Array:
+        assert isinstance(self.model.threshold, float)
+        clipped = np.clip(coefficients, -self.model.threshold, self.model.threshold)
+        if level == self.model.depth:
+            clipped[:, :: 2**level, :: 2**level, :: 2**level] = 0
+        return clipped
+
+    def _divide(self, level: int, coefficients: Array) -> Array:
+        assert self.problem.psf is not None
+        diagonal = self.dictionary.diagonal(self.problem.psf, level)
+        gain = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=np.abs(diagonal) > _DESTROYED)
+        gain[0, 0, 0] = 1
+        return coefficients * self.dictionary.spread(gain.astype(coefficients.dtype))
+
+    def stride(self) -> int:
+        return 1
+
+    def step(self) -> None:
+        shift, blurred = self.iterations, self.problem.psf is not None
+        residual = self._image if blurred else self._residual
+        for basis in reversed(self.dictionary.bases):
+            residual = self._change(residual, basis, shift, self._clip)
+        self._residual = residual
+        if blurred:
+            finest = self.dictionary.bases[-1]
+            self._total += self._change(self._image - residual, finest, shift, self._divide)
+
+    def measure(self) -> tuple[float, float]:
+        left = 1 - self.iterations / self.model.shifts
+        if self._operator is None:
+            return 0.0, left
+        return float(magnitude(self._operator.apply(self.solution())).sum(dtype=np.float64)), left
+
+    def solution(self) -> Array:
+        if self.problem.psf is None:
+            return (self._image - self._residual)[self._frame]
+        return self._total[self._frame] / self.iterations

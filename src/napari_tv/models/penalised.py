@@ -1,0 +1,112 @@
+"""The models that add a weighted norm of differences to a choice of data terms."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from napari_tv.core.problem import Finished, Problem, Solver
+from napari_tv.models.base import Level, Model, is_flat, nonnegative_parameter, parameter
+from napari_tv.models.base import weight_parameter as _weight
+from napari_tv.models.evidence import Evidence
+from napari_tv.models.methods.admm import Admm, FitSplit
+from napari_tv.models.methods.primal_dual import PrimalDual, Schedule
+from napari_tv.models.methods.terms import Absolute, Fit, Gaussian, Penalty, Poisson, roughness
+
+
+def shortcut(problem: Problem, fit: Fit, weight: float, nonnegative: bool) -> Solver | None:
+    """The answer where the penalty has nothing to do."""
+    if not (is_flat(problem) or (weight == 0 and problem.psf is None)):
+        return None
+    image = problem.image - fit.background
+    if nonnegative:
+        np.maximum(image, 0, out=image)
+    return Finished(image, fit.energy(image))
+
+
+def least_weight(problem: Problem, fit: Fit) -> float:
+    """A weight too small to matter, which stands in for 0 so that deblurring stays solvable."""
+    return float(np.finfo(problem.image.dtype).eps) * roughness(problem.image) * fit.curvature()
+
+
+def minimise(
+    problem: Problem, penalty: Penalty, fit: Fit, nonnegative: bool, schedule: Schedule
+) -> Solver:
+    """The fastest solver for fit + penalty."""
+    if problem.psf is None:
+        return PrimalDual(problem, penalty, fit, nonnegative, schedule)
+    blur = problem.blur()
+    penalty = replace(penalty, weight=max(penalty.weight, least_weight(problem, fit)))
+    start = problem.image - fit.background
+    return Admm(problem, blur, penalty, FitSplit(fit, blur), nonnegative, start)
+
+
+@dataclass(frozen=True)
+class Penalised(Model):
+    weight: Level = _weight()
+    nonnegative: bool = nonnegative_parameter()
+    data_term: str = parameter(
+        "gaussian",
+        "The kind of noise: 'poisson' for photon counts, 'l1' for hot pixels and impulses. "
+        "With either, the weight is a pure number.",
+        choices=("gaussian", "poisson", "l1"), kw_only=True,
+    )
+    background: float = parameter(
+        0.0, "With the 'poisson' data term: counts that every pixel gets besides the scene's.",
+        kw_only=True, rare=True,
+    )
+
+    share: ClassVar[float] = 1.0
+    """This model's usual weight, as a share of ROF's."""
+    schedules: ClassVar[dict[str, Schedule]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.background and self.data_term != "poisson":
+            raise ValueError(
+                f"background={self.background!r} needs data_term='poisson', not {self.data_term!r}."
+            )
+
+    @abstractmethod
+    def penalty(self, weight: float) -> Penalty: ...
+
+    def guess(self, evidence: Evidence) -> dict[str, Any]:
+        weight = evidence.weight()
+        if self.data_term == "poisson":
+            weight /= max(evidence.brightness, 1e-300)
+        elif self.data_term == "l1":
+            # Enough to remove clusters of two or three pixels. Blur has weakened real detail.
+            directions = max(sum(scale**2 for scale in evidence.scales), 1)
+            weight = 1.3 * evidence.samples**0.5 / directions * (evidence.sharpness or 1) ** 0.8
+        return {"weight": self.share * weight}
+
+    def refined(self) -> str | None:
+        return None if self.data_term == "l1" else "weight"
+
+    def coarsened(self, factor: float) -> Self:
+        return self.rescaled({"weight": 1 / factor})
+
+    def reach(self, contrast: float) -> float:
+        # A seam shifts a flat region of width d by about weight / d.
+        units = {"gaussian": 1 / contrast, "poisson": 1.0, "l1": 0.2}[self.data_term]
+        return 12 + 200 * float(np.max(self.weight or 0)) * units
+
+    def fit(self, problem: Problem) -> Fit:
+        if self.data_term != "poisson":
+            return Gaussian(problem) if self.data_term == "gaussian" else Absolute(problem)
+        if (lowest := float(problem.image.min())) < 0:
+            raise ValueError(
+                f"data_term='poisson' needs photon counts, but the image has negative values, down "
+                f"to {lowest:g}. Give the counts before any offset is subtracted, and the offset "
+                "as background, or use data_term='gaussian'."
+            )
+        return Poisson(problem, self.background)
+
+    def solve(self, problem: Problem) -> Solver:
+        assert isinstance(self.weight, float)
+        fit = self.fit(problem)
+        return shortcut(problem, fit, self.weight, self.nonnegative) or minimise(
+            problem, self.penalty(self.weight), fit, self.nonnegative,
+            self.schedules[self.data_term],
+        )

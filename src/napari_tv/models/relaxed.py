@@ -1,0 +1,129 @@
+"""Jalalzai and Chambolle's relaxation of total variation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_tv.core.arrays import SPACE, Array
+from napari_tv.core.blur import Laplacian
+from napari_tv.core.differences import gradient, magnitude
+from napari_tv.core.problem import Drift, Problem, Solver
+from napari_tv.models.base import (
+    Level,
+    Model,
+    nonnegative_parameter,
+    refuse,
+    solver_parameter,
+    weight_parameter,
+)
+from napari_tv.models.evidence import Evidence
+from napari_tv.models.methods.admm import Admm, FitSplit
+from napari_tv.models.methods.terms import Gaussian, Penalty
+from napari_tv.models.penalised import least_weight, shortcut
+
+
+@dataclass(frozen=True)
+class RelaxedTV(Model):
+    """Minimise ½‖Ku − f‖² + weight · J(u), with J(u) = min {Σ|p| : div p = Δu} ≤ TV(u).
+
+    ``"fista"`` is the solver of Jalalzai and Chambolle (2009).
+    """
+
+    weight: Level = weight_parameter()
+    solver: str = solver_parameter("fista")
+    nonnegative: bool = nonnegative_parameter()
+
+    title = "Relaxed TV (Jalalzai–Chambolle)"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        refuse(self.solver, nonnegative=self.nonnegative)
+
+    def guess(self, evidence: Evidence) -> dict[str, Any]:
+        return {"weight": 1.3 * evidence.weight()}
+
+    def why_not_local(self) -> str | None:
+        return "RelaxedTV inverts the Laplacian of the whole image; ROF and TGV are local"
+
+    def reach(self, contrast: float) -> float:
+        return 48
+
+    def copies(self, axes: int, blurred: bool) -> float:
+        return 20 + 5 * axes
+
+    def solve(self, problem: Problem) -> Solver:
+        assert isinstance(self.weight, float)
+        fit = Gaussian(problem)
+        if answer := shortcut(problem, fit, self.weight, self.nonnegative):
+            return answer
+        weight = max(self.weight, least_weight(problem, fit))
+        if self.solver == "fista":
+            return _Fista(problem, weight)
+        return _RelaxedAdmm(problem, weight, self.nonnegative)
+
+
+class _RelaxedAdmm(Admm):
+    """ROF's ADMM on p = ∇u + ψ with div ψ = 0. ψ is orthogonal to all gradients, so its step is a
+    projection and leaves u's step as it was."""
+
+    def __init__(self, problem: Problem, weight: float, nonnegative: bool) -> None:
+        blur = problem.blur(padded=False)
+        data = FitSplit(Gaussian(problem), blur)
+        super().__init__(problem, blur, Penalty(gradient, weight), data, nonnegative, problem.image)
+        self.offset = self.operator.new_components()
+        self._exists = self.operator.existing()
+        self._laplacian = Laplacian(blur.grid, problem.axes(blur.grid), problem.periodic, self.offset.dtype)
+        self._inverse_laplacian = self._laplacian.inverse(0, 1)
+
+    def pull_of_penalty(self) -> Array:
+        force = super().pull_of_penalty()
+        np.multiply(self.target, self._exists, out=self.offset)
+        potential = self._laplacian.filter(self.operator.adjoint(self.offset), self._inverse_laplacian)
+        self.offset -= self.operator.apply(potential)
+        return force
+
+
+class _Fista(Solver):
+    """Soft-thresholds p, with u = Δ⁻¹ div p plus the mean that fits best. The error is the drift."""
+
+    def __init__(self, problem: Problem, weight: float) -> None:
+        self.problem, self.weight, self.fit = problem, weight, Gaussian(problem)
+        self.blur = blur = problem.blur(padded=False)
+        axes = problem.axes(blur.grid)
+        self.operator = problem.operator(gradient(axes), blur.scene)
+        self._laplacian = Laplacian(blur.grid, axes, problem.periodic, problem.image.dtype)
+        self._inverse = self._laplacian.inverse(0, 1)
+        power = blur.power() if problem.periodic else np.max(blur.power())
+        self._step = 1 / float(np.max(power * self._inverse))
+        self.p = self.operator.apply(blur.extend(problem.image))
+        self._ahead, self._t, self._drift = self.p, 1.0, Drift()
+
+    def _scene(self, p: Array) -> tuple[Array, Array]:
+        """u, and Ku − f."""
+        scene = self._laplacian.filter(self.operator.adjoint(p)[0], self._inverse)
+        residual = self.blur.apply(scene) - self.problem.image
+        valid = True if self.problem.valid is None else self.problem.valid
+        mean = residual.mean(SPACE, keepdims=True, where=valid)
+        return scene - mean, (residual - mean) * valid
+
+    def step(self) -> None:
+        pull = self.blur.adjoint(self._scene(self._ahead)[1])
+        moved = self._ahead - self._step * self.operator.apply(self._laplacian.filter(pull, self._inverse))
+        cut = self._step * self.weight
+        moved *= 1 - cut / np.maximum(magnitude(moved), cut)
+        t = (1 + (1 + 4 * self._t**2) ** 0.5) / 2
+        self._ahead = moved + (self._t - 1) / t * (moved - self.p)
+        self.p, self._t = moved, t
+
+    def measure(self) -> tuple[float, float]:
+        energy = 0.5 * self.fit.total(np.square(self._scene(self.p)[1]))
+        energy += self.weight * float(magnitude(self.p).sum(dtype=np.float64))
+        drift = self._drift(self.iterations, energy)
+        # Steps are so short that a large image barely moves at first.
+        if self.iterations**2 * self._step < 16:
+            drift = max(drift, energy)
+        return energy, self.problem.relative(drift, energy, self.weight)
+
+    def solution(self) -> Array:
+        return self._scene(self.p)[0][self.blur.frame]

@@ -1,0 +1,77 @@
+"""What each axis of an array means, and views of it in the solvers' order."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from napari_tv.core.arrays import Array, Shape
+
+SPATIAL = "ZYX"
+
+
+def default_axes(shape: Shape) -> str:
+    if len(shape) == 3 and shape[-1] in (3, 4):
+        return "YXS"
+    if len(shape) > 3:
+        example = "TCZYX"[-len(shape) :] if len(shape) <= 5 else "Q" * (len(shape) - 5) + "TCZYX"
+        raise ValueError(
+            f"An image of shape {shape} needs its axes named, for example axes={example!r}."
+        )
+    return SPATIAL[-len(shape) :]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Z, Y and X are smoothed together, S shares its edges, and other axes index images."""
+
+    axes: str
+    shape: Shape
+
+    @classmethod
+    def of(cls, shape: Shape, axes: Any) -> "Layout":
+        if axes is None:
+            return cls(default_axes(shape), shape)
+        if not isinstance(axes, str):
+            raise TypeError(f"axes must be a string of letters such as 'ZYX', not {axes!r}.")
+        letters = axes.upper()
+        if len(letters) != len(shape) or not (letters.isascii() and letters.isalpha()):
+            raise ValueError(
+                f"axes={axes!r} does not fit an image of shape {shape}: give one letter for each "
+                f"of its {len(shape)} axes, from T, C, Z, Y, X and S."
+            )
+        # tifffile calls every axis that it knows nothing of Q.
+        if repeated := [a for a in letters if letters.count(a) > 1 and a != "Q"]:
+            raise ValueError(f"axes={axes!r} names {repeated[0]} twice. Each letter may appear once.")
+        if not set(letters) & set(SPATIAL):
+            raise ValueError(f"axes={axes!r} has nothing to smooth along: include Z, Y or X.")
+        return cls(letters, shape)
+
+    @property
+    def spatial(self) -> list[int]:
+        return [i for i, letter in enumerate(self.axes) if letter in SPATIAL]
+
+    @property
+    def independent(self) -> list[int]:
+        """The axes that index images, C first."""
+        others = [i for i, letter in enumerate(self.axes) if letter not in SPATIAL + "S"]
+        return sorted(others, key=lambda i: self.axes[i] != "C")
+
+    def length(self, letter: str) -> int:
+        return self.shape[self.axes.index(letter)] if letter in self.axes else 1
+
+    @property
+    def colours(self) -> int:
+        """The samples that are restored. A fourth of four is alpha."""
+        return 3 if self.length("S") == 4 else self.length("S")
+
+    @property
+    def pixels(self) -> int:
+        """In one image."""
+        return math.prod(self.shape[i] for i in self.spatial)
+
+    def images(self, array: Array) -> Array:
+        """A view ``(*independent, S, Z, Y, X)`` of an array with these axes, without alpha."""
+        sample = [self.axes.index("S")] if "S" in self.axes else []
+        view = array.transpose(*self.independent, *sample, *self.spatial)
+        samples = slice(self.colours) if sample else None
+        return view[..., samples, *[None] * (3 - len(self.spatial)), *[slice(None)] * len(self.spatial)]

@@ -1,0 +1,69 @@
+"""What a run returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from napari_tv.core.arrays import Array
+from napari_tv.models.base import Model
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Arrays of equal length, with one entry for each time that the solver was measured.
+
+    For several independent images, entry k tells where all of them stood at that iteration:
+    ``seconds`` and ``energy`` are summed over them, and ``error`` is their largest.
+    """
+
+    iteration: Array
+    seconds: Array
+    energy: Array
+    error: Array
+
+    def __len__(self) -> int:
+        return len(self.iteration)
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[int, float, float, float]]) -> "History":
+        iteration, *others = np.array(rows, np.float64).reshape(-1, 4).T
+        return cls(iteration.astype(np.int64), *others)
+
+    def _at(self, iterations: Array) -> list[Array]:
+        index = np.maximum(np.searchsorted(self.iteration, iterations, "right") - 1, 0)
+        return [getattr(self, field.name)[index] for field in fields(self)[1:]]
+
+    def beside(self, other: "History") -> "History":
+        """The history of this run and that of another image, taken together."""
+        if not (len(self) and len(other)):
+            return self if len(self) else other
+        iterations = np.union1d(self.iteration, other.iteration)
+        mine, theirs = self._at(iterations), other._at(iterations)
+        return History(iterations, mine[0] + theirs[0], mine[1] + theirs[1], np.maximum(mine[2], theirs[2]))
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A restored image, or a snapshot on the way to one.
+
+    Attributes
+    ----------
+    image
+        In the input's shape and units; float32, or float64 for float64 input.
+    model
+        With every automatic parameter filled in. Passing it back gives the same image.
+    converged
+        Whether the error reached ``tol``, in every image.
+    iterations
+        The most that any image took.
+    violation
+        For a constrained model, the largest excess over the constraint as a share of its bound.
+    """
+
+    image: Array
+    model: Model
+    converged: bool
+    iterations: int
+    history: History
+    violation: float | None = None
