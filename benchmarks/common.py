@@ -28,7 +28,9 @@ def noisy(image: Array, sigma: float, seed: int = 0) -> Array:
 def blurred(scene: Array, psf: Array) -> tuple[Array, Array]:
     """The part of the scene that is in the frame, and its blur, which draws on the rest."""
     seen = signal.fftconvolve(scene, psf, "valid").astype(np.float32)
-    frame = [slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in zip(psf.shape, seen.shape, strict=True)]
+    frame = [
+        slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in zip(psf.shape, seen.shape, strict=True)
+    ]
     return scene[tuple(frame)], seen
 
 
@@ -40,7 +42,9 @@ def phantom(shape: tuple[int, int, int], seed: int = 0) -> Array:
     for _ in range(crowd):
         centre, size = rng.uniform(0.15, 0.85, 3) * shape, rng.uniform(10, 22)
         radius = np.sqrt((2.5 * (z - centre[0])) ** 2 + (y - centre[1]) ** 2 + (x - centre[2]) ** 2)
-        volume = np.maximum(volume, rng.uniform(0.4, 1) * (radius < size) * np.where(radius > size - 3, 1, 0.4))
+        volume = np.maximum(
+            volume, rng.uniform(0.4, 1) * (radius < size) * np.where(radius > size - 3, 1, 0.4)
+        )
     fine = np.zeros(shape)
     for _ in range(crowd):
         heading = ndimage.gaussian_filter1d(rng.standard_normal((600, 3)), 60, axis=0) * (0.3, 1, 1)
@@ -58,7 +62,8 @@ def psnr(reference: Array, image: Array) -> float:
 def best(score: Callable[[float], float], around: float, span: float = 8.0) -> tuple[float, float]:
     """The highest score within a factor ``span`` of ``around``, and the parameter that gives it."""
     found = optimize.minimize_scalar(
-        lambda x: -score(float(np.exp(x))), bounds=np.log([around / span, around * span]),
+        lambda x: -score(float(np.exp(x))),
+        bounds=np.log([around / span, around * span]),
         options={"xatol": 0.03},
     )
     return -found.fun, float(np.exp(found.x))

@@ -21,11 +21,15 @@ Row = tuple[str, str, str, str]
 
 
 def blind(pairs: Pairs, model: object = None, **options: object) -> float:
-    return float(np.mean([psnr(clean, tv.restore(seen, model, **options).image) for clean, seen in pairs]))
+    return float(
+        np.mean([psnr(clean, tv.restore(seen, model, **options).image) for clean, seen in pairs])
+    )
 
 
 def tuned_rof(pairs: Pairs, around: float, **options: object) -> float:
-    scores = [best(lambda w, pair=pair: blind([pair], tv.ROF(w), **options), around)[0] for pair in pairs]
+    scores = [
+        best(lambda w, pair=pair: blind([pair], tv.ROF(w), **options), around)[0] for pair in pairs
+    ]
     return float(np.mean(scores))
 
 
@@ -46,13 +50,22 @@ def lucy(clean: Array, seen: Array, psf: Array) -> float:
 
 def wiener(clean: Array, seen: Array, psf: Array) -> float:
     padded = np.pad(seen, 32, "symmetric")
-    return best(lambda b: psnr(clean, restoration.wiener(padded, psf, b, clip=False)[32:-32, 32:-32]), 0.01, 100)[0]
+    return best(
+        lambda b: psnr(clean, restoration.wiener(padded, psf, b, clip=False)[32:-32, 32:-32]),
+        0.01,
+        100,
+    )[0]
 
 
 def denoising(photos: Sequence[Array], frames: Pairs) -> Iterator[Row]:
     tuned = tuned_rof(frames, 15)
     yield "Adaptive, fluorescence", f"{blind(frames):.2f}", f"tuned ROF {tuned:.2f}", "33.7"
-    yield "`ROF()`, fluorescence", f"{blind(frames, tv.ROF()):.2f}", f"tuned ROF {tuned:.2f}", "within 0.6"
+    yield (
+        "`ROF()`, fluorescence",
+        f"{blind(frames, tv.ROF()):.2f}",
+        f"tuned ROF {tuned:.2f}",
+        "within 0.6",
+    )
     for sigma in (10, 25, 50):
         pairs = [(photo, noisy(photo, sigma, seed)) for seed, photo in enumerate(photos)]
         peer = f"tuned ROF {tuned_rof(pairs, 0.7 * sigma):.2f}"
@@ -64,10 +77,19 @@ def denoising(photos: Sequence[Array], frames: Pairs) -> Iterator[Row]:
 
 def deblurring(photos: Sequence[Array]) -> Iterator[Row]:
     psf = tv.psf.gaussian(1.5)
-    pairs = [(clean, noisy(seen, 4, k)) for k, (clean, seen) in enumerate(blurred(p, psf) for p in photos)]
+    pairs = [
+        (clean, noisy(seen, 4, k))
+        for k, (clean, seen) in enumerate(blurred(p, psf) for p in photos)
+    ]
     peers = [np.mean([peer(*pair, psf) for pair in pairs]) for peer in (wiener, lucy)]
-    peer = f"tuned Wiener {peers[0]:.2f}, Richardson–Lucy {peers[1]:.2f}, ROF {tuned_rof(pairs, 0.4, psf=psf):.2f}"
-    yield "Adaptive, photos, blur 1.5, noise 4", f"{blind(pairs, psf=psf):.2f}", peer, "0.5 above the first two, not below ROF"
+    peers.append(tuned_rof(pairs, 0.4, psf=psf))
+    peer = "tuned Wiener {:.2f}, Richardson–Lucy {:.2f}, ROF {:.2f}".format(*peers)
+    yield (
+        "Adaptive, photos, blur 1.5, noise 4",
+        f"{blind(pairs, psf=psf):.2f}",
+        peer,
+        "0.5 above the first two, not below ROF",
+    )
     yield "`ROF()`, the same", f"{blind(pairs, tv.ROF(), psf=psf):.2f}", "", ""
 
     spacing = (0.25, 0.1, 0.1)
@@ -85,7 +107,12 @@ def timing(photos: Sequence[Array]) -> Iterator[Row]:
 
     seen = noisy(np.resize(max(photos, key=np.size), (512, 512)), 25)
     ours, theirs = race(lambda: tv.restore(seen), lambda: bm3d.bm3d(seen, 25), patience=15)
-    yield "Adaptive's time at 512²", f"{ours:.2f} s", f"bm3d {theirs:.1f} s, {theirs / ours:.0f}× as long", "10×"
+    yield (
+        "Adaptive's time at 512²",
+        f"{ours:.2f} s",
+        f"bm3d {theirs:.1f} s, {theirs / ours:.0f}× as long",
+        "10×",
+    )
 
 
 def main() -> None:

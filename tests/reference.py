@@ -15,7 +15,10 @@ def picture(shape, seed=0, noise=1.0):
     """Blocks on a slope, with noise; its values are of order 10."""
     rng = np.random.default_rng(seed)
     grid = np.indices(shape)
-    blocks = sum(4.0 * (axis > n // 3) * (-1) ** k for k, (axis, n) in enumerate(zip(grid, shape, strict=True)))
+    blocks = sum(
+        4.0 * (axis > n // 3) * (-1) ** k
+        for k, (axis, n) in enumerate(zip(grid, shape, strict=True))
+    )
     return 10 + blocks + 0.3 * grid[0] + noise * rng.standard_normal(shape)
 
 
@@ -38,7 +41,9 @@ def _forward(n, periodic):
 
 def _central(n, periodic):
     eye = np.eye(n)
-    return _keep(n, 1, 1, periodic) @ sparse.csr_matrix(np.roll(eye, 1, 1) + np.roll(eye, -1, 1) - 2 * eye)
+    return _keep(n, 1, 1, periodic) @ sparse.csr_matrix(
+        np.roll(eye, 1, 1) + np.roll(eye, -1, 1) - 2 * eye
+    )
 
 
 def gradient(shape, scales, periodic):
@@ -48,7 +53,9 @@ def gradient(shape, scales, periodic):
 def hessian(shape, scales, periodic):
     first = gradient(shape, scales, periodic)
     return [
-        scales[a] ** 2 * _along({a: _central(shape[a], periodic)}, shape) if a == b else first[a] @ first[b]
+        scales[a] ** 2 * _along({a: _central(shape[a], periodic)}, shape)
+        if a == b
+        else first[a] @ first[b]
         for a, b in itertools.product(range(len(shape)), repeat=2)
     ]
 
@@ -88,7 +95,9 @@ def _regulariser(model, u, scene, scales, periodic):
         return cp.sum(_norms([h @ u for h in hessian(scene, scales, periodic)])), []
     if isinstance(model, tv.RelaxedTV):
         p = [cp.Variable(u.shape) for _ in first]
-        return cp.sum(_norms(p)), [sum(d.T @ (q - d @ u) for d, q in zip(first, p, strict=True)) == 0]
+        return cp.sum(_norms(p)), [
+            sum(d.T @ (q - d @ u) for d, q in zip(first, p, strict=True)) == 0
+        ]
     if isinstance(model, tv.TGV):
         w = [cp.Variable(u.shape) for _ in first]
 

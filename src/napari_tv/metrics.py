@@ -13,7 +13,9 @@ __all__ = ["psnr", "snr", "ssim"]
 def _pair(reference: ArrayLike, image: ArrayLike) -> tuple[Array, Array, Array]:
     a, b = np.asarray(reference, np.float64), np.asarray(image, np.float64)
     if a.shape != b.shape:
-        raise ValueError(f"The reference has shape {a.shape} and the image {b.shape}; they must match.")
+        raise ValueError(
+            f"The reference has shape {a.shape} and the image {b.shape}; they must match."
+        )
     finite = np.isfinite(a) & np.isfinite(b)
     if not finite.any():
         raise ValueError("The reference and the image have no finite pixel in common.")
@@ -34,7 +36,9 @@ def _decibels(signal: float, error: float) -> float:
 def psnr(reference: ArrayLike, image: ArrayLike, data_range: float | None = None) -> float:
     """10 log₁₀(data_range² / mean squared error), by default with the reference's own range."""
     a, b, finite = _pair(reference, image)
-    return _decibels(_range(a[finite], data_range) ** 2, float(np.mean((a[finite] - b[finite]) ** 2)))
+    return _decibels(
+        _range(a[finite], data_range) ** 2, float(np.mean((a[finite] - b[finite]) ** 2))
+    )
 
 
 def snr(reference: ArrayLike, image: ArrayLike) -> float:

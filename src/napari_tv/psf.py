@@ -27,13 +27,18 @@ def _positive(name: str, value: Any, zero: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not 0 <= float(value) < math.inf or (value == 0 and not zero):
-        raise ValueError(f"{name} must be {'0 or more' if zero else 'above 0'} and finite, not {value!r}.")
+        raise ValueError(
+            f"{name} must be {'0 or more' if zero else 'above 0'} and finite, not {value!r}."
+        )
     return float(value)
 
 
 def _sides(shape: Any, count: int | None = None) -> tuple[int, ...]:
     sides = (shape,) * (count or 2) if isinstance(shape, Integral) else tuple(shape)
-    if not all(isinstance(n, Integral) and int(n) > 0 for n in sides) or count not in (None, len(sides)):
+    if not all(isinstance(n, Integral) and int(n) > 0 for n in sides) or count not in (
+        None,
+        len(sides),
+    ):
         raise ValueError(f"shape must be a positive whole number for each axis, not {shape!r}.")
     return tuple(map(int, sides))
 
@@ -41,10 +46,12 @@ def _sides(shape: Any, count: int | None = None) -> tuple[int, ...]:
 def _real(psf: ArrayLike) -> Array:
     array = np.asarray(psf)
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"The PSF must be an array of real numbers, but its dtype is {array.dtype}.")
+        raise TypeError(
+            f"The PSF must be an array of real numbers, but its dtype is {array.dtype}."
+        )
     if array.size == 0 or not 1 <= array.ndim <= 3:
         raise ValueError(
-            f"The PSF has {array.ndim} dimensions, shape {array.shape}. It needs 1 to 3, none empty."
+            f"The PSF has {array.ndim} dimensions, shape {array.shape}. Give 1 to 3, none empty."
         )
     if not np.isfinite(array).all():
         raise ValueError("The PSF holds NaN or infinite values. Replace them, for example by 0.")
@@ -68,7 +75,7 @@ def _normalised(psf: ArrayLike) -> Array:
 
 
 def gaussian(sigma: float | Sequence[float]) -> Array:
-    """A Gaussian, cut off at 4 sigma. One ``sigma``, in pixels, gives 2-D; else one for each axis."""
+    """A Gaussian, cut off at 4 sigma. ``sigma`` is in pixels: one for 2-D, or one an axis."""
     sigmas = list(sigma) if np.iterable(sigma) else [sigma, sigma]
     profiles = []
     for value in (_positive("sigma", s, zero=True) for s in sigmas):
@@ -82,7 +89,9 @@ def disc(radius: float) -> Array:
     radius, fine = _positive("radius", radius), 15
     size = 2 * math.ceil(radius - 0.5) + 1
     x = (np.arange(size * fine) - size * fine // 2) / fine
-    return _normalised((x[:, None] ** 2 + x**2 <= radius**2).reshape(size, fine, size, fine).sum((1, 3)))
+    return _normalised(
+        (x[:, None] ** 2 + x**2 <= radius**2).reshape(size, fine, size, fine).sum((1, 3))
+    )
 
 
 def motion(length: float, angle: float = 0.0) -> Array:
@@ -90,12 +99,16 @@ def motion(length: float, angle: float = 0.0) -> Array:
     length = _positive("length", length)
     turn = math.radians(angle)
     count = 64 * math.ceil(length)
-    path = np.outer([-math.sin(turn), math.cos(turn)], ((np.arange(count) + 0.5) / count - 0.5) * length)
+    path = np.outer(
+        [-math.sin(turn), math.cos(turn)], ((np.arange(count) + 0.5) / count - 0.5) * length
+    )
     edges = [np.arange(-r, r + 2) - 0.5 for r in np.round(np.abs(path).max(axis=1))]
     return _normalised(np.histogram2d(*path, bins=edges)[0])
 
 
-def from_transfer(transfer: ArrayLike | Callable[..., ArrayLike], shape: Sequence[int] | None = None) -> Array:
+def from_transfer(
+    transfer: ArrayLike | Callable[..., ArrayLike], shape: Sequence[int] | None = None
+) -> Array:
     """The PSF with a given transfer function.
 
     ``transfer`` is an array in the order of ``numpy.fft.fftn``, zero frequency first. Or it is a
@@ -123,8 +136,12 @@ def band_limited(shape: Sequence[int] = (33, 33)) -> Array:
 
 
 def _optics(
-    na: float, wavelength: float, refractive_index: float, spacing: Sequence[float],
-    shape: Sequence[int] | None, planes: int,
+    na: float,
+    wavelength: float,
+    refractive_index: float,
+    spacing: Sequence[float],
+    shape: Sequence[int] | None,
+    planes: int,
 ) -> tuple[Callable[[float], Array], list[float], tuple[int, ...]]:
     """A function from a wavelength to the intensity around the focus, on a grid that is finer
     than the pixels where they are coarse; the grid's steps; and the PSF's shape."""
@@ -134,7 +151,9 @@ def _optics(
     index = _positive("refractive_index", refractive_index)
     steps = [_positive("spacing", step) for step in spacing]
     if na >= index:
-        raise ValueError(f"na={na!r} must be below the refractive index of the immersion, {index!r}.")
+        raise ValueError(
+            f"na={na!r} must be below the refractive index of the immersion, {index!r}."
+        )
     if len(steps) not in (2, 3):
         raise ValueError(f"spacing must be (y, x) or (z, y, x), not {spacing!r}.")
     radius, depth = 0.61 * wavelength / na, wavelength / (index - math.sqrt(index**2 - na**2))
@@ -148,11 +167,15 @@ def _optics(
         if len(steps) == 3:  # Wide enough for most of the cone of light in the farthest plane.
             across += 0.4 * planes * depth * na / math.sqrt(index**2 - na**2)
         extents = [planes * depth, across, across][-len(steps) :]
-        shape = [2 * min(math.ceil(e / step), 64) + 1 for e, step in zip(extents, steps, strict=True)]
+        shape = [
+            2 * min(math.ceil(e / step), 64) + 1 for e, step in zip(extents, steps, strict=True)
+        ]
     sides = _sides(shape, len(steps))
     fine = [min(2 * math.ceil(2 * step / radius) - 1, 15) for step in steps[-2:]]
-    axes = [(np.arange(n * k) - k // 2 - n // 2 * k) * step / k
-            for n, k, step in zip(sides[-2:], fine, steps[-2:], strict=True)]
+    axes = [
+        (np.arange(n * k) - k // 2 - n // 2 * k) * step / k
+        for n, k, step in zip(sides[-2:], fine, steps[-2:], strict=True)
+    ]
     distance = np.hypot(axes[0][:, None], axes[1])
     z = (np.arange(sides[0]) - sides[0] // 2) * steps[0] if len(steps) == 3 else np.zeros(1)
 
@@ -162,7 +185,11 @@ def _optics(
         unit, step = 0.5 / light, radius / 16
         count = math.ceil(distance.max() / step) + 2
         planes = psfmodels.vectorial_psf(
-            z * unit, nx=2 * count + 1, dxy=step * unit, wvl=0.5, normalize=False, sf=1,
+            z * unit,
+            nx=2 * count + 1,
+            dxy=step * unit,
+            wvl=0.5,
+            normalize=False,
             params={"NA": na, "ni": index, "ni0": index, "ns": index},
         )
         profiles = planes[:, count, count:]
@@ -178,7 +205,10 @@ def _binned(fine: Array, sides: tuple[int, ...]) -> Array:
 
 
 def widefield(
-    na: float, wavelength: float, refractive_index: float, spacing: Sequence[float],
+    na: float,
+    wavelength: float,
+    refractive_index: float,
+    spacing: Sequence[float],
     shape: Sequence[int] | None = None,
 ) -> Array:
     """A widefield microscope without aberrations, by the vectorial model of ``psfmodels``.
@@ -191,8 +221,14 @@ def widefield(
 
 
 def confocal(
-    na: float, wavelength: float, refractive_index: float, spacing: Sequence[float],
-    shape: Sequence[int] | None = None, *, excitation: float | None = None, pinhole: float = 1.0,
+    na: float,
+    wavelength: float,
+    refractive_index: float,
+    spacing: Sequence[float],
+    shape: Sequence[int] | None = None,
+    *,
+    excitation: float | None = None,
+    pinhole: float = 1.0,
 ) -> Array:
     """A confocal microscope: the excitation's focus times the emission's, seen through a pinhole.
 
@@ -203,7 +239,9 @@ def confocal(
     y, x = np.ix_(*(np.arange(-(r := math.ceil(radius / step)), r + 1) * step for step in steps))
     hole = np.clip((radius - np.hypot(y, x)) / min(steps) + 0.5, 0, 1)
     seen = ndimage.convolve(intensity(wavelength), hole[None], mode="constant")
-    lit = intensity(0.92 * wavelength if excitation is None else _positive("excitation", excitation))
+    lit = intensity(
+        0.92 * wavelength if excitation is None else _positive("excitation", excitation)
+    )
     return _binned(seen * lit, sides)
 
 
@@ -223,7 +261,9 @@ def measured(array: ArrayLike) -> Array:
     smooth = ndimage.gaussian_filter(bead, 1.0, mode="nearest")
     bead = np.where(smooth > noise, np.maximum(bead, 0), 0)
     if not bead.any():
-        raise ValueError("The PSF image has no bead: after its background is removed it sums to zero.")
+        raise ValueError(
+            "The PSF image has no bead: after its background is removed it sums to zero."
+        )
     peak = np.unravel_index(np.argmax(smooth), bead.shape)
     parts, _ = ndimage.label(smooth >= 0.5 * smooth[peak])
     core = (parts == parts[peak]) * bead

@@ -68,7 +68,11 @@ def test_rof_gap_is_a_guarantee(case):
 @pytest.mark.parametrize("case", ["2-D", "colour", "blur", "3-D blur"])
 @pytest.mark.parametrize("model", [tv.ROF(), tv.SecondOrderTV(), tv.TGV()], ids=repr)
 @pytest.mark.parametrize(
-    "term", [{"data_term": "poisson", "weight": 0.3, "background": 1.5}, {"data_term": "l1", "weight": 0.6}]
+    "term",
+    [
+        {"data_term": "poisson", "weight": 0.3, "background": 1.5},
+        {"data_term": "l1", "weight": 0.6},
+    ],
 )
 def test_other_data_terms(term, model, case):
     shape, options = CASES[case]
@@ -85,7 +89,12 @@ def test_nonnegative(model, case):
 
 
 NAMED = [
-    *((m, s, c) for m in MODELS[:3] for s in ("projection", "chambolle") for c in ("colour", "3-D", "periodic")),
+    *(
+        (m, s, c)
+        for m in MODELS[:3]
+        for s in ("projection", "chambolle")
+        for c in ("colour", "3-D", "periodic")
+    ),
     *((MODELS[3], "fista", c) for c in ("2-D", "periodic blur", "colour blur")),
     *(
         (m, s, c)

@@ -1,6 +1,7 @@
 """Convolution with a PSF, and the other operators that a transform diagonalises."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -31,10 +32,14 @@ class Fourier:
 
     def frequencies(self) -> Sequence[Array]:
         """Radians per pixel along z, y and x, shaped to broadcast against a spectrum."""
-        return np.ix_(*(
-            2 * np.pi * (fft.rfftfreq if axis == self._axes[-1] else fft.fftfreq)(self.grid[axis])
-            for axis in SPACE
-        ))
+        return np.ix_(
+            *(
+                2
+                * np.pi
+                * (fft.rfftfreq if axis == self._axes[-1] else fft.fftfreq)(self.grid[axis])
+                for axis in SPACE
+            )
+        )
 
     @staticmethod
     def _workers(array: Array) -> int:
@@ -58,7 +63,11 @@ class Blur:
     """
 
     def __init__(
-        self, frame: Shape, psf: Array | None, periodic: bool, dtype: DTypeLike,
+        self,
+        frame: Shape,
+        psf: Array | None,
+        periodic: bool,
+        dtype: DTypeLike,
         padded: bool = True,
     ) -> None:
         reach = (1, 1, 1) if psf is None or periodic else psf.shape
@@ -66,7 +75,7 @@ class Blur:
         pad = padded and scene != frame
         self.grid: Shape = tuple(fft.next_fast_len(n, real=True) if pad else n for n in scene)
         starts = [k - 1 - k // 2 for k in reach]
-        self.frame = (..., *(slice(a, a + n) for a, n in zip(starts, frame, strict=True)))
+        self.frame: Any = (..., *(slice(a, a + n) for a, n in zip(starts, frame, strict=True)))
         self.scene = np.zeros(self.grid, bool)
         self.scene[tuple(slice(n) for n in scene)] = True
         self._margins = [(a, g - n - a) for a, n, g in zip(starts, frame, self.grid, strict=True)]

@@ -79,9 +79,7 @@ def generalised(scales: dict[int, float], ratio: float, unit: float, gain: float
     by it. Neither changes the regulariser; they balance the solvers' steps.
     """
     field = {axis: index + 1 for index, axis in enumerate(scales)}
-    first = [
-        _component(*_forward(0, a, s), (field[a], _shift(), -unit)) for a, s in scales.items()
-    ]
+    first = [_component(*_forward(0, a, s), (field[a], _shift(), -unit)) for a, s in scales.items()]
     second = []
     for a, b in itertools.combinations_with_replacement(scales, 2):
         pairs = {(a, b), (b, a)}
@@ -106,14 +104,19 @@ def _table(rows: Sequence[Sequence[Term]], dtype: DTypeLike) -> tuple[Array, ...
 
 def _flags(components: Sequence[Component], present: Array, periodic: bool) -> Array:
     """Bit m of a pixel says whether component m exists there."""
-    padded = np.pad(present, [(2 * (n > 1),) * 2 for n in present.shape],
-                    mode="wrap" if periodic else "constant")
+    padded = np.pad(
+        present,
+        [(2 * (n > 1),) * 2 for n in present.shape],
+        mode="wrap" if periodic else "constant",
+    )
     flags = np.zeros(present.shape, np.uint16)
     for bit, component in enumerate(components):
         exists = np.ones(present.shape, bool)
         for shift in component.reach:
-            window = [slice(2 * (n > 1) + d, 2 * (n > 1) + d + n)
-                      for d, n in zip(shift, present.shape, strict=True)]
+            window = [
+                slice(2 * (n > 1) + d, 2 * (n > 1) + d + n)
+                for d, n in zip(shift, present.shape, strict=True)
+            ]
             exists &= padded[tuple(window)]
         flags |= exists * np.uint16(1 << bit)
     return flags.reshape(-1)
@@ -128,7 +131,7 @@ class Operator:
         self.components = [c for group in stencil for c in group.components]
         self.fields = 1 + max(f for c in self.components for f, _, _ in c.terms)
         self.shape: Shape = (samples, *present.shape)
-        self.dtype = np.dtype(dtype)
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
         self.wraps = periodic and present.shape[1] > 1
         transposed = [
             [
@@ -195,7 +198,7 @@ class Operator:
     def norm_squared(self) -> float:
         """An upper bound on ‖A‖². All these stencils peak at the Nyquist frequency."""
         nyquist = [np.full((1, 1, 1), np.pi)] * len(SPACE)
-        matrix = np.array(self.gram(nyquist)).reshape(self.fields, self.fields)
+        matrix: Array = np.array(self.gram(nyquist)).reshape(self.fields, self.fields)
         return float(np.linalg.eigvalsh(matrix)[-1])
 
 

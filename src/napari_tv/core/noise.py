@@ -18,7 +18,9 @@ def _number(name: str, value: Any, least: float = -math.inf, most: float = math.
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"The noise's {name} must be a number, not {value!r}.")
     if not (math.isfinite(value) and least <= float(value) <= most):
-        raise ValueError(f"The noise's {name} must be finite, from {least} to {most}, not {value!r}.")
+        raise ValueError(
+            f"The noise's {name} must be finite, from {least} to {most}, not {value!r}."
+        )
     return float(value)
 
 
@@ -62,13 +64,21 @@ class Noise:
     high: float | None = None
 
     def __post_init__(self) -> None:
-        limits = {"sigma": (0,), "gain": (0,), "mean": (), "colour": (-0.5, 1), "low": (), "high": ()}
+        limits = {
+            "sigma": (0,),
+            "gain": (0,),
+            "mean": (),
+            "colour": (-0.5, 1),
+            "low": (),
+            "high": (),
+        }
         for name, limit in limits.items():
             if getattr(self, name) is not None or name not in ("low", "high"):
                 object.__setattr__(self, name, _number(name, getattr(self, name), *limit))
         try:
-            axes = tuple(tuple(_number("correlation", r, -1, 1) for r in lags)
-                         for lags in self.correlation)
+            axes = tuple(
+                tuple(_number("correlation", r, -1, 1) for r in lags) for lags in self.correlation
+            )
         except TypeError:
             raise TypeError(
                 "The noise's correlation must hold a list of numbers for each axis, such as "
@@ -83,7 +93,9 @@ class Noise:
 
     def variance(self, signal: Array) -> Array:
         """The variance, after clipping, of pixels whose expected value is ``signal``."""
-        variance = np.maximum(self.sigma**2 + self.gain * (signal - self.mean), 0.01 * self.sigma**2)
+        variance = np.maximum(
+            self.sigma**2 + self.gain * (signal - self.mean), 0.01 * self.sigma**2
+        )
         for limit in (self.low, self.high):
             if limit is not None and self.sigma:
                 distance = np.abs(signal - limit) / np.sqrt(variance)

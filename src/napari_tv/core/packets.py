@@ -25,8 +25,15 @@ Basis = dict[int, Array]
 
 @kernel
 def _filter_lines(
-    source: Array, out: Array, taps: Array, period: int, stride: int, length: int, inner: int,
-    first: int, stop: int,
+    source: Array,
+    out: Array,
+    taps: Array,
+    period: int,
+    stride: int,
+    length: int,
+    inner: int,
+    first: int,
+    stop: int,
 ) -> None:
     """Circular filtering of ``source`` seen as (lines, length), or as (lines, length, inner).
 
@@ -161,15 +168,19 @@ class Dictionary:
         return np.roll(image, shift, SPACE)[self._image]
 
     def diagonal(self, psf: Array, level: int) -> Array:
-        """⟨KΨ, Ψ⟩ for the atoms Ψ of each band of a level: the PSF against their autocorrelation."""
+        """⟨KΨ, Ψ⟩ for the atoms Ψ of each band of a level, from their autocorrelation."""
         bank = wavelet(self.name)
         for axis, size in enumerate(self._padded):
             bands = np.arange(2**level if size > 1 else 1)
             power = np.ones((len(bands), size))
             for j in range(level if size > 1 else 0):
-                angles = np.outer(np.arange(bank.dec_len), 2 ** (j + 1) * np.pi * np.fft.fftfreq(size))
+                angles = np.outer(
+                    np.arange(bank.dec_len), 2 ** (j + 1) * np.pi * np.fft.fftfreq(size)
+                )
                 response = np.abs(np.array([bank.dec_lo, bank.dec_hi]) @ np.exp(1j * angles)) ** 2
                 power *= response[bands >> j & 1]
             lags = (np.arange(psf.shape[axis]) - psf.shape[axis] // 2) % size
-            psf = np.moveaxis(np.tensordot(np.fft.ifft(power).real[:, lags], psf, (1, axis)), 0, axis)
+            psf = np.moveaxis(
+                np.tensordot(np.fft.ifft(power).real[:, lags], psf, (1, axis)), 0, axis
+            )
         return psf

@@ -1,7 +1,7 @@
 """What a solver is given, and what it must do."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.core.blur import Blur
 from napari_tv.core.differences import Operator, Stencil
+from napari_tv.core.pace import Pace
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Problem:
     valid: Array | None
     tol: float
     peak: float
+    pace: Pace = field(default_factory=Pace)
 
     def blur(self, padded: bool = True) -> Blur:
         return Blur(self.image.shape[1:], self.psf, self.periodic, self.image.dtype, padded)

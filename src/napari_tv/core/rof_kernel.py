@@ -63,8 +63,16 @@ def _read(u: Array, p: Array, grid: Any, scale_z: Any, row: Any, s: int, x: int,
 
 @inline
 def _residual(
-    p: Array, grid: Any, scale_z: Any, row: Any, s: int, x: int, n: int, field: Any,
-    weight: Any, misfit: Any,
+    p: Array,
+    grid: Any,
+    scale_z: Any,
+    row: Any,
+    s: int,
+    x: int,
+    n: int,
+    field: Any,
+    weight: Any,
+    misfit: Any,
 ) -> Any:
     """misfit + weight · div p, given the ``field`` p at these pixels."""
     j, width = row[1] + s * row[3] + x, grid[3]
@@ -85,8 +93,18 @@ def _ascend(grid: Any, scale_z: Any, differences: Any, field: Any, step: Any) ->
 
 @inline
 def _update(
-    u: Array, f: Array, p: Array, grid: Any, scale_z: Any, row: Any, x: int, n: int,
-    weight: Any, steps: Any, dual: bool, primal: bool,
+    u: Array,
+    f: Array,
+    p: Array,
+    grid: Any,
+    scale_z: Any,
+    row: Any,
+    x: int,
+    n: int,
+    weight: Any,
+    steps: Any,
+    dual: bool,
+    primal: bool,
 ) -> None:
     """p ← Π(p + steps[0] · ∇u), then u ← u + steps[1] · (f + weight · div p − u)."""
     norm = full(u, 0)
@@ -106,7 +124,9 @@ def _update(
             if scale_z is not None:
                 store(p, j + 2 * grid[3], n, field[2])
         if primal:
-            residual = _residual(p, grid, scale_z, row, s, x, n, field, weight, load(f, i, n) - here)
+            residual = _residual(
+                p, grid, scale_z, row, s, x, n, field, weight, load(f, i, n) - here
+            )
             store(u, i, n, here + residual * steps[1])
 
 
@@ -138,15 +158,22 @@ def _measure(
 
 @kernel
 def advance(
-    u: Array, f: Array, p: Array, grid: Any, weight: Any, sums: Array, steps: Array,
-    images: Array, span: Span,
+    u: Array,
+    f: Array,
+    p: Array,
+    grid: Any,
+    weight: Any,
+    sums: Array,
+    steps: Array,
+    images: Array,
+    span: Span,
 ) -> None:
     """Take ``span`` of each of ``images`` through one iteration for each pair of ``steps``.
 
     A last stage leaves each row's energy and gap in ``sums``, which is ``(B, 2, Y)``.
     """
     mode = swap_float_mode(FLUSH)
-    _, depth, height, width, _, _, scale_z = grid
+    _, depth, _, width, _, _, scale_z = grid
     last = (width - 1) // LANES * LANES
     count = len(steps)
     for image in images:
@@ -161,9 +188,24 @@ def advance(
                         # Constants let the compiler drop all masks and tests inside a row.
                         stop = last if dual and primal else 0
                         for x in range(0, stop, LANES):
-                            _update(u, f, p, grid, scale_z, row, x, LANES + 1, weight, pair, True, True)
+                            _update(
+                                u, f, p, grid, scale_z, row, x, LANES + 1, weight, pair, True, True
+                            )
                         for x in range(stop, width, LANES):
-                            _update(u, f, p, grid, scale_z, row, x, width - x, weight, pair, dual, primal)
+                            _update(
+                                u,
+                                f,
+                                p,
+                                grid,
+                                scale_z,
+                                row,
+                                x,
+                                width - x,
+                                weight,
+                                pair,
+                                dual,
+                                primal,
+                            )
                 elif k == count and dual:
                     energy = gap = 0.0
                     for z in range(depth):

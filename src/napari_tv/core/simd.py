@@ -10,6 +10,7 @@ touches exactly the lanes that it is told to.
 import operator
 import platform
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from llvmlite import ir
@@ -19,13 +20,23 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
 
-kernel: Callable[..., Any] = njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-"""Compile a serial kernel that releases the GIL. Never ``parallel=True``: see ``threads``."""
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a serial kernel that releases the GIL. Never ``parallel=True``: see ``threads``."""
+    compiled = njit(nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with suppress(RuntimeError):  # Neither the package nor the user's cache folder is writable.
+        compiled.enable_caching()
+    return compiled
+
 
 inline: Callable[..., Any] = njit(
-    fastmath=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True,
-    no_cfunc_wrapper=True, _nrt=False,
-)  # type: ignore[call-overload]
+    fastmath=True,
+    error_model="numpy",
+    forceinline=True,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    _nrt=False,
+)
 """Compile a helper of kernels. It counts no references, so it cannot allocate."""
 
 _FAST = ("fast",)
@@ -248,7 +259,7 @@ def _overload_arithmetic(operators: tuple[Any, ...], instruction: str) -> None:
 
     def select(a: Any, b: Any) -> Any:
         def implementation(a: Any, b: Any) -> Any:
-            return apply(a, b)  # type: ignore[call-arg]
+            return apply(a, b)
 
         return implementation if isinstance(a, Vector) or isinstance(b, Vector) else None
 

@@ -11,11 +11,21 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, aligned
-from napari_tv.core.simd import FLUSH, LANES, full, inline, kernel, load, minimum, store, swap_float_mode
+from napari_tv.core.simd import (
+    FLUSH,
+    LANES,
+    full,
+    inline,
+    kernel,
+    load,
+    minimum,
+    store,
+    swap_float_mode,
+)
 
 _TILE = (128, 288)
 
@@ -26,15 +36,17 @@ def cosine(size: int) -> Array:
 
 
 @cache
-def haar(size: int) -> Array:
-    """The full Haar packet basis."""
-    return linalg.hadamard(size) / np.sqrt(size)
-
-
 @kernel
 def _mix(
-    out: Array, at: int, out_step: int, source: Array, start: int, step: int, matrix: Array,
-    width: int, add: bool,
+    out: Array,
+    at: int,
+    out_step: int,
+    source: Array,
+    start: int,
+    step: int,
+    matrix: Array,
+    width: int,
+    add: bool,
 ) -> None:
     """Row b of ``out`` ← Σ matrix[b, k] · row k of ``source``. ``width`` is in whole vectors."""
     count, terms = matrix.shape
@@ -63,8 +75,15 @@ def _mix(
 
 @inline
 def _weigh(
-    bands: Array, guides: Array, precision: Array, kept: Array, inverse_power: Array, rule: Any,
-    keep_first: bool, width: int, pitch: int,
+    bands: Array,
+    guides: Array,
+    precision: Array,
+    kept: Array,
+    inverse_power: Array,
+    rule: Any,
+    keep_first: bool,
+    width: int,
+    pitch: int,
 ) -> None:
     """Multiply each band by its gain, and add the squared gains to ``kept``."""
     for b in range(len(inverse_power)):
@@ -82,8 +101,17 @@ def _weigh(
 
 @kernel
 def _shrink_planes(
-    planes: Array, variance: Array, out: Array, weights: Array, bases: Any, inverse_power: Array,
-    rule: Any, height: int, pitch: int, scratch: Array, spread: Array,
+    planes: Array,
+    variance: Array,
+    out: Array,
+    weights: Array,
+    bases: Any,
+    inverse_power: Array,
+    rule: Any,
+    height: int,
+    pitch: int,
+    scratch: Array,
+    spread: Array,
 ) -> None:
     """Add the estimates of all blocks to ``out``, and their weights to ``weights``.
 
@@ -104,13 +132,25 @@ def _shrink_planes(
         for c in range(channels):
             start = c * plane + y * pitch
             _mix(rows, 0, pitch, planes, start, pitch, along_y, width, False)
-            _mix(guide_rows, 0, pitch, planes, start + channels * plane, pitch, along_y, width, False)
+            _mix(
+                guide_rows, 0, pitch, planes, start + channels * plane, pitch, along_y, width, False
+            )
             for j in range(tall):
                 _mix(bands, 0, pitch, rows, j * pitch, 1, along_x, width, False)
                 _mix(guides, 0, pitch, guide_rows, j * pitch, 1, along_x, width, False)
                 power, first = inverse_power[c, j], j == 0 and inverse_power[c, 0, 0] == 0
                 _weigh(bands, guides, precision, kept, power, rule, first, width, pitch)
-                _mix(spread, LANES + (c * tall + j) * wide * pitch, pitch, bands, 0, pitch, back_x, width, False)
+                _mix(
+                    spread,
+                    LANES + (c * tall + j) * wide * pitch,
+                    pitch,
+                    bands,
+                    0,
+                    pitch,
+                    back_x,
+                    width,
+                    False,
+                )
         # A block's weight goes in ``guides`` after LANES zeros, as its pixels lie in ``spread``.
         store(guides, 0, LANES, full(kept, 0))
         for x in range(0, width, LANES):
@@ -174,8 +214,13 @@ def _shrink_tile(
 
 
 def shrink(
-    image: Array, pilot: Array, variance: Array, bases: Sequence[Sequence[Array]],
-    powers: Sequence[Array], rule: Sequence[float], periodic: bool,
+    image: Array,
+    pilot: Array,
+    variance: Array,
+    bases: Sequence[Sequence[Array]],
+    powers: Sequence[Array],
+    rule: Sequence[float],
+    periodic: bool,
 ) -> Array:
     """Denoise ``image`` ``(S, Z, Y, X)`` in a dictionary of block bases, guided by ``pilot``.
 
@@ -187,22 +232,30 @@ def shrink(
     reach = [max(len(basis[axis]) for basis in bases) - 1 for axis in (1, 2, 3)]
     shape = image.shape[1:]
     margins = [(r, r) for r in reach]
-    indices = [np.pad(np.arange(n), margin, "wrap" if periodic else "symmetric")
-               for n, margin in zip(shape, margins, strict=True)]
+    indices = [
+        np.pad(np.arange(n), margin, "wrap" if periodic else "symmetric")
+        for n, margin in zip(shape, margins, strict=True)
+    ]
     out = np.empty_like(image)
     constants = tuple(map(np.float32, rule))
 
     def restore(window: tuple[slice, ...]) -> None:
-        z, y, x = (i[w.start : w.stop + 2 * r] for i, w, r in zip(indices, window, reach, strict=True))
-        parts = [a[..., z[:, None], y, x.min() : x.max() + 1].take(x - x.min(), -1)
-                 for a in (image, pilot, variance)]
+        z, y, x = (
+            i[w.start : w.stop + 2 * r] for i, w, r in zip(indices, window, reach, strict=True)
+        )
+        parts = [
+            a[..., z[:, None], y, x.min() : x.max() + 1].take(x - x.min(), -1)
+            for a in (image, pilot, variance)
+        ]
         total, weight = np.zeros(out[:, *window].shape), np.zeros(out[0][window].shape)
         for basis, power in zip(bases, powers, strict=True):
             own = [len(matrix) - 1 for matrix in basis[1:]]
-            used = [slice(r - o, n - r + o) for r, o, n in zip(reach, own, parts[2].shape, strict=True)]
+            used = [
+                slice(r - o, n - r + o) for r, o, n in zip(reach, own, parts[2].shape, strict=True)
+            ]
             inside = [slice(o, o + n) for o, n in zip(own, weight.shape, strict=True)]
             sums, weights = _shrink_tile(*(a[..., *used] for a in parts), basis, power, constants)  # type: ignore[call-arg]
-            # A larger block keeps more coefficients of the same structure; do not hold that against it.
+            # A larger block keeps more coefficients of the same structure, and is not worse.
             total += sums[:, *inside] * power[0].size ** 1.4
             weight += weights[*inside] * power[0].size ** 1.4
         out[:, *window] = total / weight

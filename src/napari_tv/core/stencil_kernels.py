@@ -94,7 +94,14 @@ def apply(
 
 @inline
 def _argument(
-    fields: Array, table: Any, rows: Array, offset: Array, shape: Any, m: int, s: int, row: int,
+    fields: Array,
+    table: Any,
+    rows: Array,
+    offset: Array,
+    shape: Any,
+    m: int,
+    s: int,
+    row: int,
     x: int,
 ) -> Any:
     """Component m of A·fields + offset, and its index among the components."""
@@ -109,8 +116,15 @@ def _argument(
 
 @inline
 def _ascend_row(
-    ahead: Array, dual: Array, table: Any, rows: Array, penalty: Any, shape: Any, row: int,
-    step: Any, damping: Any,
+    ahead: Array,
+    dual: Array,
+    table: Any,
+    rows: Array,
+    penalty: Any,
+    shape: Any,
+    row: int,
+    step: Any,
+    damping: Any,
 ) -> None:
     """dual ← Π(damping · (dual + step · A·ahead))."""
     flags, bounds, radii, offset = penalty
@@ -143,8 +157,16 @@ def _fit(value: Any, data: Any, step: Any, kind: int, background: Any) -> Any:
 
 @inline
 def _descend_row(
-    fields: Array, ahead: Array, dual: Array, table: Any, rows: Array, fit: Any, shape: Any,
-    row: int, step: Any, leap: Any,
+    fields: Array,
+    ahead: Array,
+    dual: Array,
+    table: Any,
+    rows: Array,
+    fit: Any,
+    shape: Any,
+    row: int,
+    step: Any,
+    leap: Any,
 ) -> None:
     """fields ← prox(fields − step · Aᵀdual), and ahead ← fields + leap · their change."""
     data, kind, background, lowest = fit
@@ -164,8 +186,17 @@ def _descend_row(
 
 @kernel
 def primal_dual(
-    fields: Array, ahead: Array, dual: Array, forward: Any, adjoint: Any, penalty: Any, fit: Any,
-    shape: Any, steps: Array, first_stage: int, span: Span,
+    fields: Array,
+    ahead: Array,
+    dual: Array,
+    forward: Any,
+    adjoint: Any,
+    penalty: Any,
+    fit: Any,
+    shape: Any,
+    steps: Array,
+    first_stage: int,
+    span: Span,
 ) -> None:
     """Take ``span`` through the half-steps ``steps``; counted from ``first_stage``, even is dual.
 
@@ -190,8 +221,16 @@ def primal_dual(
 
 @kernel
 def split(
-    fields: Array, target: Array, dual: Array, table: Any, penalty: Any, relax: Any, damping: Any,
-    shape: Any, first: int, stop: int,
+    fields: Array,
+    target: Array,
+    dual: Array,
+    table: Any,
+    penalty: Any,
+    relax: Any,
+    damping: Any,
+    shape: Any,
+    first: int,
+    stop: int,
 ) -> None:
     """ADMM's update of the split z ≈ A·fields, kept as its scaled ``dual`` and z − dual."""
     flags, bounds, radii, offset = penalty
@@ -223,8 +262,16 @@ def split(
 
 @kernel
 def measure(
-    fields: Array, dual: Array, table: Any, penalty: Any, unit: Any, huber: Any, sums: Array,
-    shape: Any, first: int, stop: int,
+    fields: Array,
+    dual: Array,
+    table: Any,
+    penalty: Any,
+    unit: Any,
+    huber: Any,
+    sums: Array,
+    shape: Any,
+    first: int,
+    stop: int,
 ) -> None:
     """Add each row's penalty, and its Fenchel–Young gap to ``unit · dual``, to ``sums``.
 
@@ -273,8 +320,17 @@ def _potential(squared: Any, kind: int) -> Any:
 
 @kernel
 def flux(
-    image: Array, out: Array, psi: Array, table: Any, flags: Array, edge: Any, kind: int,
-    sums: Array, shape: Any, first: int, stop: int,
+    image: Array,
+    out: Array,
+    psi: Array,
+    table: Any,
+    flags: Array,
+    edge: Any,
+    kind: int,
+    sums: Array,
+    shape: Any,
+    first: int,
+    stop: int,
 ) -> None:
     """With t = |A·image| / edge: psi ← ψ(t), out ← ψ(t) · A·image; add φ(t) to ``sums`` by row."""
     samples, depth, height, width = shape

@@ -34,7 +34,7 @@ class Cancelled(Exception):
 
 def count() -> int:
     """Threads that this computation may use: ``NUMBA_NUM_THREADS``, by default all cores."""
-    return _limit.get() or int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return _limit.get() or int(numba.config.NUMBA_NUM_THREADS)
 
 
 @contextmanager
@@ -58,6 +58,16 @@ def cancel_on(event: threading.Event) -> Iterator[None]:
     """Raise ``Cancelled`` in the block, between two tasks, once ``event`` is set."""
     with _setting(_stop, event):
         yield
+
+
+def cancellation() -> threading.Event | None:
+    """The event that cancels this computation."""
+    return _stop.get()
+
+
+def obey(event: threading.Event) -> None:
+    """Like ``cancel_on``, for the rest of this thread's life."""
+    _stop.set(event)
 
 
 def check_cancelled() -> None:

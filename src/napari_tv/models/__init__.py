@@ -12,7 +12,16 @@ from napari_tv.models.tgv import TGV
 
 MODELS: dict[str, type[Model]] = {
     model.__name__: model
-    for model in (Adaptive, ROF, TGV, SecondOrderTV, RelaxedTV, HalfQuadratic, PacketTV, PacketThreshold)
+    for model in (
+        Adaptive,
+        ROF,
+        TGV,
+        SecondOrderTV,
+        RelaxedTV,
+        HalfQuadratic,
+        PacketTV,
+        PacketThreshold,
+    )
 }
 
 

@@ -9,16 +9,14 @@ import numpy as np
 from scipy import fft, ndimage
 
 from napari_tv.core import sliding
-from napari_tv.core.arrays import SPACE, Array, dot
+from napari_tv.core.arrays import Array, dot
 from napari_tv.core.blur import wrap_psf
 from napari_tv.core.noise import Noise
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import Level, Model, is_flat, parameter
 from napari_tv.models.evidence import Evidence
-from napari_tv.models.methods.admm import Admm
+from napari_tv.models.penalised import deblurring
 from napari_tv.models.rof import ROF
-
-T = dict(eps=0.05, floor=0.1, n=2, k=1.0, lam=1.0, tv=0.0, mix=0.0, d3=0,pil=1.7)
 
 # How coefficients are weighted (see ``sliding.shrink``). The first rule is nearly a hard
 # threshold, for a rough pilot; the second is nearly Wiener's, for a good one.
@@ -43,18 +41,23 @@ class Adaptive(Model):
         1.0, "Multiplies the noise level. Above 1 is smoother, below 1 keeps more grain."
     )
     noise: Noise | tuple[Noise, ...] | None = parameter(
-        None, "The noise model. It is estimated from the image unless you set it.",
-        kind=Noise, kw_only=True,
+        None,
+        "The noise model. It is estimated from the image unless you set it.",
+        kind=Noise,
+        kw_only=True,
     )
     pilot_weight: Level = parameter(
-        None, "The ROF weight of the first estimate, at strength 1.",
-        intensity=True, kw_only=True, rare=True,
+        None,
+        "The ROF weight of the first estimate, at strength 1.",
+        intensity=True,
+        kw_only=True,
+        rare=True,
     )
 
     title = "Restore: automatic"
 
     def guess(self, evidence: Evidence) -> dict[str, Any]:
-        share = T["pil"] / 0.7 if evidence.sharpness is None else T["lam"]
+        share = 2.4 if evidence.sharpness is None else 1.0
         return {"noise": evidence.noise, "pilot_weight": share * evidence.weight()}
 
     def refined(self) -> str | None:
@@ -84,10 +87,13 @@ def _blocks(shape: Sequence[int], scales: Sequence[float]) -> list[list[Array]]:
     Along the samples, the cosine basis is luminance and two colour differences."""
     sizes = [(1, 16, 16), (1, 8, 8), (1, 4, 4)]
     if shape[1] > 1:
-        sizes = [[(2, 16, 16), (8, 8, 8), (4, 4, 4)],[(8, 8, 8), (4, 4, 4)],[(1,16,16),(4, 8, 8), (4, 4, 4)]][T["d3"]]
+        sizes = [(1, 16, 16), (4, 8, 8), (4, 4, 4)]
     bases = []
     for block in sizes:
-        fitted = [min(n, math.ceil(size * max(s, 0.5))) for size, n, s in zip(block, shape[1:], scales, strict=True)]
+        fitted = [
+            min(n, math.ceil(size * max(s, 0.5)))
+            for size, n, s in zip(block, shape[1:], scales, strict=True)
+        ]
         bases.append([sliding.cosine(n) for n in (shape[0], *fitted)])
     return bases
 
@@ -102,10 +108,13 @@ class _Stages(Solver):
         self._seen = True if problem.valid is None else problem.valid
         self._stages = self._denoise() if problem.psf is None else self._deblur()
         self._image = self._prediction = data
-        self._change = 1.0
+        self._change, self._tol = 1.0, problem.tol
 
     def _variance(self, signal: Array) -> Array:
-        return self._noise.variance(signal * self._noise.sigma + self._noise.mean) / self._noise.sigma**2
+        return (
+            self._noise.variance(signal * self._noise.sigma + self._noise.mean)
+            / self._noise.sigma**2
+        )
 
     def _smooth(self, image: Array, weight: float) -> Array:
         """ROF after Anscombe's transform, which makes the noise as strong everywhere."""
@@ -114,7 +123,10 @@ class _Stages(Solver):
         knee = max(0.6 * slope, 0.1)
         if slope > 1e-3:
             variance = 1 + slope * image
-            image = np.where(variance > knee**2, 2 * np.sqrt(np.abs(variance)), knee + variance / knee) / slope
+            image = (
+                np.where(variance > knee**2, 2 * np.sqrt(np.abs(variance)), knee + variance / knee)
+                / slope
+            )
         solver = ROF(weight).solve(replace(self._problem, image=image, psf=None))
         solver.advance(solver.stride() and (48 if weight > 0.5 else 12))
         image = solver.solution()
@@ -123,7 +135,9 @@ class _Stages(Solver):
             image = (np.where(root > knee, root**2, knee * (2 * root - knee)) - 1) / slope
         return image
 
-    def _powers(self, bases: Sequence[Sequence[Array]], transfer: Array | None = None) -> list[Array]:
+    def _powers(
+        self, bases: Sequence[Sequence[Array]], transfer: Array | None = None
+    ) -> list[Array]:
         """The noise's variance in each band, after a filter with the power ``transfer``."""
         samples, colour = len(self._problem.image), self._noise.colour
         colours = np.maximum([1 + (samples - 1) * colour] + [1 - colour] * (samples - 1), 0.02)
@@ -133,13 +147,19 @@ class _Stages(Solver):
             for axis, matrix in enumerate(basis[1:]):
                 size = 64 if transfer is None else transfer.shape[axis]
                 angles = 2 * np.pi * fft.fftfreq(size)
-                response = np.abs(matrix @ np.exp(1j * np.outer(np.arange(len(matrix)), angles))) ** 2
+                response = (
+                    np.abs(matrix @ np.exp(1j * np.outer(np.arange(len(matrix)), angles))) ** 2
+                )
                 if size > 1:
                     response *= self._noise.spectrum(axis, angles) / size
                 if transfer is None:
                     response = response.sum(axis=1, keepdims=True)
                 power = np.moveaxis(np.tensordot(response, power, (1, axis)), 0, axis)
-            powers.append(np.multiply.outer(colours, np.maximum(power, 0.01 if transfer is None else T["floor"] * power.max())))
+            powers.append(
+                np.multiply.outer(
+                    colours, np.maximum(power, 0.01 if transfer is None else 0.15 * power.max())
+                )
+            )
         return powers
 
     def _keep_mean(self, image: Array, prediction: Array) -> Array:
@@ -173,40 +193,52 @@ class _Stages(Solver):
         assert problem.psf is not None
         # Where the noise grows with the signal, the data are photon counts above some floor.
         counted = slope > 0.02
-        floor = min(-1 / slope, float(problem.image.min())) if counted else 0.0
-        model = ROF(self._weight)
+        floor = (
+            problem.pace.agree("floor", min(-1 / slope, float(problem.image.min())))
+            if counted
+            else 0.0
+        )
+        model, weight = ROF(), self._weight
         if counted:
-            model = ROF(self._weight / -floor, data_term="poisson", nonnegative=True)
-        solver = model.solve(replace(problem, image=problem.image - floor))
-        assert isinstance(solver, Admm)
+            model, weight = ROF(data_term="poisson", nonnegative=True), weight / -floor
+        counts = np.maximum(problem.image - floor, 0) if counted else problem.image
+        pilot = replace(problem, image=counts)
+        solver = deblurring(pilot, model.penalty(weight), model.fit(pilot), model.nonnegative)
         blur, error = solver.blur, 1.0
         while error > problem.tol and solver.iterations < 200:
             solver.advance(solver.stride())
-            error = solver.measure()[1]
+            error = problem.pace.agree("pilot error", solver.measure()[1])
             scene = solver.fields[0] + floor
             yield scene[blur.frame], blur.apply(scene)
         del solver
         rough = scene
 
         bases = _blocks(scene.shape, problem.scales)
-        damping = T["eps"] * self._weight
+        damping = 0.06 * self._weight
         power = np.abs(fft.fftn(wrap_psf(problem.psf, blur.grid))) ** 2
         powers = self._powers(bases, power / (power + damping) ** 2)
         inverse = 1 / (blur.power() + damping)
         prediction = blur.apply(scene)
-        for stage in range(T["n"]):
+        for stage in range(3):
             pull = blur.adjoint((problem.image - prediction) * self._seen)
             noisy = scene + blur.fourier.inverse(blur.fourier.forward(pull) * inverse)
-            variance = blur.extend(self._variance(prediction)).mean(axis=0) * T["k"]
+            # The pilot's own errors come back through the inverse too, and count as more noise.
+            variance = blur.extend(self._variance(prediction)).mean(axis=0) * 1.5
             rule = _WIENER if stage else _SELECT
-            scene = sliding.shrink(noisy, scene + T["mix"]*(rough-scene), variance, bases, powers, rule, problem.periodic)
+            scene = sliding.shrink(
+                noisy,
+                scene + 0.25 * (rough - scene),
+                variance,
+                bases,
+                powers,
+                rule,
+                problem.periodic,
+            )
             if counted:
                 np.maximum(scene, floor, out=scene)
             prediction = blur.apply(scene)
             yield scene[blur.frame], prediction
-        scene += T["tv"] * (rough - scene)
-        image = scene[blur.frame]
-        yield image - (image - problem.image).mean(SPACE, keepdims=True, where=self._seen) * 0, prediction
+        yield self._keep_mean(scene[blur.frame], prediction), prediction
 
     def stride(self) -> int:
         return 1
@@ -216,11 +248,17 @@ class _Stages(Solver):
         self._image, self._prediction = next(self._stages, (before, self._prediction))
         moved, removed = self._image - before, self._image - self._problem.image
         self._change = (dot(moved, moved) / (dot(removed, removed) or 1)) ** 0.5
-        if self._image is not before:
-            self._change = max(self._change, 2 * self._problem.tol)
+        if self._image is not before:  # No tolerance may cut the stages short.
+            self._change = max(self._change, 4 * self._tol, 1e-9)
 
     def measure(self) -> tuple[float, float]:
-        return float(np.mean(np.square(self._prediction - self._problem.image), dtype=np.float64, where=self._seen)), self._change
+        return float(
+            np.mean(
+                np.square(self._prediction - self._problem.image),
+                dtype=np.float64,
+                where=self._seen,
+            )
+        ), self._change
 
     def solution(self) -> Array:
         return self._image.astype(self._dtype) * self._noise.sigma + self._noise.mean

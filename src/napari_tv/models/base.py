@@ -79,15 +79,18 @@ def parameter(default: Any, help: str, *, kw_only: bool = False, **details: Any)
 
 def weight_parameter() -> Any:
     return parameter(
-        None, "How much to smooth, in the image's intensity units. Larger smooths more.",
+        None,
+        "How much to smooth, in the image's intensity units. Larger smooths more.",
         intensity=True,
     )
 
 
 def solver_parameter(*names: str) -> Any:
     return parameter(
-        "auto", "'auto' is the fastest. The others are the papers' own, there to be compared.",
-        choices=("auto", *names), rare=True,
+        "auto",
+        "'auto' is the fastest. The others are the papers' own, there to be compared.",
+        choices=("auto", *names),
+        rare=True,
     )
 
 
@@ -130,18 +133,27 @@ class Model(ABC):
 
     def coarsened(self, factor: float) -> Self:
         """The parameters that look alike on a copy of the image shrunk by ``factor``."""
-        return self.rescaled({name: 1 / factor for name, p in self.parameters().items() if p.intensity})
+        return self.rescaled(
+            {name: 1 / factor for name, p in self.parameters().items() if p.intensity}
+        )
 
     def rescaled(self, factors: dict[str, float]) -> Self:
         """With each of these fields, where set, multiplied by its factor."""
         values = self.values()
-        changed = {name: np.multiply(values[name], factor) for name, factor in factors.items()
-                   if values[name] is not None}
+        changed = {
+            name: np.multiply(values[name], factor)
+            for name, factor in factors.items()
+            if values[name] is not None
+        }
         return dataclasses.replace(self, **changed)
 
     def period(self) -> int:
         """The result moves with the image when that moves by a multiple of this many pixels."""
         return 1
+
+    def wraps(self, blurred: bool) -> bool:
+        """Whether opposite edges of the image meet, even with an open boundary."""
+        return False
 
     def why_not_local(self) -> str | None:
         """Why this model cannot be solved in tiles, if it cannot."""

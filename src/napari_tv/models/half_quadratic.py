@@ -43,11 +43,14 @@ class HalfQuadratic(Model):
 
     weight: Level = weight_parameter()
     edge: Level = parameter(
-        None, "Steps above this height, in intensity units, count as edges and are kept.",
-        intensity=True, positive=True,
+        None,
+        "Steps above this height, in intensity units, count as edges and are kept.",
+        intensity=True,
+        positive=True,
     )
     potential: str = parameter(
-        "hypersurface", "The cost of a step. 'geman-mcclure' keeps the sharpest edges.",
+        "hypersurface",
+        "The cost of a step. 'geman-mcclure' keeps the sharpest edges.",
         choices=tuple(smooth.POTENTIALS),
     )
     solver: str = solver_parameter(*_NAMED)
@@ -92,13 +95,17 @@ class HalfQuadratic(Model):
             refuse(self.solver, three_dimensions=deep, a_periodic_boundary=problem.periodic)
         fit, potential = Gaussian(problem), self._potential
         if answer := shortcut(problem, fit, self.weight, self.nonnegative):
-            floor = self.weight * self.edge * problem.image[0].size * (self.potential == "hypersurface")
+            floor = (
+                self.weight * self.edge * problem.image[0].size * (self.potential == "hypersurface")
+            )
             return Finished(answer.solution(), answer.measure()[0] + floor)
         if self.solver == "auto" and potential.convex:
             if self.potential == "huber":
                 penalty = Penalty(gradient, self.weight, huber=self.edge)
             else:
-                penalty = Penalty(lambda s: with_constant(gradient(s)), self.weight, constant=self.edge)
+                penalty = Penalty(
+                    lambda s: with_constant(gradient(s)), self.weight, constant=self.edge
+                )
             return minimise(problem, penalty, fit, self.nonnegative, Schedule(1.7, 0.33, 1.0))
         fastest = smooth.Momentum if problem.psf is None else smooth.AdditiveMomentum
         weight = max(self.weight, least_weight(problem, fit))

@@ -14,16 +14,20 @@ from napari_tv.models.evidence import Evidence
 @dataclass(frozen=True)
 class PacketModel(Model):
     threshold: Level = parameter(
-        None, "The most that may be removed along any atom, in intensity units. Larger smooths more.",
+        None,
+        "The most that may be removed along any atom, in intensity units. Larger smooths more.",
         intensity=True,
     )
     wavelet: str = parameter(
-        wavelets.CUBIC_SPLINE, "The paper's cubic spline, or an orthogonal PyWavelets name.",
-        choices=wavelets.names(), rare=True,
+        wavelets.CUBIC_SPLINE,
+        "The paper's cubic spline, or an orthogonal PyWavelets name.",
+        choices=wavelets.names(),
+        rare=True,
     )
     depth: int = parameter(3, "The levels of the packet tree.", positive=True, most=8, rare=True)
     dictionary: str = parameter(
-        "packets", "'packets' keeps texture, 'wavelet' is one basis, 'mirror' suits deblurring.",
+        "packets",
+        "'packets' keeps texture, 'wavelet' is one basis, 'mirror' suits deblurring.",
         choices=packets.KINDS,
     )
     shifts: int = parameter(
@@ -40,7 +44,7 @@ class PacketModel(Model):
         return int(2**self.depth)
 
     def reach(self, contrast: float) -> float:
-        return 16 + min(wavelets.wavelet(self.wavelet).dec_len, 12) * self.period() / 2
+        return 16 + min(wavelets.wavelet(self.wavelet).dec_len, 12) * self.period()
 
     def above_all_noise(self, evidence: Evidence) -> float:
         """A threshold that no coefficient of the noise is likely to pass."""

@@ -32,6 +32,9 @@ class PacketThreshold(PacketModel):
         many = self.shifts > 1 or self.dictionary != "wavelet"
         return {"threshold": (3.0 if evidence.sharpness else 2.0 if many else 1.5) * evidence.level}
 
+    def wraps(self, blurred: bool) -> bool:
+        return not blurred
+
     def copies(self, axes: int, blurred: bool) -> float:
         return 12 + self.depth
 
@@ -46,10 +49,15 @@ class _Selection(Solver):
         self.problem, self.model = problem, model
         period, shape = model.period(), problem.image.shape[1:]
         # Deblurring would ring at the jump where an open image wraps: mirror it first.
-        margin = 0 if problem.psf is None or problem.periodic else 4 * period
+        margin = 0 if problem.psf is None or problem.periodic else 12 * period
         margins = [(margin, margin + -n % period) if n > 1 else (0, 0) for n in shape]
-        self._frame = (..., *(slice(a, a + n) for (a, _), n in zip(margins, shape, strict=True)))
-        self._image = np.pad(problem.image, [(0, 0), *margins], "wrap" if problem.periodic else "symmetric")
+        self._frame: Any = (
+            ...,
+            *(slice(a, a + n) for (a, _), n in zip(margins, shape, strict=True)),
+        )
+        self._image = np.pad(
+            problem.image, [(0, 0), *margins], "wrap" if problem.periodic else "symmetric"
+        )
         self.dictionary = model.bases(self._image.shape)
         self._residual, self._total = self._image, np.zeros_like(self._image)
         self._operator = problem.operator(gradient(problem.axes())) if problem.axes() else None
@@ -75,7 +83,9 @@ class _Selection(Solver):
     def _divide(self, level: int, coefficients: Array) -> Array:
         assert self.problem.psf is not None
         diagonal = self.dictionary.diagonal(self.problem.psf, level)
-        gain = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=np.abs(diagonal) > _DESTROYED)
+        gain = np.divide(
+            1, diagonal, out=np.zeros_like(diagonal), where=np.abs(diagonal) > _DESTROYED
+        )
         gain[0, 0, 0] = 1
         return coefficients * self.dictionary.spread(gain.astype(coefficients.dtype))
 
@@ -93,7 +103,7 @@ class _Selection(Solver):
             self._total += self._change(self._image - residual, finest, shift, self._divide)
 
     def measure(self) -> tuple[float, float]:
-        left = 1 - self.iterations / self.model.shifts
+        left = float(self.iterations < self.model.shifts)
         if self._operator is None:
             return 0.0, left
         return float(magnitude(self._operator.apply(self.solution())).sum(dtype=np.float64)), left

@@ -1,6 +1,7 @@
 """Malgouyres's model: the least total variation that a packet dictionary allows."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from napari_tv.models.methods.admm import RELAX, Admm, Split
 from napari_tv.models.methods.smooth import POTENTIALS
 from napari_tv.models.methods.terms import Penalty
 from napari_tv.models.packet_base import PacketModel
-
 
 
 @dataclass(frozen=True)
@@ -76,12 +76,22 @@ class _Constraint(Split):
     strictness = 0.1
 
     def __init__(self, problem: Problem, blur: Blur, model: PacketTV, threshold: float) -> None:
-        self.problem, self.blur, self.threshold, self.shifts = problem, blur, threshold, model.shifts
+        self.problem, self.blur, self.threshold, self.shifts = (
+            problem,
+            blur,
+            threshold,
+            model.shifts,
+        )
         self.dictionary = model.bases(problem.image.shape)
         self.violation = 0.0
         bases, dtype = self.dictionary.bases, problem.image.dtype
-        counts = [sum(np.asarray(b.get(level + 1, 0), dtype) for b in bases) for level in range(model.depth)]
-        self._counts = [None if np.all(c == 1) else self.dictionary.spread(np.array(c, ndmin=3)) for c in counts]
+        counts = [
+            sum(np.asarray(b.get(level + 1, 0), dtype) for b in bases)
+            for level in range(model.depth)
+        ]
+        self._counts = [
+            None if np.all(c == 1) else self.dictionary.spread(np.array(c, ndmin=3)) for c in counts
+        ]
         self._states: dict[int, list[Array]] = {}
 
     def seen(self, image: Array) -> Array:
@@ -127,7 +137,7 @@ class _Constraint(Split):
                 _reflect(c.reshape(-1), state.reshape(-1), real(self.threshold), real(RELAX))
             return self.dictionary.synthesise(self.counted(levels), shift)
 
-        wanted = sum(threads.run(of_shift, range(self.shifts)))
+        wanted = reduce(np.add, threads.run(of_shift, range(self.shifts)))
         wanted /= len(self.dictionary.bases) * self.shifts
         prediction[self.blur.frame] += self.seen(wanted - residual)
         return prediction
@@ -174,7 +184,9 @@ class _SteepestDescent(Solver):
         start = self._analyse(self.blur.apply(self.u) - self.problem.image)
         excess = self._excess(start)
         parts = threads.run(lambda s: dictionary.synthesise(list(excess[s]), s), range(len(excess)))
-        slope = self._variation_slope(self.u) + self.blur.adjoint(self.constraint.seen(np.sum(parts, 0)))
+        slope = self._variation_slope(self.u) + self.blur.adjoint(
+            self.constraint.seen(np.sum(parts, 0))
+        )
         change = self._analyse(self.blur.apply(slope))
 
         def descends(length: float, at: Array, by: Array) -> bool:

@@ -7,8 +7,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from napari_tv.core.problem import Finished, Problem, Solver
-from napari_tv.models.base import Level, Model, is_flat, nonnegative_parameter, parameter
-from napari_tv.models.base import weight_parameter as _weight
+from napari_tv.models.base import (
+    Level,
+    Model,
+    is_flat,
+    nonnegative_parameter,
+    parameter,
+    weight_parameter,
+)
 from napari_tv.models.evidence import Evidence
 from napari_tv.models.methods.admm import Admm, FitSplit
 from napari_tv.models.methods.primal_dual import PrimalDual, Schedule
@@ -27,7 +33,7 @@ def shortcut(problem: Problem, fit: Fit, weight: float, nonnegative: bool) -> So
 
 def least_weight(problem: Problem, fit: Fit) -> float:
     """A weight too small to matter, which stands in for 0 so that deblurring stays solvable."""
-    return float(np.finfo(problem.image.dtype).eps) * roughness(problem.image) * fit.curvature()
+    return float(np.finfo(problem.image.dtype).eps) * roughness(problem.image) * fit.curvature
 
 
 def minimise(
@@ -36,6 +42,10 @@ def minimise(
     """The fastest solver for fit + penalty."""
     if problem.psf is None:
         return PrimalDual(problem, penalty, fit, nonnegative, schedule)
+    return deblurring(problem, penalty, fit, nonnegative)
+
+
+def deblurring(problem: Problem, penalty: Penalty, fit: Fit, nonnegative: bool) -> Admm:
     blur = problem.blur()
     penalty = replace(penalty, weight=max(penalty.weight, least_weight(problem, fit)))
     start = problem.image - fit.background
@@ -44,17 +54,20 @@ def minimise(
 
 @dataclass(frozen=True)
 class Penalised(Model):
-    weight: Level = _weight()
+    weight: Level = weight_parameter()
     nonnegative: bool = nonnegative_parameter()
     data_term: str = parameter(
         "gaussian",
         "The kind of noise: 'poisson' for photon counts, 'l1' for hot pixels and impulses. "
         "With either, the weight is a pure number.",
-        choices=("gaussian", "poisson", "l1"), kw_only=True,
+        choices=("gaussian", "poisson", "l1"),
+        kw_only=True,
     )
     background: float = parameter(
-        0.0, "With the 'poisson' data term: counts that every pixel gets besides the scene's.",
-        kw_only=True, rare=True,
+        0.0,
+        "With the 'poisson' data term: counts that every pixel gets besides the scene's.",
+        kw_only=True,
+        rare=True,
     )
 
     share: ClassVar[float] = 1.0
@@ -107,6 +120,9 @@ class Penalised(Model):
         assert isinstance(self.weight, float)
         fit = self.fit(problem)
         return shortcut(problem, fit, self.weight, self.nonnegative) or minimise(
-            problem, self.penalty(self.weight), fit, self.nonnegative,
+            problem,
+            self.penalty(self.weight),
+            fit,
+            self.nonnegative,
             self.schedules[self.data_term],
         )

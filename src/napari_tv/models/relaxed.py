@@ -73,19 +73,23 @@ class _RelaxedAdmm(Admm):
         super().__init__(problem, blur, Penalty(gradient, weight), data, nonnegative, problem.image)
         self.offset = self.operator.new_components()
         self._exists = self.operator.existing()
-        self._laplacian = Laplacian(blur.grid, problem.axes(blur.grid), problem.periodic, self.offset.dtype)
+        self._laplacian = Laplacian(
+            blur.grid, problem.axes(blur.grid), problem.periodic, self.offset.dtype
+        )
         self._inverse_laplacian = self._laplacian.inverse(0, 1)
 
     def pull_of_penalty(self) -> Array:
         force = super().pull_of_penalty()
         np.multiply(self.target, self._exists, out=self.offset)
-        potential = self._laplacian.filter(self.operator.adjoint(self.offset), self._inverse_laplacian)
+        potential = self._laplacian.filter(
+            self.operator.adjoint(self.offset), self._inverse_laplacian
+        )
         self.offset -= self.operator.apply(potential)
         return force
 
 
 class _Fista(Solver):
-    """Soft-thresholds p, with u = Δ⁻¹ div p plus the mean that fits best. The error is the drift."""
+    """Soft-thresholds p, with u = Δ⁻¹ div p plus the best mean. The error is the drift."""
 
     def __init__(self, problem: Problem, weight: float) -> None:
         self.problem, self.weight, self.fit = problem, weight, Gaussian(problem)
@@ -109,7 +113,9 @@ class _Fista(Solver):
 
     def step(self) -> None:
         pull = self.blur.adjoint(self._scene(self._ahead)[1])
-        moved = self._ahead - self._step * self.operator.apply(self._laplacian.filter(pull, self._inverse))
+        moved = self._ahead - self._step * self.operator.apply(
+            self._laplacian.filter(pull, self._inverse)
+        )
         cut = self._step * self.weight
         moved *= 1 - cut / np.maximum(magnitude(moved), cut)
         t = (1 + (1 + 4 * self._t**2) ** 0.5) / 2

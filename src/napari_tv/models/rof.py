@@ -25,13 +25,16 @@ class ROF(Penalised):
     The solvers ``"projection"`` (El Mourabit et al. 2015) and ``"chambolle"`` (Chambolle 2004)
     take no PSF. Denoising stops on the relative duality gap.
 
-    >>> restore(image, ROF(weight=20)).image  # doctest: +SKIP
+    >>> restore(image, ROF(weight=20)).image
     """
 
     solver: str = solver_parameter(*dual.NAMES)
     sigma: Level = parameter(
-        None, "Instead of a weight: smooth until what is removed has this standard deviation.",
-        intensity=True, kw_only=True, rare=True,
+        None,
+        "Instead of a weight: smooth until what is removed has this standard deviation.",
+        intensity=True,
+        kw_only=True,
+        rare=True,
     )
 
     title = "ROF: total variation"
@@ -47,7 +50,9 @@ class ROF(Penalised):
             raise ValueError(f"Give weight or sigma, not both: {self.weight!r} and {self.sigma!r}.")
         if self.sigma is not None and self.data_term != "gaussian":
             raise ValueError(f"sigma needs data_term='gaussian', not {self.data_term!r}.")
-        refuse(self.solver, nonnegative=self.nonnegative, this_data_term=self.data_term != "gaussian")
+        refuse(
+            self.solver, nonnegative=self.nonnegative, this_data_term=self.data_term != "gaussian"
+        )
 
     def unset(self) -> list[str]:
         return ["weight"] if self.weight is None and self.sigma is None else []

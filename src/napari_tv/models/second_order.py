@@ -32,7 +32,9 @@ class SecondOrderTV(Penalised):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        refuse(self.solver, nonnegative=self.nonnegative, this_data_term=self.data_term != "gaussian")
+        refuse(
+            self.solver, nonnegative=self.nonnegative, this_data_term=self.data_term != "gaussian"
+        )
 
     def penalty(self, weight: float) -> Penalty:
         return Penalty(hessian, weight)

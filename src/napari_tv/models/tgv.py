@@ -20,8 +20,10 @@ class TGV(Penalised):
     """
 
     ratio: float = parameter(
-        2.0, "The cost of a bend against that of a step. Large values approach ROF.",
-        positive=True, rare=True,
+        2.0,
+        "The cost of a bend against that of a step. Large values approach ROF.",
+        positive=True,
+        rare=True,
     )
 
     title = "TGV: edges without staircases"

@@ -9,9 +9,10 @@ from napari_tv.core.noise import Noise
 from napari_tv.models.base import Model
 from napari_tv.pipeline import noise, sampling
 from napari_tv.pipeline.axes import Layout
+from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.run import Run
-from napari_tv.pipeline.settings import Settings, as_image, check_image
+from napari_tv.pipeline.setup import as_image, check_image, is_lazy
 
 
 def restore(
@@ -53,9 +54,9 @@ def restore(
 
     Examples
     --------
-    >>> result = restore(stack, ROF(weight=20), axes="ZYX", spacing=(0.3, 0.1, 0.1))  # doctest: +SKIP
+    >>> result = restore(stack, ROF(weight=20), axes="ZYX", spacing=(0.3, 0.1, 0.1))
     """
-    return Run(image, model, Settings(psf, axes, spacing, boundary, tol, max_iter)).complete()
+    return Run(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)).complete()
 
 
 def iterate(
@@ -72,7 +73,7 @@ def iterate(
 
     Each snapshot has arrays of its own.
     """
-    return Run(image, model, Settings(psf, axes, spacing, boundary, tol, max_iter)).snapshots()
+    return Run(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)).snapshots()
 
 
 def estimate_noise(image: Any, axes: str | None = None) -> Noise:
@@ -81,7 +82,7 @@ def estimate_noise(image: Any, axes: str | None = None) -> Noise:
     One model is fitted to all images along the independent axes, so pass channels that differ one
     at a time. Of a large or lazy array only a sample is read.
     """
-    if not hasattr(image, "chunks"):
+    if not is_lazy(image):
         image = as_image(image)
     check_image(image)
     layout = Layout.of(tuple(image.shape), axes)

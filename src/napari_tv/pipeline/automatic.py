@@ -16,7 +16,8 @@ from napari_tv.models.base import Model
 from napari_tv.models.evidence import Evidence
 from napari_tv.pipeline import noise as noise_estimate
 from napari_tv.pipeline import sampling
-from napari_tv.pipeline.settings import Setup
+from napari_tv.pipeline.axes import Layout
+from napari_tv.pipeline.setup import Setup
 from napari_tv.pipeline.stopping import converge
 
 _PATCHES = 24
@@ -26,23 +27,45 @@ _PROBE = 0.25
 _STEP = 1.5
 
 
-def resolve(array: Any, model: Model, setup: Setup) -> Model:
-    """The model with nothing left to choose. ``array`` may be lazy: only a sample is read."""
-    names = model.unset()
-    if not names:
-        return model
-    chosen = [
-        _choose(sampling.crops(array, setup.layout, channel), model.for_channel(channel), setup)
-        for channel in range(setup.layout.length("C"))
-    ]
-    values = {name: tuple(getattr(own, name) for own in chosen) for name in names}
-    return replace(model, **{k: v if len(v) > 1 else v[0] for k, v in values.items()})
+class Survey:
+    """A sample of a data set, which may be lazy, and its noise: read once, when first needed."""
+
+    def __init__(self, array: Any, layout: Layout) -> None:
+        self.array, self.layout = array, layout
+        self._channels: dict[int, tuple[Array, Noise]] = {}
+
+    def _look(self, channel: int) -> tuple[Array, Noise]:
+        if channel not in self._channels:
+            images = sampling.crops(self.array, self.layout, channel)
+            found = noise_estimate.estimate(images, len(self.layout.spatial))
+            self._channels[channel] = _patches(images), found
+        return self._channels[channel]
+
+    def noise(self, channel: int) -> Noise:
+        return self._look(channel)[1]
+
+    def contrast(self) -> float:
+        """The smallest range of values of any channel that has one."""
+        samples = [self._look(channel)[0] for channel in range(self.layout.length("C"))]
+        return min(filter(None, (float(np.ptp(s)) for s in samples if s.size)), default=math.inf)
+
+    def resolve(self, setup: Setup) -> Model:
+        """The recipe's model with nothing left to choose."""
+        model = setup.recipe.model
+        names = model.unset()
+        if not names:
+            return model
+        chosen = [
+            _choose(*self._look(channel), model.for_channel(channel), setup)
+            for channel in range(self.layout.length("C"))
+        ]
+        values = {name: tuple(getattr(own, name) for own in chosen) for name in names}
+        return replace(model, **{k: v if len(v) > 1 else v[0] for k, v in values.items()})
 
 
-def _choose(images: Sequence[Array], model: Model, setup: Setup) -> Model:
-    patches = _patches(images)
+def _choose(patches: Array, noise: Noise, model: Model, setup: Setup) -> Model:
     given = getattr(model, "noise", None)
-    noise = given or noise_estimate.estimate(images, len(setup.letters))
+    noise = given or noise
     if setup.psf is not None and patches.size and not given:
         # Deblurring needs some regularisation, however clean the image is.
         noise = replace(noise, sigma=max(noise.sigma, 1e-4 * float(np.ptp(patches))))
@@ -58,7 +81,9 @@ def _patches(images: Sequence[Array]) -> Array:
     """Small pieces ``(count, S, Z, Y, X)`` from all over the images, without missing pixels."""
     shape = images[0].shape[1:]
     sides = sampling.box(shape, _PATCH * (4 if min(shape) > 1 else 1), 8)
-    count = math.ceil(min(4 * _PATCHES / len(images), 1.5 * math.prod(shape) / math.prod(sides) - 1))
+    count = math.ceil(
+        min(4 * _PATCHES / len(images), 1.5 * math.prod(shape) / math.prod(sides) - 1)
+    )
     corners = sampling.spread(count, np.subtract(shape, sides) + 1)
     pieces = [sliding_window_view(image, sides, (1, 2, 3))[:, *corners.T] for image in images]
     patches = np.concatenate(pieces, axis=1).swapaxes(0, 1).astype(np.float64)
@@ -101,10 +126,12 @@ def _least_risk(patches: Array, model: Model, name: str, noise: Noise, setup: Se
     order = np.argsort(contrast, kind="stable")
     chance = np.cumsum(contrast[order]) / (contrast.sum() or 1)
     count = min(len(patches), max(6, _PATCHES * _PATCH // patches[0, 0].size))
-    picked = order[np.minimum(np.searchsorted(chance, (np.arange(count) + 0.5) / count), len(order) - 1)]
+    picked = order[
+        np.minimum(np.searchsorted(chance, (np.arange(count) + 0.5) / count), len(order) - 1)
+    ]
     if not contrast[picked].all():
         return model
-    inside = np.zeros(patches.shape[2:])
+    inside: Array = np.zeros(patches.shape[2:])
     inside[tuple(slice(_RIM, -_RIM) if n > 6 * _RIM else slice(None) for n in inside.shape)] = 1
     weights = np.concatenate([inside / contrast[k] for k in picked], axis=-1)
     data = np.concatenate(list(patches[picked]), axis=-1)
@@ -115,10 +142,10 @@ def _least_risk(patches: Array, model: Model, name: str, noise: Noise, setup: Se
     nudged = data + _PROBE * probe
     if getattr(model, "data_term", None) == "poisson":
         nudged = np.maximum(nudged, 0)
-    quick = Setup(np.empty(data.shape, np.float32), replace(
-        setup.settings, axes="SZYX", spacing=tuple(1 / s for s in setup.scales), boundary="open", tol=2e-3,
-    ))
-    problems = [quick.problem(image) for image in (data, nudged)]
+    problems = [
+        replace(setup.problem(image.astype(setup.dtype)), periodic=False, tol=2e-3)
+        for image in (data, nudged)
+    ]
     fast = replace(model, solver="auto") if "solver" in model.parameters() else model  # type: ignore[call-arg]
     shift = getattr(model, "background", 0.0)
 

@@ -9,15 +9,20 @@ from napari_tv.core.arrays import Array, Shape
 SPATIAL = "ZYX"
 
 
+def guessed_axes(shape: Shape, rgb: bool | None = None) -> str:
+    """The likeliest axes of an array that does not name them."""
+    if len(shape) > 2 and (shape[-1] in (3, 4) if rgb is None else rgb):
+        return guessed_axes(shape[:-1], False) + "S"
+    return "TZYX"[-len(shape) :] if len(shape) < 5 else "TCZYX".rjust(len(shape), "Q")
+
+
 def default_axes(shape: Shape) -> str:
-    if len(shape) == 3 and shape[-1] in (3, 4):
-        return "YXS"
     if len(shape) > 3:
-        example = "TCZYX"[-len(shape) :] if len(shape) <= 5 else "Q" * (len(shape) - 5) + "TCZYX"
         raise ValueError(
-            f"An image of shape {shape} needs its axes named, for example axes={example!r}."
+            f"An image of shape {shape} needs its axes named, for example "
+            f"axes={guessed_axes(shape)!r}."
         )
-    return SPATIAL[-len(shape) :]
+    return guessed_axes(shape)
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,9 @@ class Layout:
             )
         # tifffile calls every axis that it knows nothing of Q.
         if repeated := [a for a in letters if letters.count(a) > 1 and a != "Q"]:
-            raise ValueError(f"axes={axes!r} names {repeated[0]} twice. Each letter may appear once.")
+            raise ValueError(
+                f"axes={axes!r} names {repeated[0]} twice. Each letter may appear once."
+            )
         if not set(letters) & set(SPATIAL):
             raise ValueError(f"axes={axes!r} has nothing to smooth along: include Z, Y or X.")
         return cls(letters, shape)
@@ -61,8 +68,8 @@ class Layout:
 
     @property
     def colours(self) -> int:
-        """The samples that are restored. A fourth of four is alpha."""
-        return 3 if self.length("S") == 4 else self.length("S")
+        """The samples that are restored. The last of two or of four is alpha."""
+        return self.length("S") - (self.length("S") in (2, 4))
 
     @property
     def pixels(self) -> int:
@@ -74,4 +81,6 @@ class Layout:
         sample = [self.axes.index("S")] if "S" in self.axes else []
         view = array.transpose(*self.independent, *sample, *self.spatial)
         samples = slice(self.colours) if sample else None
-        return view[..., samples, *[None] * (3 - len(self.spatial)), *[slice(None)] * len(self.spatial)]
+        return view[
+            ..., samples, *[None] * (3 - len(self.spatial)), *[slice(None)] * len(self.spatial)
+        ]

@@ -79,7 +79,9 @@ def _bins(means: Array, clipped: Array) -> list[Array]:
     order = np.argsort(means, kind="stable")
     count = int(np.clip(len(order) // 100, 1, 12))
     cuts = [len(order) * k // count for k in range(1, count)]
-    cuts += [len(order) - (len(order) // count >> k) for k in (1, 2) if len(order) // count >> k > 60]
+    cuts += [
+        len(order) - (len(order) // count >> k) for k in (1, 2) if len(order) // count >> k > 60
+    ]
     bins = np.split(order, cuts)
     for most in (0.03, 0.15):
         clear = [group for group in bins if clipped[group].mean() < most]
@@ -158,10 +160,15 @@ def estimate(images: Sequence[Array], spatial_axes: int) -> Noise:
         quiet = np.minimum(spectrum * radius**3, 0.3) / spectrum
         scores = [energies @ (telling * pick) for pick, _ in halves]
         picks = [[group[_flattest(s[group], _FLAT_SHARE)] for s in scores] for group in bins]
-        powers = np.array([
-            sum(energies[p].mean(axis=0) * rest for p, (_, rest) in zip(pair, halves, strict=True))
-            for pair in picks
-        ])
+        powers = np.array(
+            [
+                sum(
+                    energies[p].mean(axis=0) * rest
+                    for p, (_, rest) in zip(pair, halves, strict=True)
+                )
+                for pair in picks
+            ]
+        )
         middle = (radius > 0.2) / (radius + 0.1) ** 2
         variances, coarser = (powers @ w / (spectrum @ w) + 1e-9 * typical for w in (quiet, middle))
         # Where even the flattest blocks hold texture, it shows in the middle frequencies first.
@@ -177,7 +184,9 @@ def estimate(images: Sequence[Array], spatial_axes: int) -> Noise:
             count = min(len(ranked), max(int(0.5 * _FLAT_SHARE * len(ranked)), 24))
             ranks = ranked[:count], ranked[count // 2 : 3 * count], ranked[len(ranked) // 2 :]
             for out, chosen in zip(tiers, ranks, strict=True):
-                out += rest * np.einsum("b,bk->k", 1 / local[chosen], energies[chosen]) / len(chosen)
+                out += (
+                    rest * np.einsum("b,bk->k", 1 / local[chosen], energies[chosen]) / len(chosen)
+                )
         if not flat.any():
             return Noise(0.0, mean=float(means.mean()))
         unevenness = float(next_flat @ radius / (flat @ radius))

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_tv.core.arrays import Array
 from napari_tv.models.base import Model
+from napari_tv.pipeline.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,9 @@ class History:
             return self if len(self) else other
         iterations = np.union1d(self.iteration, other.iteration)
         mine, theirs = self._at(iterations), other._at(iterations)
-        return History(iterations, mine[0] + theirs[0], mine[1] + theirs[1], np.maximum(mine[2], theirs[2]))
+        return History(
+            iterations, mine[0] + theirs[0], mine[1] + theirs[1], np.maximum(mine[2], theirs[2])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +54,8 @@ class Result:
     ----------
     image
         In the input's shape and units; float32, or float64 for float64 input.
-    model
-        With every automatic parameter filled in. Passing it back gives the same image.
+    recipe
+        The arguments of the run, with every automatic parameter filled in.
     converged
         Whether the error reached ``tol``, in every image.
     iterations
@@ -62,8 +65,13 @@ class Result:
     """
 
     image: Array
-    model: Model
+    recipe: Recipe
     converged: bool
     iterations: int
     history: History
     violation: float | None = None
+
+    @property
+    def model(self) -> Model:
+        """With every automatic parameter filled in. Passing it back gives the same image."""
+        return self.recipe.model

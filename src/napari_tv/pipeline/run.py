@@ -3,16 +3,20 @@
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array
+from napari_tv.core.pace import Pace
 from napari_tv.core.problem import Solver
-from napari_tv.pipeline import automatic
+from napari_tv.pipeline import memory
+from napari_tv.pipeline.automatic import Survey
+from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import History, Result
-from napari_tv.pipeline.settings import Settings, Setup, as_image, check_model
+from napari_tv.pipeline.setup import Setup, as_image, is_lazy
 from napari_tv.pipeline.stopping import converge
 
 _STACK = 1 << 20
@@ -25,12 +29,19 @@ class Run:
     """Checks its arguments at once, and computes as ``steps`` is consumed.
 
     With ``previous``, a run on the same pixels, solvers start from where that one's last stood.
+    With ``pace``, the run of a single image follows it, or records it if it is empty.
     """
 
-    def __init__(self, image: Any, model: Any, settings: Settings, previous: "Run | None" = None) -> None:
-        self.image = as_image(image)
-        self.setup = Setup(self.image, settings)
-        self.model = check_model(model, self.setup.layout)
+    def __init__(
+        self, image: Any, recipe: Recipe, previous: "Run | None" = None, pace: Pace | None = None
+    ) -> None:
+        image = image if is_lazy(image) else as_image(image)
+        self.setup = Setup(image, recipe)
+        memory.check(self.setup)
+        self.image, self.model = as_image(image), recipe.model
+        self._pace = pace
+        # The rehearsal met the tolerance. A tile goes on alone only if it is far behind.
+        self._tol = recipe.tol * (3 if pace and pace.iterations else 1)
         self.progress = 0.0
         self.finished = False
         self.solver: Solver | None = None
@@ -47,45 +58,62 @@ class Run:
         """Each solver, the images that it works on, and whether they have missing pixels."""
         setup, images = self.setup, self._images
         *outer, count = (1, *images.shape[:-4])
-        per_channel = len(outer) == 1 and any(isinstance(v, tuple) for v in self.model.values().values())
+        per_channel = len(outer) == 1 and any(
+            isinstance(v, tuple) for v in self.model.values().values()
+        )
         together = 1 if per_channel else max(1, _STACK // math.prod(images.shape[-4:]))
         for lead in np.ndindex(*outer[1:]):
             for first in range(0, count, together):
-                members = [(*lead, k)[: images.ndim - 4] for k in range(first, min(first + together, count))]
-                model = self.model.for_channel(members[0][0]) if "C" in setup.layout.axes else self.model.for_channel(0)
+                members = [
+                    (*lead, k)[: images.ndim - 4]
+                    for k in range(first, min(first + together, count))
+                ]
+                model = (
+                    self.model.for_channel(members[0][0])
+                    if "C" in setup.layout.axes
+                    else self.model.for_channel(0)
+                )
                 if len(members) > 1:
                     index = (*lead, slice(first, first + together))
-                    lows, highs = (f(images[index], axis=(1, 2, 3, 4)).astype(np.float64) for f in (np.min, np.max))
+                    lows, highs = (
+                        f(images[index], axis=(1, 2, 3, 4)).astype(np.float64)
+                        for f in (np.min, np.max)
+                    )
                     if np.isfinite(lows).all() and np.isfinite(highs).all():
                         peaks = np.maximum(np.abs(lows), np.abs(highs))
                         hardest = np.argmax(peaks / np.where(highs > lows, highs - lows, np.inf))
                         stack = setup.working_copy(images[index], lows[hardest], highs[hardest])
-                        if solver := model.solve_stack(setup.describe(stack[0], float(peaks.min())), stack):
+                        if solver := model.solve_stack(
+                            setup.describe(stack[0], float(peaks.min())), stack
+                        ):
                             yield index, solver, False
                             continue
                 for member in members:
                     problem = setup.problem(images[member])
+                    if self._pace is not None:
+                        problem = replace(problem, pace=self._pace)
                     yield member, model.solve(problem), problem.valid is not None
 
     def steps(self) -> Iterator[None]:
         """Compute, and pause after each measurement. ``finished`` is true in the last pause."""
-        clock, settings = time.perf_counter(), self.setup.settings
-        self.model = automatic.resolve(self.image, self.model, self.setup)
+        clock, recipe, tol = time.perf_counter(), self.setup.recipe, self._tol
+        self.model = Survey(self.image, self.setup.layout).resolve(self.setup)
         total, done = math.prod(self._images.shape[:-4]), 0
-        for self._index, self.solver, self._missing in self._jobs():
-            solver, seconds = self.solver, 0.0
+        for index, solver, missing in self._jobs():
+            self._index, self.solver, self._missing, seconds = index, solver, missing, 0.0
             if self._previous is not None:
                 solver.resume(self._previous)
                 self._previous = None
             count = math.prod(self._images[self._index].shape[:-4])
-            for energy, error in converge(solver, settings.tol, settings.max_iter):
+            least = self._pace.iterations if self._pace else 0
+            for energy, error, last in converge(solver, tol, recipe.max_iter, least):
                 seconds += time.perf_counter() - clock
                 self._rows.append((solver.iterations, seconds, energy, error))
                 # Errors fall roughly as 1/k², so their square root keeps pace with time.
-                share = 1.0 if error <= settings.tol else (settings.tol / error) ** 0.5
-                share = max(share, solver.iterations / (settings.max_iter or math.inf))
+                share = 1.0 if last or error <= tol else (tol / error) ** 0.5
+                share = max(share, solver.iterations / (recipe.max_iter or math.inf))
                 self.progress = max(self.progress, (done + count * share) / total)
-                if share < 1:
+                if not last:
                     yield
                 clock = time.perf_counter()
             done += count
@@ -103,8 +131,8 @@ class Run:
         return self._history.beside(History.of(self._rows))
 
     def _largest_violation(self) -> float | None:
-        known = [v for v in (self._violation, self.solver and self.solver.violation) if v is not None]
-        return max(known, default=None)
+        latest = self.solver.violation if self.solver else None
+        return max((v for v in (self._violation, latest) if v is not None), default=None)
 
     def _output(self) -> Array:
         """A new result array, which holds the input wherever a solver will not write at once."""
@@ -125,9 +153,16 @@ class Run:
 
     def _result(self, image: Array) -> Result:
         history = self.history()
-        converged = self.finished and bool(history.error[-1] <= self.setup.settings.tol)
+        converged = self.finished and bool(history.error[-1] <= self._tol)
         iterations = int(history.iteration[-1])
-        return Result(image, self.model, converged, iterations, history, self._largest_violation())
+        return Result(
+            image,
+            self.setup.resolved(self.model),
+            converged,
+            iterations,
+            history,
+            self._largest_violation(),
+        )
 
     def snapshot(self) -> Result:
         """The state in a pause of ``steps``, in arrays of its own."""
@@ -140,8 +175,15 @@ class Run:
         assert self.solver is not None
         if self._out is None and not self._missing:
             owned, like = self.solver.release(), self._images[self._index]
-            in_order = self.setup.layout.images(np.empty(self.image.shape, np.uint8)).flags.c_contiguous
-            if owned is not None and owned.dtype == self.setup.dtype and in_order and like.size == self.image.size:
+            in_order = self.setup.layout.images(
+                np.empty(self.image.shape, np.uint8)
+            ).flags.c_contiguous
+            if (
+                owned is not None
+                and owned.dtype == self.setup.dtype
+                and in_order
+                and like.size == self.image.size
+            ):
                 return self._result(owned.reshape(self.image.shape))
         return self._result(self._write(self._output() if self._out is None else self._out))
 

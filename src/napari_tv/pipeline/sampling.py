@@ -53,5 +53,7 @@ def crops(array: Any, layout: Layout, channel: int | None) -> list[Array]:
             if layout.axes[axis] == "C" and channel is not None:
                 start = channel
             window[axis] = slice(start, start + length)
-        found.append(layout.images(np.asarray(array[tuple(window)]))[(0,) * len(layout.independent)])
+        found.append(
+            layout.images(np.asarray(array[tuple(window)]))[(0,) * len(layout.independent)]
+        )
     return found

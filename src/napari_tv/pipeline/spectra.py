@@ -27,7 +27,10 @@ def _families() -> list[list[Array]]:
         [of_filter(a, 1, a) for a in (0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1)],  # Interpolation.
         [of_filter(1, a) for a in (0.3, 0.5, 1)],  # Half-pixel shifts.
         *(  # A low-pass filter, soft or sharp.
-            [np.sinc(band * lag) * np.exp(-((lag / reach) ** 2)) for band in np.linspace(0.3, 0.8, 11)]
+            [
+                np.sinc(band * lag) * np.exp(-((lag / reach) ** 2))
+                for band in np.linspace(0.3, 0.8, 11)
+            ]
             for reach in (2.5, 4)
         ),
     ]
@@ -42,8 +45,11 @@ def _candidates(block: Shape) -> tuple[list[tuple[Array, Array]], Array]:
         pairs += [(white, r) for r in family]
         if block[0] > 1:
             pairs += [(r, white) for r in family]
-            pairs += [(a, b) for (i, a), (j, b) in itertools.product(enumerate(family), repeat=2)
-                      if i == j or (i % 2 == j % 2 == 0 and family[0][1] == 0.1)]
+            pairs += [
+                (a, b)
+                for (i, a), (j, b) in itertools.product(enumerate(family), repeat=2)
+                if i == j or (i % 2 == j % 2 == 0 and family[0][1] == 0.1)
+            ]
 
     def power(lags: Array, size: int) -> Array:
         basis = fft.dct(np.eye(size), axis=0, norm="ortho")
@@ -59,7 +65,9 @@ def radii(block: Shape) -> Array:
     return np.hypot(*np.ix_(*(np.arange(n) / n for n in block))).ravel()
 
 
-def separate(flat: Array, busy: Array, unevenness: float, count: int, block: Shape) -> tuple[float, Array, tuple[Array, Array]]:
+def separate(
+    flat: Array, busy: Array, unevenness: float, count: int, block: Shape
+) -> tuple[float, Array, tuple[Array, Array]]:
     """Split the spectrum ``flat``, the mean over ``count`` blocks, into noise and signal.
 
     The signal is taken to be a power law plus a share of ``busy``, the spectrum that blocks with

@@ -7,6 +7,7 @@ linear system circulant and the open boundary exact.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -44,12 +45,10 @@ class Split(ABC):
 class Pointwise(Split):
     """A term with a proximal map, on the part ``window`` of the grid."""
 
-    def __init__(
-        self, start: Array, window: tuple[object, ...], prox: Callable[[Array, float], Array]
-    ) -> None:
+    def __init__(self, start: Array, window: Any, prox: Callable[[Array, float], Array]) -> None:
         self._window, self._prox = window, prox
         self._z = start.copy()
-        self._dual = np.zeros_like(self._z[window])  # type: ignore[index]
+        self._dual = np.zeros_like(self._z[window])
 
     def set_rho(self, rho: float) -> None:
         self._dual *= self.rho / rho
@@ -59,19 +58,19 @@ class Pointwise(Split):
         prediction -= self._z
         prediction *= RELAX
         self._z += prediction
-        inside = self._z[self._window]  # type: ignore[index]
+        inside = self._z[self._window]
         self._dual += inside
         inside[...] = self._prox(self._dual, 1 / self.rho)
         self._dual -= inside
         prediction[...] = self._z
-        prediction[self._window] -= self._dual  # type: ignore[index]
+        prediction[self._window] -= self._dual
         return prediction
 
 
 class FitSplit(Pointwise):
     def __init__(self, fit: Fit, blur: Blur) -> None:
         super().__init__(blur.extend(fit.data) - fit.background, blur.frame, fit.prox)
-        self._fit, self._curvature = fit, fit.curvature()
+        self._fit = fit
         whole = fit.valid is None and self._z.shape == fit.data.shape
         self.constant = whole and isinstance(fit, Gaussian)
 
@@ -81,7 +80,7 @@ class FitSplit(Pointwise):
     def retune(self, rho: float) -> None:
         if not self.constant:
             boost = 4.0 if isinstance(self._fit, Absolute) else 0.8
-            self.set_rho(boost * (self._curvature * min(self._curvature, rho)) ** 0.5)
+            self.set_rho(boost * (self._fit.curvature * min(self._fit.curvature, rho)) ** 0.5)
 
     def energy(self, prediction: Array) -> float:
         return self._fit.energy(prediction)
@@ -89,13 +88,18 @@ class FitSplit(Pointwise):
 
 class Admm(Solver):
     """Minimises data + penalty. No feasible dual point is at hand, so the error is an estimate of
-    the relative gap: the larger of the penalty's Fenchel–Young gap and the energy's drift, and of any
+    the relative gap: the largest of the penalty's Fenchel–Young gap, the energy's drift and any
     constraint's violation."""
 
     state = ("fields",)
 
     def __init__(
-        self, problem: Problem, blur: Blur, penalty: Penalty, data: Split, nonnegative: bool,
+        self,
+        problem: Problem,
+        blur: Blur,
+        penalty: Penalty,
+        data: Split,
+        nonnegative: bool,
         start: Array,
     ) -> None:
         self.problem, self.blur, self.penalty, self.data = problem, blur, penalty, data
@@ -129,8 +133,9 @@ class Admm(Solver):
 
     def _retune(self, typical: float) -> None:
         """Choose rho so that the shrinkage is in proportion to a ``typical`` difference."""
+        typical = self.problem.pace.agree("typical", max(typical, 0.01 * self._roughness))
         boldness = 0.8 * (1 + self.iterations / 10) ** 0.2
-        rho = boldness * self.penalty.weight / max(typical, 0.01 * self._roughness)
+        rho = boldness * self.penalty.weight / typical
         self.target += (1 - self.rho / rho) * self.dual
         self.dual *= self.rho / rho
         self.rho, self._tuned_at = rho, self.iterations
@@ -145,22 +150,27 @@ class Admm(Solver):
         self._data_spectrum: Array | None = None
 
     def stride(self) -> int:
-        if self.dual.size > 1 << 23:
-            return 2
         return min(4 + self.iterations // 40 * 4, 100)
 
     def _predict(self) -> Array:
         image, transfer, fourier = self.fields[0], self.blur.transfer, self.blur.fourier
-        return image.copy() if transfer is None else fourier.inverse(fourier.forward(image) * transfer)
+        return (
+            image.copy() if transfer is None else fourier.inverse(fourier.forward(image) * transfer)
+        )
 
     def pull_of_penalty(self) -> Array:
         """Update the penalty's split, and return Aᵀ of its target."""
         operator, real = self.operator, self.operator.dtype.type
         radius = self.penalty.weight / self.rho
         operator.each_row(
-            stencil_kernels.split, self.fields, self.target, self.dual, operator.forward_table,
+            stencil_kernels.split,
+            self.fields,
+            self.target,
+            self.dual,
+            operator.forward_table,
             self.penalty.arguments(operator, self.offset, radius),
-            real(RELAX if self.iterations else 1), real(1 / (1 + self.penalty.huber / radius)),
+            real(RELAX if self.iterations else 1),
+            real(1 / (1 + self.penalty.huber / radius)),
         )
         return operator.adjoint(self.target, self._force)
 
@@ -183,7 +193,11 @@ class Admm(Solver):
 
     def _both(self, first: Callable[[], Array], second: Callable[[], Array]) -> list[Array]:
         """Side by side where each is too small to share out on its own."""
-        if self.data.constant or self.data.violation is not None or not 1 << 14 < self.fields[0].size < 1 << 21:
+        if (
+            self.data.constant
+            or self.data.violation is not None
+            or not 1 << 14 < self.fields[0].size < 1 << 21
+        ):
             return [first(), second()]
         return threads.run(lambda task: task(), [first, second])
 

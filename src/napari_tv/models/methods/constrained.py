@@ -29,7 +29,9 @@ class Ball(Pointwise):
 
     def retune(self, rho: float) -> None:
         # The constraint acts as a Gaussian fit whose curvature is its Lagrange multiplier.
-        self._multiplier = self.rho * dot(self._dual, self._dual) ** 0.5 / self.radius or self._multiplier
+        self._multiplier = (
+            self.rho * dot(self._dual, self._dual) ** 0.5 / self.radius or self._multiplier
+        )
         self.set_rho(2 * (self._multiplier * min(self._multiplier, rho)) ** 0.5)
 
     def energy(self, prediction: Array) -> float:
@@ -45,7 +47,9 @@ class ConstrainedRof(Admm):
         blur = problem.blur()
         self._ball = Ball(problem, blur, sigma)
         self._exact = problem.psf is None and problem.valid is None and not nonnegative
-        super().__init__(problem, blur, Penalty(gradient, 1.0), self._ball, nonnegative, problem.image)
+        super().__init__(
+            problem, blur, Penalty(gradient, 1.0), self._ball, nonnegative, problem.image
+        )
 
     def solution(self) -> Array:
         return self._ball.project(self.fields[0]) if self._exact else super().solution()
@@ -55,7 +59,9 @@ class ConstrainedRof(Admm):
         if not self._exact:
             return estimate
         self.violation = 0.0
-        variation, _ = self.penalty.measure(self.operator, self.offset, self.solution()[None], self.dual)
+        variation, _ = self.penalty.measure(
+            self.operator, self.offset, self.solution()[None], self.dual
+        )
         force = self.rho * self.operator.adjoint(self.dual)[0]
         bound = dot(force, self.problem.image) - self._ball.radius * dot(force, force) ** 0.5
         return variation, self.problem.relative(variation - bound, variation, 1.0)

@@ -59,8 +59,13 @@ class FusedRof(Solver):
             start = self._data if self._warm is None else self._warm
             threads.copy(self.u, start)
         kernel = partial(
-            rof_kernel.advance, self.u.reshape(-1), read_only(self._data), self.p, self._grid,
-            self.u.dtype.type(self.weight), self._sums,
+            rof_kernel.advance,
+            self.u.reshape(-1),
+            read_only(self._data),
+            self.p,
+            self._grid,
+            self.u.dtype.type(self.weight),
+            self._sums,
         )
         for done in range(0, count, _PASS):
             steps = self._steps(min(_PASS, count - done))
@@ -69,7 +74,9 @@ class FusedRof(Solver):
                 wavefront.sweep(advance, height, self.u.size // height, 2 * len(steps) + 1, False)
             else:
                 shares = threads.strips(len(self._active), self.u[0].size)
-                jobs = [partial(kernel, steps, self._active[a:b], (0, 0, height, 0)) for a, b in shares]
+                jobs = [
+                    partial(kernel, steps, self._active[a:b], (0, 0, height, 0)) for a, b in shares
+                ]
                 threads.run(lambda job: job(), jobs)
             self.iterations += len(steps)
 

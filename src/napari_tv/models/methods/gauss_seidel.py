@@ -16,7 +16,9 @@ def _reflect(index: int, size: int) -> int:
 
 
 @inline
-def _coupling(u: Array, y: int, x: int, dy: int, dx: int, scales: Any, edge: float, kind: int) -> float:
+def _coupling(
+    u: Array, y: int, x: int, dy: int, dx: int, scales: Any, edge: float, kind: int
+) -> float:
     """ψ between a pixel and its successor along (dy, dx), with minmod differences across."""
     _, height, width = u.shape
     along, across = (scales[0], scales[1]) if dy else (scales[1], scales[0])
@@ -35,7 +37,13 @@ def _coupling(u: Array, y: int, x: int, dy: int, dx: int, scales: Any, edge: flo
 
 @kernel
 def _sweep(
-    u: Array, residual: Array, seen: Array, psf: Array, scales: Any, stiffness: float, edge: float,
+    u: Array,
+    residual: Array,
+    seen: Array,
+    psf: Array,
+    scales: Any,
+    stiffness: float,
+    edge: float,
     kind: int,
 ) -> None:
     """Solve each pixel's equation in turn, and keep ``residual`` = Ku − f up to date."""
@@ -78,8 +86,14 @@ class GaussSeidel(Descent):
         psf = np.ones((1, 1)) if problem.psf is None else np.ascontiguousarray(problem.psf[0])
         residual = (self.blur.apply(self.u) - problem.image)[:, 0].astype(np.float64)
         seen = np.ones(residual.shape[1:], bool) if self.seen is None else self.seen[0].copy()
-        window = (slice(None), 0, *(slice(n + k - 1) for n, k in zip(seen.shape, psf.shape, strict=True)))
+        window = (
+            slice(None),
+            0,
+            *(slice(n + k - 1) for n, k in zip(seen.shape, psf.shape, strict=True)),
+        )
         scene = self.u[window].astype(np.float64)
-        scales = tuple(s * (n > 1) for s, n in zip(problem.scales[1:], scene.shape[1:], strict=True))
+        scales = tuple(
+            s * (n > 1) for s, n in zip(problem.scales[1:], scene.shape[1:], strict=True)
+        )
         _sweep(scene, residual, seen, psf, scales, self.stiffness, self.edge, self.potential.kind)
         self.u[window] = scene

@@ -41,7 +41,6 @@ class PrimalDual(Solver):
         self.dual = self.operator.new_components()
         self._offset = penalty.offset(self.operator)
         self._norm = self.operator.norm_squared()
-        self._curvature = fit.curvature()
         self._certified = isinstance(fit, Gaussian) and len(self.fields) == 1
         self._drift = Drift(1 / 3)
 
@@ -55,7 +54,7 @@ class PrimalDual(Solver):
             # Only strong convexity allows steps that fall as fast as 1/k for ever.
             k /= (1 + (k / 50) ** 2) ** 0.4
         growth = np.minimum(schedule.slope * k**schedule.power, 0.7 * k)
-        primal = 1 / (self._curvature * (schedule.start + growth))
+        primal = 1 / (self.fit.curvature * (schedule.start + growth))
         dual = 1 / (self._norm * primal[:-1])
         damping = 1 / (1 + dual * self.penalty.huber / self.penalty.weight)
         steps = np.stack([dual, damping, primal[:-1], primal[1:] / primal[:-1]], axis=1)
@@ -66,8 +65,11 @@ class PrimalDual(Solver):
         lowest = 0 if self.nonnegative else np.finfo(real).min
         kernel = partial(
             stencil_kernels.primal_dual,
-            self.fields.reshape(-1), self.ahead.reshape(-1), self.dual.reshape(-1),
-            operator.forward_table, operator.adjoint_table,
+            self.fields.reshape(-1),
+            self.ahead.reshape(-1),
+            self.dual.reshape(-1),
+            operator.forward_table,
+            operator.adjoint_table,
             self.penalty.arguments(operator, self._offset, self.penalty.weight),
             (read_only(self.fit.data), self.fit.kind, real(self.fit.background), real(lowest)),
             operator.shape,

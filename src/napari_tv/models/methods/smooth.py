@@ -23,8 +23,15 @@ class Potential:
         out = np.empty((len(operator.components), *operator.shape), operator.dtype)
         psi, sums = np.empty((1, *operator.shape[1:]), operator.dtype), np.zeros(operator.shape[2])
         operator.each_row(
-            stencil_kernels.flux, np.ascontiguousarray(image), out, psi, operator.forward_table,
-            operator.flags, operator.dtype.type(edge), self.kind, sums,
+            stencil_kernels.flux,
+            np.ascontiguousarray(image),
+            out,
+            psi,
+            operator.forward_table,
+            operator.flags,
+            operator.dtype.type(edge),
+            self.kind,
+            sums,
         )
         return float(sums.sum()), out, psi
 
@@ -49,14 +56,18 @@ class Descent(Solver):
         self.problem, self.weight, self.edge, self.potential = problem, weight, edge, potential
         self.blur = blur = problem.blur()
         blurred = problem.psf is not None
-        self.operator = problem.operator(gradient(problem.axes(blur.grid)), blur.scene if blurred else None)
+        self.operator = problem.operator(
+            gradient(problem.axes(blur.grid)), blur.scene if blurred else None
+        )
         self.seen = problem.valid if blurred else None
         self.u = blur.extend(problem.image)
         self.stiffness = weight / edge
         bend = potential.bend * self.stiffness * self.operator.norm_squared()
         self.lipschitz = float(np.max(blur.power())) + bend
         counted = blur.scene if blurred or problem.valid is None else problem.valid
-        self._idle = int(counted.size - counted.sum()) * (potential.kind == stencil_kernels.HYPERSURFACE)
+        self._idle = int(counted.size - counted.sum()) * (
+            potential.kind == stencil_kernels.HYPERSURFACE
+        )
         self._drift = Drift()
 
     def observe(self, residual: Array) -> Array:
@@ -116,7 +127,10 @@ class Multiplicative(Descent):
         enough = 1e-4 * size
         for _ in range(100):
             product = self.blur.adjoint(self.observe(self.blur.apply(direction)))
-            product = product + self.stiffness * self.operator.adjoint(psi * self.operator.apply(direction))[0]
+            product = (
+                product
+                + self.stiffness * self.operator.adjoint(psi * self.operator.apply(direction))[0]
+            )
             if size <= enough or (curvature := dot(direction, product)) <= 0:
                 break
             self.u -= size / curvature * direction

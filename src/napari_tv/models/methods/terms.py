@@ -18,6 +18,8 @@ class Fit(ABC):
 
     kind: int
     background = 0.0
+    curvature = 1.0
+    """A typical second derivative, from which solvers take their step sizes."""
 
     def __init__(self, problem: Problem) -> None:
         self.data, self.valid = problem.image, problem.valid
@@ -35,10 +37,6 @@ class Fit(ABC):
 
     @abstractmethod
     def energy(self, prediction: Array) -> float: ...
-
-    def curvature(self) -> float:
-        """A typical second derivative, from which solvers take their step sizes."""
-        return 1.0
 
 
 class Gaussian(Fit):
@@ -59,7 +57,8 @@ class Poisson(Fit):
     def __init__(self, problem: Problem, background: float) -> None:
         super().__init__(problem)
         self.background = background
-        self._mean = max(float(self.data.mean(dtype=np.float64)), background, 1e-30)
+        mean = max(float(self.data.mean(dtype=np.float64)), background, 1e-30)
+        self.curvature = problem.pace.agree("curvature", 1 / mean)
 
     def _prox(self, value: Array, step: float) -> Array:
         half = 0.5 * (value + (self.background - step))
@@ -73,21 +72,19 @@ class Poisson(Fit):
         rate = np.maximum(prediction + self.background, 1e-6 * self.data, dtype=np.float64)
         return self.total(kl_div(self.data, rate))
 
-    def curvature(self) -> float:
-        return 1 / self._mean
-
 
 class Absolute(Fit):
     kind = stencil_kernels.ABSOLUTE
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.curvature = problem.pace.agree("curvature", 1 / roughness(self.data))
 
     def _prox(self, value: Array, step: float) -> Array:
         return value + np.clip(self.data - value, -step, step)
 
     def energy(self, prediction: Array) -> float:
         return self.total(np.abs(prediction - self.data))
-
-    def curvature(self) -> float:
-        return 1 / roughness(self.data)
 
 
 def roughness(image: Array) -> float:
@@ -127,8 +124,14 @@ class Penalty:
         """The penalty at ``fields``, and its Fenchel–Young gap to the multiplier unit · dual."""
         sums, real = np.zeros((2, operator.shape[2])), operator.dtype.type
         operator.each_row(
-            stencil_kernels.measure, fields, dual, operator.forward_table,
-            self.arguments(operator, offset, self.weight), real(unit), real(self.huber), sums,
+            stencil_kernels.measure,
+            fields,
+            dual,
+            operator.forward_table,
+            self.arguments(operator, offset, self.weight),
+            real(unit),
+            real(self.huber),
+            sums,
         )
         return float(sums[0].sum()), float(sums[1].sum())
 

@@ -1,0 +1,52 @@
+"""Numbers that help to judge a result."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_tv import metrics
+from napari_tv.core.arrays import Array
+from napari_tv.core.noise import Noise
+from napari_tv.pipeline import sampling
+from napari_tv.pipeline.degrade import reblur
+from napari_tv.pipeline.result import Result
+from napari_tv.pipeline.setup import Setup
+
+
+@dataclass(frozen=True)
+class Removed:
+    """The root-mean-square of f − Ku, and of the noise that is expected in those pixels."""
+
+    level: float
+    noise: float
+
+    def __str__(self) -> str:
+        text = f"Removed {self.level:.3g}; the noise is {self.noise:.3g}."
+        if self.level > 1.1 * self.noise:
+            return f"{text} Structure is being lost: smooth less."
+        return f"{text} Much noise remains." if self.level < 0.6 * self.noise else text
+
+
+def removed(image: Array, result: Result, noise: Noise, channel: int) -> Removed:
+    setup = Setup(image, result.recipe)
+    seen, restored = (sampling.crops(a, setup.layout, channel) for a in (image, result.image))
+    predicted = np.array([reblur(crop, setup) for crop in restored])
+    residual = np.array(seen) - predicted
+    finite = np.isfinite(residual)
+    if not finite.any():
+        return Removed(0.0, 0.0)
+    level = math.sqrt(np.mean(np.square(residual[finite], dtype=np.float64)))
+    return Removed(level, math.sqrt(noise.variance(predicted[finite]).mean()))
+
+
+def scores(reference: Array, image: Array) -> str:
+    """PSNR, SNR and SSIM. The peak is 255 for an 8-bit reference, and otherwise its range."""
+    peak = 255 if reference.dtype == np.uint8 else None
+    text = f"PSNR {metrics.psnr(reference, image, peak):.2f} dB"
+    text += f", SNR {metrics.snr(reference, image):.2f} dB"
+    return (
+        f"{text}, SSIM {metrics.ssim(reference, image, peak):.3f}"
+        if max(image.shape) >= 7
+        else text
+    )

@@ -1,0 +1,136 @@
+"""The dask graph that restores a data set tile by tile."""
+
+import itertools
+import sys
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.highlevelgraph import HighLevelGraph
+
+from napari_tv.core import threads
+from napari_tv.core.arrays import Array, Shape
+from napari_tv.models.base import Model
+from napari_tv.pipeline.automatic import Survey
+from napari_tv.pipeline.recipe import Recipe
+from napari_tv.pipeline.result import Result
+from napari_tv.pipeline.setup import Setup, as_image, is_lazy
+from napari_tv.pipeline.tiling import Tiling
+
+Sink = Callable[[Shape, Result], Any]
+
+
+def _runs(indices: Array, edges: Array | None = None) -> list[tuple[int, slice, slice]]:
+    """Consecutive stretches of ``indices`` within one block between ``edges``: the block, the
+    stretch within it, and its place among the indices."""
+    edges = np.zeros(1, int) if edges is None else edges
+    blocks = np.searchsorted(edges, indices, "right") - 1
+    breaks = np.flatnonzero((np.diff(indices) != 1) | (np.diff(blocks) != 0)) + 1
+    found = []
+    for a, b in itertools.pairwise([0, *breaks.tolist(), len(indices)]):
+        start = int(indices[a] - edges[blocks[a]])
+        found.append((int(blocks[a]), slice(start, start + b - a), slice(a, b)))
+    return found
+
+
+def _pieces(tiling: Tiling, tile: Shape, edges: Sequence[Array | None]) -> list[Any]:
+    runs = map(_runs, tiling.indices(tile), edges)
+    return [tuple(zip(*piece, strict=True)) for piece in itertools.product(*runs)]
+
+
+def _in_cluster() -> bool:
+    distributed = sys.modules.get("distributed")
+    return bool(distributed and distributed.Worker._instances)
+
+
+def _task(
+    tiling: Tiling, edges: Sequence[Array | None], sink: Sink, tile: Shape, blocks: list[Any]
+) -> Any:
+    pieces = _pieces(tiling, tile, edges)
+    if len(pieces) == 1:
+        data = np.asarray(blocks[0][pieces[0][1]])
+    else:
+        data = np.empty([len(i) for i in tiling.indices(tile)], blocks[0].dtype)
+        for block, (_, source, place) in zip(blocks, pieces, strict=True):
+            data[place] = block[source]
+    # dask already runs a task on every core.
+    share = 1 if _in_cluster() else max(1, threads.count() // int(np.prod(tiling.grid)))
+    with threads.limit(share):
+        result = tiling.restore(tile, data)
+    del data
+    return sink(tile, result)
+
+
+def _stored(array: Any) -> Any:
+    """The zarr array behind an untouched ``da.from_zarr``. Tasks that read it for themselves share
+    no chunks, so none are held in memory for a neighbour."""
+    if isinstance(array, da.Array):
+        key = f"original-{array.name}"
+        original = array.dask.layers.get(key, {}).get(key)
+        if isinstance(original, zarr.Array) and original.shape == array.shape:
+            return original
+    return array
+
+
+def graph(
+    array: Any, tiling: Tiling, tiles: Iterable[Shape], sink: Sink
+) -> tuple[HighLevelGraph, str]:
+    """Tasks ``(name, *tile)`` that each restore a tile and return what ``sink`` makes of it."""
+    array, name = _stored(array), f"restore-{uuid.uuid4().hex}"
+    chunked = isinstance(array, da.Array)
+    edges = [np.cumsum((0, *c)) for c in array.chunks] if chunked else [None] * len(array.shape)
+    work, source = f"plan-{name}", f"source-{name}"
+    layer: dict[Any, Any] = {work: partial(_task, tiling, edges, sink)}
+    if not chunked:
+        layer[source] = array
+    for tile in tiles:
+        blocks = [
+            (array.name, *piece[0]) if chunked else source for piece in _pieces(tiling, tile, edges)
+        ]
+        layer[(name, *tile)] = (_call, work, list(tile), blocks)
+    return HighLevelGraph.from_collections(
+        name, layer, dependencies=[array] if chunked else []
+    ), name
+
+
+def _call(work: Callable[..., Any], tile: list[int], blocks: list[Any]) -> Any:
+    return work(tuple(tile), blocks)
+
+
+def _image(_: Shape, result: Result) -> Array:
+    if not result.converged:
+        warnings.warn("A tile reached max_iter before it converged.", stacklevel=1)
+    return np.ascontiguousarray(result.image)
+
+
+def lazy_result(array: Any, tiling: Tiling) -> da.Array:
+    tasks, name = graph(array, tiling, np.ndindex(tiling.grid), _image)
+    return da.Array(tasks, name, [cut.chunks for cut in tiling.cuts], dtype=tiling.dtype)
+
+
+def restore_lazy(
+    image: Any,
+    model: Model | None = None,
+    psf: Any = None,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    boundary: str = "open",
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    *,
+    tile: int | Sequence[int] | None = None,
+) -> da.Array:
+    """Like ``restore``, for a dask or zarr array of any size. Returns a dask array.
+
+    Only a small sample is read now, to settle the automatic parameters and the margins for all
+    tiles. ``tile`` sets the tiles' sides; by default each task takes about 600 MB. A warning says
+    when the model is not local enough for tiles.
+    """
+    image = image if is_lazy(image) else as_image(image)
+    setup = Setup(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter))
+    return lazy_result(image, Tiling.plan(Survey(image, setup.layout), setup, tile))

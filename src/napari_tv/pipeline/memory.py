@@ -1,0 +1,51 @@
+"""How much memory a restoration needs, and how much there is."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from napari_tv.pipeline.setup import Setup
+
+
+def available() -> int:
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    with suppress(OSError, ValueError):  # A container or a cluster job may be allowed less.
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return free
+
+
+def for_solver(setup: Setup, sides: Sequence[int]) -> int:
+    """Bytes to solve one image with these spatial sides."""
+    reach = (1, 1, 1) if setup.psf is None else setup.psf.shape
+    pixels = math.prod(n + k - 1 for n, k in zip(sides, reach[-len(sides) :], strict=True))
+    copies = setup.recipe.model.copies(sum(n > 1 for n in sides), setup.psf is not None)
+    itemsize = 8 if 0 < setup.recipe.tol < 1e-4 else setup.dtype.itemsize
+    return int(copies * pixels * setup.layout.colours * itemsize)
+
+
+def needed(setup: Setup, results: int = 1) -> int:
+    """Bytes for a run in memory that holds this many arrays of the whole data set."""
+    layout = setup.layout
+    whole = math.prod(layout.shape) * setup.dtype.itemsize
+    return results * whole + for_solver(setup, [layout.shape[axis] for axis in layout.spatial])
+
+
+def readable(size: float) -> str:
+    for unit, name in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")):
+        if size >= unit:
+            return f"{size / unit:,.1f} {name}"
+    return f"{size:.0f} bytes"
+
+
+def check(setup: Setup, results: int = 1) -> None:
+    size = needed(setup, results)
+    if size > 1 << 28 and size > (free := available()):
+        raise MemoryError(
+            f"Restoring shape {setup.layout.shape} in memory needs about {readable(size)}, and "
+            f"{readable(free)} is available. Work in tiles instead: restore_lazy, a run to disk, "
+            "or the napari-tv restore command."
+        )

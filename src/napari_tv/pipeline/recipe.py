@@ -1,0 +1,83 @@
+"""The arguments of a restoration, checked as far as they can be without an image."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from napari_tv import psf as psfs
+from napari_tv.core.arrays import Array
+from napari_tv.models import Adaptive
+from napari_tv.models.base import Model
+
+BOUNDARIES = ("open", "periodic")
+
+
+def _is_number(value: Any, kind: type = Real) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _check_spacing(spacing: Any) -> tuple[float, ...]:
+    if not np.iterable(spacing) or not all(map(_is_number, steps := list(spacing))):
+        raise TypeError(f"spacing must be one number for each spatial axis, not {spacing!r}.")
+    if not all(0 < step < math.inf for step in steps):
+        raise ValueError(f"spacing must be positive and finite, not {spacing!r}.")
+    return tuple(map(float, steps))
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe(Mapping[str, Any]):
+    """Everything that ``restore`` takes besides the image: ``restore(image, **recipe)``."""
+
+    model: Model = field(default_factory=Adaptive)
+    psf: Array | None = None
+    axes: str | None = None
+    spacing: Sequence[float] | None = None
+    boundary: str = "open"
+    tol: float = 1e-3
+    max_iter: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise TypeError(f"model must be a model such as ROF(weight=10), not {self.model!r}.")
+        if not (self.axes is None or isinstance(self.axes, str)):
+            raise TypeError(f"axes must be a string of letters such as 'ZYX', not {self.axes!r}.")
+        if not isinstance(self.boundary, str) or self.boundary not in BOUNDARIES:
+            raise ValueError(f"boundary must be 'open' or 'periodic', not {self.boundary!r}.")
+        if not _is_number(self.tol):
+            raise TypeError(f"tol must be a number such as 1e-3, not {self.tol!r}.")
+        if not 0 <= self.tol < math.inf:
+            raise ValueError(f"tol must be 0 or more and finite, not {self.tol!r}.")
+        object.__setattr__(self, "tol", float(self.tol))
+        if self.max_iter is not None:
+            if not _is_number(self.max_iter, Integral):
+                raise TypeError(f"max_iter must be a whole number or None, not {self.max_iter!r}.")
+            if self.max_iter < 1:
+                raise ValueError(f"max_iter must be 1 or more, not {self.max_iter!r}.")
+            object.__setattr__(self, "max_iter", int(self.max_iter))
+        if self.spacing is not None:
+            object.__setattr__(self, "spacing", _check_spacing(self.spacing))
+        if self.psf is not None:
+            object.__setattr__(self, "psf", psfs.checked(self.psf))
+
+    @classmethod
+    def of(cls, model: Model | None, *others: Any) -> "Recipe":
+        return cls(Adaptive() if model is None else model, *others)
+
+    def __iter__(self) -> Iterator[str]:
+        return (entry.name for entry in fields(self))
+
+    def __len__(self) -> int:
+        return len(fields(self))
+
+    def __getitem__(self, key: str) -> Any:
+        return vars(self)[key]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Recipe):
+            return NotImplemented
+        same_psf = np.array_equal(np.asarray(self.psf), np.asarray(other.psf))
+        return same_psf and all(self[key] == other[key] for key in self if key != "psf")
