@@ -103,7 +103,7 @@ def motion(length: float, angle: float = 0.0) -> Array:
         [-math.sin(turn), math.cos(turn)], ((np.arange(count) + 0.5) / count - 0.5) * length
     )
     edges = [np.arange(-r, r + 2) - 0.5 for r in np.round(np.abs(path).max(axis=1))]
-    return _normalised(np.histogram2d(*path, bins=edges)[0])
+    return _normalised(np.histogramdd(path.T, bins=edges)[0])
 
 
 def from_transfer(
@@ -257,7 +257,7 @@ def measured(array: ArrayLike) -> Array:
     border[tuple(slice(1, -1) if n > 2 else slice(None) for n in bead.shape)] = False
     background = min(np.median(bead), np.median(bead[border]) if border.any() else bead.min())
     bead -= background
-    noise = 1.48 * np.median(np.abs(bead[bead <= 0]))
+    noise = np.sqrt(2 * np.mean(np.minimum(bead, 0) ** 2))
     smooth = ndimage.gaussian_filter(bead, 1.0, mode="nearest")
     bead = np.where(smooth > noise, np.maximum(bead, 0), 0)
     if not bead.any():

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from reference import optimum, picture
+from scenes import LOPSIDED
 
 import napari_tv as tv
 
-LOPSIDED = np.array([[1.0, 2, 0, 1], [2, 6, 9, 1], [0, 1, 3, 1]])
 CASES = {
     "1-D": ((37,), {}),
     "2-D": ((11, 9), {}),

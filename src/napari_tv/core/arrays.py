@@ -39,3 +39,8 @@ def read_only(array: Array) -> Array:
 def dot(a: Array, b: Array) -> float:
     """The inner product, summed in float64."""
     return float(np.sum(a * b, dtype=np.float64))
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """A number for people to read: an exponent only if it is very small or very large."""
+    return f"{float(f'{value:.{digits}g}'):g}"

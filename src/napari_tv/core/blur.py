@@ -11,6 +11,10 @@ from napari_tv.core import threads
 from napari_tv.core.arrays import SPACE, Array, Shape
 
 
+_GAP = 12
+"""Between opposite edges of a scene, so that a solver's steps at one hardly drag the other."""
+
+
 class Fourier:
     """The real Fourier transform over the spatial axes of a grid."""
 
@@ -72,12 +76,15 @@ class Blur:
     ) -> None:
         reach = (1, 1, 1) if psf is None or periodic else psf.shape
         scene = tuple(n + k - 1 for n, k in zip(frame, reach, strict=True))
-        pad = padded and scene != frame
-        self.grid: Shape = tuple(fft.next_fast_len(n, real=True) if pad else n for n in scene)
+        self.grid: Shape = scene
+        if padded and scene != frame:
+            gaps = [min(k - 1, _GAP) for k in reach]
+            self.grid = tuple(fft.next_fast_len(n, real=True) for n in np.add(scene, gaps).tolist())
         starts = [k - 1 - k // 2 for k in reach]
         self.frame: Any = (..., *(slice(a, a + n) for a, n in zip(starts, frame, strict=True)))
         self.scene = np.zeros(self.grid, bool)
-        self.scene[tuple(slice(n) for n in scene)] = True
+        self.window: Any = (..., *(slice(n) for n in scene))
+        self.scene[self.window] = True
         self._margins = [(a, g - n - a) for a, n, g in zip(starts, frame, self.grid, strict=True)]
         self.fourier = Fourier(self.grid)
         self.transfer: Array | None = None
@@ -90,7 +97,18 @@ class Blur:
 
     def extend(self, image: Array) -> Array:
         """A first guess at the grid: the frame with its edges repeated."""
-        return np.pad(image, [(0, 0), *self._margins], mode="edge")
+        return self._repeated(image, self._margins)
+
+    def embed(self, scene: Array) -> Array:
+        """The grid, from its part ``window`` that is the scene."""
+        sides = zip(scene.shape[1:], self.grid, strict=True)
+        return self._repeated(scene, [(0, g - n) for n, g in sides])
+
+    def _repeated(self, image: Array, margins: Sequence[tuple[int, int]]) -> Array:
+        """Opposite edges meet in the middle of the gap, as far from the scene as can be."""
+        halves = [(g - part.stop) // 2 for g, part in zip(self.grid, self.window[1:], strict=True)]
+        moved = [(a + half, b - half) for (a, b), half in zip(margins, halves, strict=True)]
+        return np.roll(np.pad(image, [(0, 0), *moved], mode="edge"), np.negative(halves), SPACE)
 
     def apply(self, scene: Array) -> Array:
         if self.transfer is None:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import ndtr
 
-from napari_tv.core.arrays import SPACE, Array
+from napari_tv.core.arrays import SPACE, Array, figure
 
 
 def _number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
@@ -90,6 +90,18 @@ class Noise:
     def offset(self) -> float | None:
         """Where the variance would reach zero: the camera's offset less read noise² / gain."""
         return self.mean - self.sigma**2 / self.gain if self.gain else None
+
+    @property
+    def neighbours(self) -> float:
+        """The mean correlation with the next pixel, along the last two axes."""
+        return float(np.mean([(*lags, 0)[0] for lags in self.correlation[-2:]] or 0))
+
+    def in_words(self) -> str:
+        words = [figure(self.sigma)]
+        words += [f"grows with the signal (gain {figure(self.gain, 2)})"] * bool(self.gain)
+        words += [f"correlated ({self.neighbours:.2f})"] * (abs(self.neighbours) >= 0.01)
+        limits = [f"{limit:g}" for limit in (self.low, self.high) if limit is not None]
+        return ", ".join(words + [f"clipped at {' and '.join(limits)}"] * bool(limits))
 
     def variance(self, signal: Array) -> Array:
         """The variance, after clipping, of pixels whose expected value is ``signal``."""

@@ -8,6 +8,7 @@ then the same circular filter at twice the stride, and all bases share one tree.
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -124,7 +125,7 @@ class Dictionary:
 
     def __init__(self, shape: Shape, name: str, depth: int, kind: str) -> None:
         self.name, self.depth = name, depth
-        self._image = (..., *(slice(n) for n in shape[1:]))
+        self._image: Any = (..., *(slice(n) for n in shape[1:]))
         self.padding = [(0, 0), *((0, -n % 2**depth if n > 1 else 0) for n in shape[1:])]
         self._padded = [n + after for n, (_, after) in zip(shape, self.padding, strict=True)][1:]
         if kind == "packets":

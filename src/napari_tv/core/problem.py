@@ -54,10 +54,11 @@ class Problem:
             present = np.ones(self.image.shape[1:], bool) if self.valid is None else self.valid
         return Operator(stencil, len(self.image), present, self.periodic, self.image.dtype)
 
-    def relative(self, gap: float, energy: float, weight: float = 0.0) -> float:
-        """gap / energy; or 0 for an energy that rounding the image alone could cause."""
+    def relative(self, gap: float, energy: float, weight: float, curvature: float = 1.0) -> float:
+        """gap / energy; or 0 for an energy that rounding the image alone could cause, under a
+        penalty of this weight and a data term of this curvature."""
         rounding = 4 * float(np.finfo(self.image.dtype).eps) * self.peak
-        if energy <= self.image.size * rounding * (rounding + min(weight, self.peak)):
+        if energy <= self.image.size * rounding * (curvature * rounding + min(weight, self.peak)):
             return 0.0
         return max(gap, 0.0) / energy
 

@@ -14,12 +14,14 @@ from napari_tv.core.arrays import Array
 from napari_tv.core.simd import (
     FLUSH,
     LANES,
+    add_product,
     full,
     inline,
     kernel,
     load,
     load_between,
     maximum,
+    rounded,
     shift_in,
     sqrt,
     store,
@@ -77,18 +79,20 @@ def _residual(
     """misfit + weight · div p, given the ``field`` p at these pixels."""
     j, width = row[1] + s * row[3] + x, grid[3]
     left = shift_in(field[0], p[j - 1 if x > 0 else j + width - 1])
-    misfit += (field[0] - left) * (weight * grid[4])
-    misfit += (field[1] - load(p, j + width + row[6], n)) * (weight * grid[5])
+    misfit = add_product(misfit, field[0] - left, weight * grid[4])
+    misfit = add_product(misfit, field[1] - load(p, j + width + row[6], n), weight * grid[5])
     if scale_z is not None:
-        misfit += (field[2] - load(p, j + 2 * width + row[7], n)) * (weight * scale_z)
+        behind = load(p, j + 2 * width + row[7], n)
+        misfit = add_product(misfit, field[2] - behind, weight * scale_z)
     return misfit
 
 
 @inline
 def _ascend(grid: Any, scale_z: Any, differences: Any, field: Any, step: Any) -> Any:
-    qx = field[0] + differences[0] * (step * grid[4])
-    qy = field[1] + differences[1] * (step * grid[5])
-    return qx, qy, field[2] if scale_z is None else field[2] + differences[2] * (step * scale_z)
+    qx = add_product(field[0], differences[0], step * grid[4])
+    qy = add_product(field[1], differences[1], step * grid[5])
+    qz = field[2] if scale_z is None else add_product(field[2], differences[2], step * scale_z)
+    return qx, qy, qz
 
 
 @inline
@@ -111,14 +115,16 @@ def _update(
     for s in range(len(grid[0])):
         _, differences, field = _read(u, p, grid, scale_z, row, s, x, n)
         qx, qy, qz = _ascend(grid, scale_z, differences, field, steps[0])
-        norm += qx * qx + qy * qy + qz * qz
+        norm = add_product(add_product(norm, qx, qx), qy, qy)
+        if scale_z is not None:
+            norm = add_product(norm, qz, qz)
     shrink = 1 / sqrt(maximum(norm, 1))
     for s in range(len(grid[0])):
         i, j = row[0] + s * row[2] + x, row[1] + s * row[3] + x
         here, differences, field = _read(u, p, grid, scale_z, row, s, x, n)
         if dual:
             qx, qy, qz = _ascend(grid, scale_z, differences, field, steps[0])
-            field = qx * shrink, qy * shrink, qz * shrink
+            field = rounded(qx * shrink), rounded(qy * shrink), rounded(qz * shrink)
             store(p, j, n, field[0])
             store(p, j + grid[3], n, field[1])
             if scale_z is not None:
@@ -127,7 +133,7 @@ def _update(
             residual = _residual(
                 p, grid, scale_z, row, s, x, n, field, weight, load(f, i, n) - here
             )
-            store(u, i, n, here + residual * steps[1])
+            store(u, i, n, add_product(here, residual, steps[1]))
 
 
 @inline

@@ -39,7 +39,9 @@ inline: Callable[..., Any] = njit(
 )
 """Compile a helper of kernels. It counts no references, so it cannot allocate."""
 
-_FAST = ("fast",)
+# Everything but reassociation: two paths through a kernel must round alike, or a result would
+# depend on where the threads' strips meet.
+_FAST = ("nnan", "ninf", "nsz", "arcp", "contract", "afn")
 _I32 = ir.IntType(32)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 
@@ -224,9 +226,21 @@ def total(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         lane = args[0].type.element
         name = f"llvm.vector.reduce.fadd.{_suffix(args[0].type)}"
-        return _call(builder, name, lane, lane(0), args[0], fastmath=_FAST)
+        return _call(builder, name, lane, lane(0), args[0], fastmath=("fast",))
 
     return value.dtype(value), generate
+
+
+@intrinsic
+def add_product(_: Any, value: Any, a: Any, b: Any) -> Any:
+    """``value + a * b``, fused wherever the processor can. Left to itself, the compiler fuses on
+    some paths through a kernel and not on others."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector, factor = args[0].type, _as_vector(context, builder, args[2], b, value.dtype)
+        return _call(builder, f"llvm.fmuladd.{_suffix(vector)}", vector, args[1], factor, args[0])
+
+    return value(value, value, b), generate
 
 
 def _unary(name: str) -> Any:
@@ -243,6 +257,8 @@ def _unary(name: str) -> Any:
 
 sqrt = _unary("sqrt")
 absolute = _unary("fabs")
+rounded = _unary("arithmetic.fence")
+"""The value as it would be stored: a product is not fused with the sum that follows."""
 
 
 def _overload_arithmetic(operators: tuple[Any, ...], instruction: str) -> None:

@@ -35,7 +35,6 @@ def cosine(size: int) -> Array:
     return fft.dct(np.eye(size), axis=0, norm="ortho")
 
 
-@cache
 @kernel
 def _mix(
     out: Array,

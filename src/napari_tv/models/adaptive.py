@@ -213,7 +213,7 @@ class _Stages(Solver):
         del solver
         rough = scene
 
-        bases = _blocks(scene.shape, problem.scales)
+        bases = _blocks(scene[blur.window].shape, problem.scales)
         damping = 0.06 * self._weight
         power = np.abs(fft.fftn(wrap_psf(problem.psf, blur.grid))) ** 2
         powers = self._powers(bases, power / (power + damping) ** 2)
@@ -225,15 +225,9 @@ class _Stages(Solver):
             # The pilot's own errors come back through the inverse too, and count as more noise.
             variance = blur.extend(self._variance(prediction)).mean(axis=0) * 1.5
             rule = _WIENER if stage else _SELECT
-            scene = sliding.shrink(
-                noisy,
-                scene + 0.25 * (rough - scene),
-                variance,
-                bases,
-                powers,
-                rule,
-                problem.periodic,
-            )
+            guide = scene + 0.25 * (rough - scene)
+            noisy, guide, variance = (array[blur.window] for array in (noisy, guide, variance))
+            scene = blur.embed(sliding.shrink(noisy, guide, variance, bases, powers, rule, problem.periodic))
             if counted:
                 np.maximum(scene, floor, out=scene)
             prediction = blur.apply(scene)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_tv.core.arrays import SPACE, Array
+from napari_tv.core.blur import Blur
 from napari_tv.core.differences import gradient, magnitude
 from napari_tv.core.packets import Basis, filter_level
 from napari_tv.core.problem import Finished, Problem, Solver
@@ -44,6 +45,20 @@ class PacketThreshold(PacketModel):
         return _Selection(problem, self)
 
 
+def _without_phase(image: Array, psf: Array) -> tuple[Array, Array]:
+    """The image as the blur |K̂| would have left it, and that blur's PSF.
+
+    A diagonal can undo no shift or change of sign within a band. This step leaves the noise as it
+    is, and does nothing to the paper's blur or to a Gaussian.
+    """
+    blur = Blur(image.shape[1:], psf, True, image.dtype)
+    assert blur.transfer is not None
+    size, fourier = np.abs(blur.transfer), blur.fourier
+    phase = np.divide(blur.transfer, size, out=np.ones_like(blur.transfer), where=size > 1e-3)
+    even = np.fft.fftshift(fourier.inverse(size.astype(phase.dtype)))
+    return fourier.inverse(fourier.forward(image) * phase.conj()), even
+
+
 class _Selection(Solver):
     def __init__(self, problem: Problem, model: PacketThreshold) -> None:
         self.problem, self.model = problem, model
@@ -58,6 +73,8 @@ class _Selection(Solver):
         self._image = np.pad(
             problem.image, [(0, 0), *margins], "wrap" if problem.periodic else "symmetric"
         )
+        if problem.psf is not None:
+            self._image, self._psf = _without_phase(self._image, problem.psf)
         self.dictionary = model.bases(self._image.shape)
         self._residual, self._total = self._image, np.zeros_like(self._image)
         self._operator = problem.operator(gradient(problem.axes())) if problem.axes() else None
@@ -81,8 +98,7 @@ class _Selection(Solver):
         return clipped
 
     def _divide(self, level: int, coefficients: Array) -> Array:
-        assert self.problem.psf is not None
-        diagonal = self.dictionary.diagonal(self.problem.psf, level)
+        diagonal = self.dictionary.diagonal(self._psf, level)
         gain = np.divide(
             1, diagonal, out=np.zeros_like(diagonal), where=np.abs(diagonal) > _DESTROYED
         )

@@ -210,7 +210,7 @@ class _SteepestDescent(Solver):
         self.constraint.energy(self.blur.apply(self.u))
         self.violation = self.constraint.violation or 0.0
         energy = float(magnitude(self.operator.apply(self.u)).sum(dtype=np.float64))
-        drift = self.problem.relative(self._drift(self.iterations, energy), energy, 1.0)
+        drift = self.problem.relative(self._drift(self.iterations, energy), energy, 1.0, 0.0)
         return energy, max(drift, self.violation * max(0.1, 100 * self.problem.tol))
 
     def solution(self) -> Array:

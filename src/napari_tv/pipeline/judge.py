@@ -1,14 +1,18 @@
 """Numbers that help to judge a result."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from napari_tv import metrics
-from napari_tv.core.arrays import Array
+from napari_tv.core import threads
+from napari_tv.core.arrays import Array, figure
 from napari_tv.core.noise import Noise
+from napari_tv.models import HalfQuadratic
 from napari_tv.pipeline import sampling
+from napari_tv.pipeline.axes import Layout
 from napari_tv.pipeline.degrade import reblur
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.setup import Setup
@@ -22,7 +26,7 @@ class Removed:
     noise: float
 
     def __str__(self) -> str:
-        text = f"Removed {self.level:.3g}; the noise is {self.noise:.3g}."
+        text = f"Removed {figure(self.level)}; the noise is {figure(self.noise)}."
         if self.level > 1.1 * self.noise:
             return f"{text} Structure is being lost: smooth less."
         return f"{text} Much noise remains." if self.level < 0.6 * self.noise else text
@@ -38,6 +42,33 @@ def removed(image: Array, result: Result, noise: Noise, channel: int) -> Removed
         return Removed(0.0, 0.0)
     level = math.sqrt(np.mean(np.square(residual[finite], dtype=np.float64)))
     return Removed(level, math.sqrt(noise.variance(predicted[finite]).mean()))
+
+
+def _each(image: Array, result: Result, change: Callable[[Array, Setup, int], Array]) -> Array:
+    """``change`` of each restored image ``(S, Z, Y, X)``, given also its channel."""
+    setup, out = Setup(image, result.recipe), result.image.copy()
+    images = setup.layout.images(out)
+    for index in np.ndindex(images.shape[:-4]):
+        threads.check_cancelled()
+        images[index] = change(images[index], setup, index[0] if "C" in setup.layout.axes else 0)
+    return out
+
+
+def residual(image: Array, result: Result) -> Array:
+    """f − Ku. Alpha passes through."""
+    out = _each(image, result, lambda restored, setup, _: reblur(restored, setup))
+    layout = Layout.of(image.shape, result.recipe.axes)
+    np.subtract(layout.images(image), layout.images(out), out=layout.images(out))
+    return out
+
+
+def edges(result: Result) -> Array:
+    """A HalfQuadratic result's edge indicator, the same in each colour sample."""
+    model = result.model
+    assert isinstance(model, HalfQuadratic)
+    return _each(
+        result.image, result, lambda u, setup, k: model.for_channel(k).edges(setup.problem(u))
+    )
 
 
 def scores(reference: Array, image: Array) -> str:

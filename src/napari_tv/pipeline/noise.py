@@ -136,8 +136,8 @@ def estimate(images: Sequence[Array], spatial_axes: int) -> Noise:
     order = [0, 1, 2] if min(shape[1:]) >= 8 else [int(a) for a in np.argsort(shape, kind="stable")]
     images = [image.transpose(0, *(axis + 1 for axis in order)) for image in images]
     height, width = images[0].shape[2:]
-    block = (8, 8) if height >= 8 else (1, 16)
-    if width < block[1] or len((blocks := _cut(images, block)).pixels) < 4:
+    block, fewest = ((8, 8), 4) if height >= 8 else ((1, 16), 128)
+    if width < block[1] or len((blocks := _cut(images, block)).pixels) < fewest:
         return _from_differences(images)
     low, high, clipped = _clipping(blocks.pixels)
     means = blocks.pixels.mean(axis=(1, 2))

@@ -1,6 +1,7 @@
 """Running a graph of tiles on local threads or on a cluster, with progress and cancellation."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -48,14 +49,11 @@ def _locally(tasks: Any, keys: Sequence[Any], progress: Callable[[int], None]) -
 def _remotely(
     tasks: Any, keys: Sequence[Any], progress: Callable[[int], None], client: Any
 ) -> None:
-    from distributed import wait
-
     left = client.get(tasks, list(keys), sync=False)
     try:
         while left:
             threads.check_cancelled()
-            with suppress(TimeoutError):
-                wait(left[:256], timeout=0.25)
+            time.sleep(0.1)
             for future in left:
                 if future.status in ("error", "cancelled"):
                     future.result()

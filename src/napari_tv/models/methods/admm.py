@@ -24,6 +24,7 @@ class Split(ABC):
     """The split of a data term, z ≈ Ku, which enters the linear system with the weight ``rho``."""
 
     rho = 1.0
+    curvature = 0.0
     constant = False
     """Whether ``update`` always returns the same, so that it needs no prediction."""
     violation: float | None = None
@@ -47,7 +48,7 @@ class Pointwise(Split):
 
     def __init__(self, start: Array, window: Any, prox: Callable[[Array, float], Array]) -> None:
         self._window, self._prox = window, prox
-        self._z = start.copy()
+        self._z, self._relax = start.copy(), 1.0
         self._dual = np.zeros_like(self._z[window])
 
     def set_rho(self, rho: float) -> None:
@@ -56,7 +57,8 @@ class Pointwise(Split):
 
     def update(self, prediction: Array) -> Array:
         prediction -= self._z
-        prediction *= RELAX
+        prediction *= self._relax
+        self._relax = RELAX
         self._z += prediction
         inside = self._z[self._window]
         self._dual += inside
@@ -70,7 +72,7 @@ class Pointwise(Split):
 class FitSplit(Pointwise):
     def __init__(self, fit: Fit, blur: Blur) -> None:
         super().__init__(blur.extend(fit.data) - fit.background, blur.frame, fit.prox)
-        self._fit = fit
+        self._fit, self.curvature = fit, fit.curvature
         whole = fit.valid is None and self._z.shape == fit.data.shape
         self.constant = whole and isinstance(fit, Gaussian)
 
@@ -80,7 +82,7 @@ class FitSplit(Pointwise):
     def retune(self, rho: float) -> None:
         if not self.constant:
             boost = 4.0 if isinstance(self._fit, Absolute) else 0.8
-            self.set_rho(boost * (self._fit.curvature * min(self._fit.curvature, rho)) ** 0.5)
+            self.set_rho(boost * (self.curvature * min(self.curvature, rho)) ** 0.5)
 
     def energy(self, prediction: Array) -> float:
         return self._fit.energy(prediction)
@@ -225,7 +227,7 @@ class Admm(Solver):
         fitted = self.blur.apply(fields[0]) if prediction is None else prediction[self.blur.frame]
         energy = cost + self.data.energy(fitted)
         gap = max(gap, self._drift(self.iterations, energy))
-        error = self.problem.relative(gap, energy, self.penalty.weight)
+        error = self.problem.relative(gap, energy, self.penalty.weight, self.data.curvature)
         self.violation = self.data.violation
         if self.violation is not None:
             # However loose the tolerance, a violation above 1% does not pass.

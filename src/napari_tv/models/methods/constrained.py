@@ -64,4 +64,4 @@ class ConstrainedRof(Admm):
         )
         force = self.rho * self.operator.adjoint(self.dual)[0]
         bound = dot(force, self.problem.image) - self._ball.radius * dot(force, force) ** 0.5
-        return variation, self.problem.relative(variation - bound, variation, 1.0)
+        return variation, self.problem.relative(variation - bound, variation, 1.0, 0.0)

@@ -51,7 +51,7 @@ class DualDescent(Solver):
         variation = float(magnitude(differences).sum(dtype=np.float64))
         gap = variation - dot(differences, self.p)
         if self._radius is not None:
-            return variation, self.problem.relative(gap, variation, 1.0)
+            return variation, self.problem.relative(gap, variation, 1.0, 0.0)
         residual = image - self.problem.image
         energy = 0.5 * dot(residual, residual) + self.weight * variation
         return energy, self.problem.relative(self.weight * gap, energy, self.weight)

@@ -86,7 +86,7 @@ class GaussSeidel(Descent):
         psf = np.ones((1, 1)) if problem.psf is None else np.ascontiguousarray(problem.psf[0])
         residual = (self.blur.apply(self.u) - problem.image)[:, 0].astype(np.float64)
         seen = np.ones(residual.shape[1:], bool) if self.seen is None else self.seen[0].copy()
-        window = (
+        window: Any = (
             slice(None),
             0,
             *(slice(n + k - 1) for n, k in zip(seen.shape, psf.shape, strict=True)),

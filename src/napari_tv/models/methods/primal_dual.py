@@ -91,7 +91,7 @@ class PrimalDual(Solver):
             gap += gaussian_gap(image, self.fit.data, force, self.nonnegative)
         else:
             gap = max(gap, self._drift(self.iterations, energy))
-        return energy, self.problem.relative(gap, energy, self.penalty.weight)
+        return energy, self.problem.relative(gap, energy, self.penalty.weight, self.fit.curvature)
 
     def solution(self) -> Array:
         return self.fields[0]

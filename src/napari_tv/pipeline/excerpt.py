@@ -1,0 +1,108 @@
+"""Restoring a part of a data set, perhaps of a coarser copy, as a run on all of it would."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_tv.core.arrays import Array
+from napari_tv.pipeline.automatic import Survey
+from napari_tv.pipeline.axes import SPATIAL, Layout
+from napari_tv.pipeline.recipe import Recipe
+from napari_tv.pipeline.setup import Setup, as_image
+from napari_tv.pipeline.tiling import margins
+
+Box = tuple[slice, ...]
+
+_ROUND = 16
+_SLAB = 6
+"""A single plane is solved with this many on either side, and with the PSF's core."""
+
+
+def _binned(psf: Array, factors: Sequence[float]) -> Array:
+    """The PSF on larger pixels, which take each entry by the share of it that they cover."""
+    for axis, factor in enumerate(factors):
+        places = (np.arange(psf.shape[axis]) - psf.shape[axis] // 2) / factor
+        reach = np.ceil(np.abs(places).max())
+        shares = np.clip(
+            0.5 + factor * (0.5 - np.abs(np.arange(-reach, reach + 1)[:, None] - places)), 0, 1
+        )
+        psf = np.moveaxis(np.tensordot(shares, psf, (1, axis)), 0, axis)
+    return psf
+
+
+def coarsened(recipe: Recipe, factors: Sequence[float]) -> Recipe:
+    """A settled recipe, for a copy of the data that is coarser by a factor along each axis."""
+    assert recipe.axes is not None and recipe.spacing is not None
+    along = [f for f, letter in zip(factors, recipe.axes, strict=False) if letter in SPATIAL]
+    if max(along) == 1:
+        return recipe
+    spacing = np.multiply(recipe.spacing, along).tolist()
+    psf = None if recipe.psf is None else _binned(recipe.psf, along[-recipe.psf.ndim :])
+    return replace(recipe, model=recipe.model.coarsened(max(along)), spacing=spacing, psf=psf)
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """``recipe`` restores what lies in ``window``, and ``inner`` cuts the box out of that."""
+
+    recipe: Recipe
+    window: Box
+    inner: Box
+    channel: int
+
+    def read(self, array: Any) -> Array:
+        return as_image(array[self.window])
+
+
+class Study:
+    """A data set, with what need be found out about it only once. Threads may share it."""
+
+    def __init__(self, data: Any, axes: str | None) -> None:
+        self.data, self.layout = data, Layout.of(tuple(data.shape), axes)
+        self.survey = Survey(data, self.layout)
+        self._lock = threading.Lock()
+        self._settled: tuple[Recipe, Recipe] | None = None
+
+    def settle(self, recipe: Recipe) -> Recipe:
+        """With the parameters that a run on all the data chooses."""
+        with self._lock:
+            if self._settled is None or self._settled[0] != recipe:
+                setup = Setup(self.data, recipe)
+                self._settled = recipe, setup.resolved(self.survey.resolve(setup))
+            return self._settled[1]
+
+    def excerpt(self, settled: Recipe, level: Any, box: Box) -> Excerpt:
+        """``level`` is the data or a coarser copy. Axes beyond ``box`` are taken whole."""
+        shape, axes = tuple(level.shape), self.layout.axes
+        box = (*box, *(slice(0, n) for n in shape[len(box) :]))
+        recipe = coarsened(settled, np.divide(self.layout.shape, shape).tolist())
+        setup, window = Setup(level, recipe), list(box)
+        rims = margins(setup, recipe.model, self.survey.contrast())
+        reaches = (1, 1, 1) if setup.psf is None else setup.psf.shape
+        period = recipe.model.period()
+        for axis, rim, reach in zip(self.layout.spatial, rims, reaches[-len(rims) :], strict=True):
+            start, stop = box[axis].start, box[axis].stop
+            # Rounding lets a slider move without changing the window, which a warm start needs.
+            rim = (
+                min(rim, _SLAB + min(reach // 2, 10)) if stop - start == 1 else rim + -rim % _ROUND
+            )
+            start, stop = (start - rim) // period * period, -(-(stop + rim) // period) * period
+            window[axis] = slice(max(start, 0), min(stop, shape[axis]))
+        if "S" in axes:
+            window[axes.index("S")] = slice(0, self.layout.length("S"))
+        channel = 0
+        if "C" in axes and window[axes.index("C")] != slice(0, self.layout.length("C")):
+            channel = box[axes.index("C")].start
+            if box[axes.index("C")].stop == channel + 1:
+                recipe = replace(recipe, model=recipe.model.for_channel(channel))
+            else:
+                window[axes.index("C")], channel = slice(0, self.layout.length("C")), 0
+        if any(window[axis] != slice(0, shape[axis]) for axis in self.layout.spatial):
+            recipe = replace(recipe, boundary="open")
+        inner = tuple(
+            slice(b.start - w.start, b.stop - w.start) for b, w in zip(box, window, strict=True)
+        )
+        return Excerpt(recipe, tuple(window), inner, channel)

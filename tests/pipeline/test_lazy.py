@@ -1,0 +1,70 @@
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from scenes import MODELS, blobs, name, noisy, photo
+
+import napari_tv as tv
+
+LOCAL = [model for model in MODELS if not model.why_not_local()]
+
+
+def departure(image, lazy, model, **options):
+    """From the whole-image result, as a share of the range."""
+    whole = tv.restore(image, model, **options).image
+    assert (lazy.shape, lazy.dtype) == (whole.shape, whole.dtype)
+    return np.abs(lazy.compute() - whole).max() / np.ptp(image)
+
+
+@pytest.mark.parametrize("psf", [None, tv.psf.gaussian(1.2)], ids=["sharp", "blurred"])
+@pytest.mark.parametrize("model", LOCAL, ids=name)
+def test_tiles_agree_with_the_whole_image(model, psf):
+    image = noisy(photo(211, 301), 15) if psf is None else tv.degrade(photo(211, 301), psf, sigma=4)
+    lazy = tv.restore_lazy(da.from_array(image, (50, 70)), model, psf, tile=112)
+    assert lazy.numblocks == (2, 3)
+    assert departure(image, lazy, model, psf=psf) <= 0.005
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((70, 90, 80), {"spacing": (2, 1, 1)}),
+        ((131, 150, 4), {}),
+        ((131, 150), {"boundary": "periodic"}),
+        ((2, 3, 70, 90), {"axes": "TCYX"}),
+    ],
+    ids=str,
+)
+def test_other_kinds_of_data(shape, options):
+    image = noisy(blobs(shape)).astype(np.int16)
+    lazy = tv.restore_lazy(zarr.array(image), tv.ROF(), tile=48, **options)
+    assert departure(image, lazy, tv.ROF(), **options) <= 0.005
+
+
+def test_tiny_chunks_are_merged_and_images_are_separate_tasks():
+    image = noisy(blobs((3, 40, 50)))
+    lazy = tv.restore_lazy(da.from_array(image, (2, 3, 7)), tv.ROF(), axes="TYX")
+    assert lazy.chunks == ((1, 1, 1), (40,), (50,))
+    assert departure(image, lazy, tv.ROF(), axes="TYX") < 1e-5
+
+
+def test_only_a_sample_is_read_before_computing():
+    read = []
+
+    def block(block_id=None):
+        read.append(block_id)
+        return noisy(np.zeros((1, 512, 512)), seed=block_id)
+
+    huge = da.map_blocks(
+        block, chunks=((1,) * 50, (512,) * 40, (512,) * 40), meta=np.empty((0, 0, 0), "f4")
+    )
+    lazy = tv.restore_lazy(huge, tv.ROF(), axes="TYX")
+    assert len(read) < 100
+    assert lazy[7, :10, :10].compute().std() < 5
+    assert len(read) < 300
+
+
+@pytest.mark.parametrize("model", [tv.RelaxedTV(5), tv.PacketTV(30), tv.ROF(sigma=5)], ids=name)
+def test_a_model_that_is_not_local_says_so(model):
+    with pytest.warns(UserWarning, match="Seams may show"):
+        tv.restore_lazy(da.from_array(photo()), model, tile=32)
