@@ -1,0 +1,3 @@
+from napari_tv.cli import main
+
+raise SystemExit(main())

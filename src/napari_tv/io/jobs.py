@@ -1,0 +1,211 @@
+"""Restoring an image into a file, tile by tile."""
+
+import errno
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_tv.io import files, recipes, staging
+from napari_tv.io.image import StoredImage
+from napari_tv.models.base import Model
+from napari_tv.pipeline import scheduling
+from napari_tv.pipeline.automatic import Survey
+from napari_tv.pipeline.lazy import graph
+from napari_tv.pipeline.memory import readable
+from napari_tv.pipeline.recipe import Recipe
+from napari_tv.pipeline.setup import Setup
+from napari_tv.pipeline.tiling import Tiling
+
+DTYPES = ("float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
+
+
+@dataclass(frozen=True)
+class Report:
+    """What was written. ``clipped`` and ``missing`` count the values that an integer type could
+    not hold: those beyond its range, and NaN, which became 0."""
+
+    path: Path
+    recipe: Recipe
+    converged: bool
+    size: int
+    clipped: int
+    missing: int
+
+    def remarks(self) -> list[str]:
+        share = f"{100 * self.clipped / self.size:.3g}%"
+        remarks = {
+            f"{self.clipped} of {self.size} values ({share}) were clipped": self.clipped,
+            f"{self.missing} NaN values became 0": self.missing,
+            "not converged: it stopped at max_iter": not self.converged,
+        }
+        return [text for text, applies in remarks.items() if applies]
+
+
+def stamp(path: Path) -> str:
+    """Changes when a file, or any file of a store, does."""
+    parts = [p for p in path.rglob("*") if p.is_file()] if path.is_dir() else [path]
+    stats = [part.stat() for part in parts]
+    return f"{path.name} {sum(s.st_size for s in stats)} {sum(s.st_mtime_ns for s in stats)}"
+
+
+def _lineage(path: Path) -> list[tuple[int, int] | None]:
+    """What identifies a path and each folder above it, whatever links lead there."""
+    path = path.resolve()
+    stats = [p.stat() if p.exists() else None for p in (path, *path.parents)]
+    return [stat and (stat.st_dev, stat.st_ino) for stat in stats]
+
+
+class Inputs:
+    """Files and stores that no output may be, lie inside, or hold."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        lineages = {path: _lineage(path) for path in paths if path.exists()}
+        self._themselves = {lineage[0]: path for path, lineage in lineages.items()}
+        self._holders = {key: path for path, lineage in lineages.items() for key in lineage}
+
+    def check(self, target: Path) -> None:
+        own, *above = _lineage(target)
+        for source in filter(None, [self._holders.get(own), *map(self._themselves.get, above)]):
+            raise ValueError(f"The output {target} would overwrite the input {source}.")
+
+
+def _dtype(kind: files.Format, source: Any, wanted: Any) -> np.dtype:
+    if wanted is None and kind is files.PNG:
+        source = np.dtype(source)
+        wanted = "uint8" if source.kind == "b" else source.name
+    name = "float32" if wanted is None else wanted if wanted in DTYPES else np.dtype(wanted).name
+    allowed = ("uint8", "uint16") if kind is files.PNG else DTYPES
+    if name not in allowed:
+        raise ValueError(f"This format cannot hold {name}. Give one dtype of {', '.join(allowed)}.")
+    return np.dtype(name)
+
+
+def _order(axes: str, wanted: str) -> tuple[int, ...]:
+    """The transposition to the ``wanted`` axes. Q may occur several times."""
+    places = {a: [k for k, other in enumerate(axes) if other == a] for a in axes}
+    return tuple(places[letter].pop(0) for letter in wanted)
+
+
+class Job:
+    """One image, one recipe and one target. Its arguments are checked at once.
+
+    ``origin`` is a text that changes whenever the pixels do. A job with the same origin, recipe
+    and type takes over the tiles that an interrupted one left.
+    """
+
+    def __init__(
+        self, image: StoredImage, origin: str, target: Path, recipe: Recipe, dtype: Any = None
+    ) -> None:
+        kind = files.FORMATS.get(files.suffix(target))
+        if kind is None or kind.write is None:
+            known = ", ".join(name for name, each in files.FORMATS.items() if each.write)
+            raise ValueError(f"Cannot write {target}: its suffix must be one of {known}.")
+        self.setup = Setup(image.data, image.completed(recipe))
+        self.image, self.target, self._kind = image.relabelled(recipe.axes), target, kind
+        if recipe.spacing and not image.unit and len(set(recipe.spacing) | {1.0}) > 1:
+            self.image = self.image.relabelled(None, recipe.spacing)
+        self._stored_axes = kind.order(self.image.axes)
+        self.order = _order(self.image.axes, self._stored_axes)
+        self._dtype = _dtype(kind, image.data.dtype, dtype)
+        described = json.dumps([origin, recipes.encode(self.setup.recipe), self._dtype.name])
+        self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:32]
+
+    def is_done(self) -> bool:
+        """Whether the target is the output of this very job."""
+        try:
+            return bool(files.read_image(self.target).note.get("job") == self.fingerprint)
+        except (OSError, ValueError):
+            return False
+
+    def _check_target(self, overwrite: bool) -> None:
+        target = self.target
+        if os.path.lexists(target) and not overwrite:
+            raise FileExistsError(f"{target} exists. Choose another name, or use --overwrite.")
+        if target.is_dir() and any(target.iterdir()) and not files.is_store(target):
+            raise IsADirectoryError(f"{target} is a folder, not a zarr store: it is left alone.")
+
+    def _check_room(self, folder: Path) -> None:
+        """A single file is assembled from the tiles, so it needs the room twice."""
+        size = int(np.prod(self.image.data.shape, dtype=object)) * self._dtype.itemsize
+        held = sum(part.stat().st_size for part in folder.rglob("*"))
+        needed = size * (1 if self._kind is files.ZARR else 2) - held
+        if needed > (free := shutil.disk_usage(folder).free):
+            raise OSError(
+                errno.ENOSPC,
+                f"{self.target} needs {readable(needed)} on its disk, and {readable(free)} is free",
+            )
+
+    def run(
+        self,
+        overwrite: bool = False,
+        client: Any = None,
+        progress: Callable[[float], None] = lambda share: None,
+    ) -> Report:
+        self._check_target(overwrite)
+        data = self.image.data
+        with staging.workplace(self.target) as folder:
+            self._check_room(folder)
+            tiling = Tiling.plan(Survey(data, self.setup.layout), self.setup)
+            store = staging.Store(folder, tiling, self.order, self._dtype)
+            store.begin(self.fingerprint)
+            tiles = list(np.ndindex(tiling.grid))
+            left = [tile for tile in tiles if store.tally(tile) is None]
+            tasks, name = graph(data, tiling, left, store)
+            scheduling.compute(
+                tasks,
+                [(name, *tile) for tile in left],
+                client,
+                lambda count: progress(1 - (len(left) - count) / len(tiles)),
+            )
+            tallies = [store.tally(tile) for tile in tiles]
+            if None in tallies:
+                raise OSError(f"Tiles are missing from {folder}. Do all workers see that folder?")
+            clipped, missing, unfinished = np.sum(np.array(tallies), axis=0).tolist()
+
+            note = {"recipe": recipes.encode(tiling.recipe), "job": self.fingerprint}
+            draft = store.image if self._kind is files.ZARR else folder / "draft"
+            assert self._kind.write is not None
+            self._kind.write(
+                draft, replace(self.image, data=store.array(), axes=self._stored_axes, note=note)
+            )
+            self._check_target(overwrite)
+            staging.publish(draft, self.target)
+        size = int(np.prod(data.shape))
+        return Report(self.target, tiling.recipe, not unfinished, size, clipped, missing)
+
+
+def restore_file(
+    source: str | os.PathLike[str],
+    target: str | os.PathLike[str],
+    model: Model | None = None,
+    psf: Any = None,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    boundary: str = "open",
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    *,
+    dtype: Any = None,
+    overwrite: bool = False,
+    scheduler: str | None = None,
+) -> Report:
+    """Like ``restore``, from a file of any size to a file, whose suffix sets its format.
+
+    Axes and spacing come from the source's metadata unless given. The output appears whole or not
+    at all, and after an interruption the same call resumes. ``scheduler`` is the address of a
+    dask.distributed scheduler whose workers see both paths.
+    """
+    source, target = Path(source), Path(target)
+    Inputs([source]).check(target)
+    image = files.read_image(source)
+    recipe = Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)
+    job = Job(image, stamp(source), target, recipe, dtype)
+    with scheduling.connect(scheduler) as client:
+        return job.run(overwrite, client)

@@ -1,0 +1,94 @@
+"""Arrays that lie in a file in one piece: .npy files, and the pixels of a plain TIFF."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from napari_tv.core import threads
+from napari_tv.core.arrays import Array, Shape
+from napari_tv.io.image import StoredImage, check_claim
+from napari_tv.pipeline.axes import guessed_axes
+
+SMALL = 256e6
+"""Up to this many bytes, a file is read at once."""
+
+
+@dataclass(frozen=True)
+class FileArray:
+    """An array that is read on demand, and that can be sent to another process."""
+
+    path: Path
+    shape: Shape
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def chunks(self) -> Shape:
+        return tuple(n if n <= 4 else 1 for n in self.shape[:-2]) + self.shape[-2:]
+
+    def __getitem__(self, index: Any) -> Array:
+        raise NotImplementedError
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self[...], dtype)
+
+    def or_loaded(self) -> Any:
+        return self[...] if self.size * self.dtype.itemsize <= SMALL else self
+
+
+@dataclass(frozen=True)
+class RawArray(FileArray):
+    offset: int
+    order: Any = "C"
+
+    def __getitem__(self, index: Any) -> Array:
+        # A new map for each read, so that pages that were read do not stay resident.
+        mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
+        return np.array(mapped[index], self.dtype.newbyteorder("="), subok=False)
+
+
+def pour(source: Any, path: Path, offset: int) -> None:
+    """Copy a chunked array into a file from ``offset`` on, a row of chunks at a time."""
+    shape, chunks = source.shape, source.chunks
+    rows = max(len(shape) - (3 if shape[-1] <= 4 else 2), 0)
+    strides = [math.prod(shape[k + 1 :]) * source.dtype.itemsize for k in range(rows + 1)]
+    with path.open("r+b") as file:
+        for corner in itertools.product(*(range(0, shape[k], chunks[k]) for k in range(rows + 1))):
+            threads.check_cancelled()
+            slab = source[tuple(slice(a, a + n) for a, n in zip(corner, chunks, strict=False))]
+            for index in np.ndindex(slab.shape[:rows]):
+                file.seek(offset + int(np.dot(np.add(corner, (*index, 0)), strides)))
+                file.write(np.ascontiguousarray(slab[index]).data)
+
+
+def read_npy(path: Path) -> StoredImage:
+    with path.open("rb") as file:
+        first = npy.read_magic(file) == (1, 0)
+        header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+        shape, fortran, dtype = header(file)
+        offset = file.tell()
+    if dtype.kind not in "biufc" or not shape or 0 in shape:
+        raise ValueError(f"it holds no image, but an array of {dtype} with shape {shape}")
+    check_claim(math.prod(shape) * dtype.itemsize, path.stat().st_size - offset)
+    data = RawArray(path.resolve(), shape, dtype, offset, "F" if fortran else "C")
+    return StoredImage(data.or_loaded(), guessed_axes(shape))
+
+
+def write_npy(path: Path, image: StoredImage) -> None:
+    header = {"descr": image.data.dtype.str, "fortran_order": False, "shape": image.data.shape}
+    with path.open("wb") as file:
+        npy.write_array_header_1_0(file, header)
+        offset = file.tell()
+    pour(image.data, path, offset)
