@@ -9,12 +9,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from common import best, blurred, noisy, phantom, pictures, psnr, race, table
+from common import best, blurred, noisy, pictures, psnr, race, table
 from scipy import signal
 from skimage import restoration
 
 import napari_tv as tv
 from napari_tv.core.arrays import Array
+from napari_tv.viewer.samples import phantom
 
 Pairs = Sequence[tuple[Array, Array]]
 Row = tuple[str, str, str, str]

@@ -10,7 +10,6 @@ from scipy import fft
 from napari_tv.core import threads
 from napari_tv.core.arrays import SPACE, Array, Shape
 
-
 _GAP = 12
 """Between opposite edges of a scene, so that a solver's steps at one hardly drag the other."""
 

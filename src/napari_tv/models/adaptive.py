@@ -227,7 +227,9 @@ class _Stages(Solver):
             rule = _WIENER if stage else _SELECT
             guide = scene + 0.25 * (rough - scene)
             noisy, guide, variance = (array[blur.window] for array in (noisy, guide, variance))
-            scene = blur.embed(sliding.shrink(noisy, guide, variance, bases, powers, rule, problem.periodic))
+            scene = blur.embed(
+                sliding.shrink(noisy, guide, variance, bases, powers, rule, problem.periodic)
+            )
             if counted:
                 np.maximum(scene, floor, out=scene)
             prediction = blur.apply(scene)

@@ -127,7 +127,7 @@ class Tiling:
             wrap = (length + -length % model.period()) * (wraps and length > 1)
             cuts[axis] = Cut(length, side, rim, wrap)
         series = [axis for axis in layout.independent if layout.axes[axis] != "C"]
-        if whole and series and layout.shape[series[-1]] > _MANY_IMAGES:
+        if whole and tile is None and series and layout.shape[series[-1]] > _MANY_IMAGES:
             cuts[series[-1]] = Cut(layout.shape[series[-1]], max(1, (1 << 22) // layout.pixels))
         if reason and not whole:
             warnings.warn(f"Seams may show between tiles: {reason}.", stacklevel=3)

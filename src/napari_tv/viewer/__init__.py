@@ -1,0 +1,1 @@
+"""Result and plot layers, previews and sample data. Needs napari, but no Qt."""

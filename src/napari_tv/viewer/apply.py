@@ -1,0 +1,137 @@
+"""Restoring a layer from a script."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from napari.layers import Image
+from napari.utils.notifications import show_error
+from vispy import app
+
+from napari_tv.models.base import Model
+from napari_tv.pipeline.excerpt import Study
+from napari_tv.pipeline.recipe import Recipe
+from napari_tv.viewer import source
+from napari_tv.viewer.layers import Writer
+from napari_tv.viewer.restoration import Restoration
+
+_timers: set[Any] = set()
+
+
+class Running:
+    """What ``apply(..., block=False)`` returns.
+
+    A viewer with a window updates by itself. One without is updated whenever this is asked.
+    """
+
+    def __init__(self, restoration: Restoration) -> None:
+        self._restoration, self._task = restoration, restoration.task
+        self._awaited = False
+        self._windowed = hasattr(restoration.viewer, "window")
+        if self._windowed:  # vispy's timer runs on the window's event loop, without our using Qt.
+            timer = app.Timer(0.02, lambda _: self._task.poll(), start=True)
+            _timers.add(timer)
+            self._task.when_done += [timer.stop, lambda: _timers.discard(timer), self._tell]
+
+    def _tell(self) -> None:
+        if self._task.error and not self._awaited:
+            show_error(str(self._task.error))
+
+    @property
+    def done(self) -> bool:
+        """Whether it has finished, failed or been cancelled."""
+        while self._task.poll():
+            pass
+        return self._task.done
+
+    @property
+    def progress(self) -> float:
+        """From 0 to 1."""
+        self._task.poll()
+        return self._restoration.progress
+
+    def cancel(self) -> None:
+        """Stop. The layer keeps the last iterate."""
+        if not self.done:
+            self._task.cancel()
+
+    def result(self, timeout: float | None = None) -> Image | None:
+        """Wait, then return the result layer or raise the run's error. A lazy run, or one to a
+        file, has no layer if it was cancelled."""
+        end, self._awaited = time.monotonic() + (math.inf if timeout is None else timeout), True
+        try:
+            while not self.done:
+                if time.monotonic() > end:
+                    raise TimeoutError(f"The run has not ended after {timeout} s. It goes on.")
+                if self._windowed:
+                    app.process_events()
+                self._task.join(0.01)
+        except KeyboardInterrupt:
+            self._task.cancel()
+            raise
+        finally:
+            self._awaited = False
+        if self._task.error:
+            raise self._task.error
+        outcome = self._restoration.outcome
+        if outcome and not outcome.result.converged:
+            warnings.warn(self._restoration.status, stacklevel=2)
+        return self._restoration.writer.layer
+
+
+def apply(
+    viewer: Any,
+    layer: Image | str,
+    model: Model | None = None,
+    psf: Any = None,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    boundary: str = "open",
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    *,
+    plot: bool = True,
+    block: bool = True,
+    lazy: bool | None = None,
+    path: str | os.PathLike[str] | None = None,
+) -> Any:
+    """Like ``restore``, on an image layer or its name. Returns a new layer, exactly over it.
+
+    Axes and spacing come from the layer unless given. The layer's metadata hold its recipe,
+    ``"converged"`` and ``"iterations"``.
+
+    Parameters
+    ----------
+    viewer
+        A ``napari.Viewer``, or a ``ViewerModel`` without a window.
+    plot
+        Whether to show the convergence plot.
+    block
+        If False, return at once an object with ``progress``, ``done``, ``cancel()`` and
+        ``result(timeout=None)``, which gives the layer.
+    lazy
+        Whether the result is computed only where it is looked at. By default it is for a lazy or
+        multiscale layer, which is thus never loaded whole.
+    path
+        Write the result to this new file, tile by tile, and show that.
+    """
+    viewer = source.bare(viewer)
+    layer = viewer.layers[layer] if isinstance(layer, str) else source.bare(layer)
+    image = source.describe(layer)
+    recipe = image.completed(Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter))
+    output = "lazy" if (source.is_on_demand(layer) if lazy is None else lazy) else "memory"
+    restoration = Restoration(
+        viewer,
+        layer,
+        Study(image.data, recipe.axes),
+        recipe,
+        Writer(viewer, "result"),
+        output if path is None else Path(path),
+        plot,
+    )
+    running = Running(restoration.start())
+    return running.result() if block else running

@@ -1,0 +1,154 @@
+"""The convergence plot: a Vectors and a Points layer beside the image."""
+
+from typing import Any
+from weakref import WeakKeyDictionary, ref
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer, Points, Vectors
+from PIL.ImageColor import getcolor
+
+from napari_tv.models.base import Model
+from napari_tv.pipeline.result import History
+from napari_tv.viewer import chart, layers, region
+
+_plots: WeakKeyDictionary[ViewerModel, "Plot"] = WeakKeyDictionary()
+
+
+def label(model: Model) -> str:
+    """What sets a run apart in the legend. A run with the same label replaces the earlier one."""
+    named = [
+        v for k, v in model.values().items() if isinstance(v, str) and v != getattr(type(model), k)
+    ]
+    return ", ".join([type(model).__name__, *named])
+
+
+class Plot:
+    """One for each viewer, since channels lie on top of each other and so would their plots. It
+    shows all runs on the source that was run last. It holds no layer or viewer alive."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self.across, self.up = chart.ACROSS[0], chart.UP[0]
+        self._viewer = ref(viewer)
+        self._runs: WeakKeyDictionary[Layer, dict[str, History]] = WeakKeyDictionary()
+        self._source: Any = lambda: None
+        self._layers: dict[type, ref[Any]] = {}
+        viewer.events.theme.connect(self.redraw)
+
+    @classmethod
+    def of(cls, viewer: ViewerModel) -> "Plot":
+        if viewer not in _plots:
+            _plots[viewer] = cls(viewer)
+        return _plots[viewer]
+
+    @property
+    def curves(self) -> dict[str, History]:
+        source = self._source()
+        return {} if source is None else self._runs.setdefault(source, {})
+
+    def begin(self, source: Image) -> None:
+        self._source = ref(source)
+
+    def record(self, source: Image, name: str, history: History) -> None:
+        curves = self._runs.setdefault(source, {})
+        curves[name] = history
+        for oldest in list(curves)[: -len(chart.COLOURS)]:
+            del curves[oldest]
+
+    def clear(self) -> None:
+        self.curves.clear()
+        self.redraw()
+
+    def picture(self) -> bytes:
+        return chart.as_png(chart.draw(self.curves, self.across, self.up, "#000000"))
+
+    def _layer(self, kind: type) -> Any:
+        viewer, layer = self._viewer(), self._layers[kind]() if kind in self._layers else None
+        return (
+            layer if viewer is not None and layer is not None and layer in viewer.layers else None
+        )
+
+    def remove(self) -> None:
+        viewer = self._viewer()
+        for layer in filter(None, map(self._layer, list(self._layers))):
+            assert viewer is not None
+            viewer.layers.remove(layer)
+
+    def redraw(self) -> None:
+        self.draw_lines()
+        self.draw_labels()
+
+    def _prepare(self, kind: type, create: bool) -> Any:
+        """The chart, a map from its square to the layer's coordinates, the side, and the layer."""
+        viewer, source, layer = self._viewer(), self._source(), self._layer(kind)
+        if viewer is None or source is None or not (layer or create):
+            return None
+        bright = np.mean(viewer.canvas.background_color[:3]) > 0.5
+        drawn = chart.draw(self.curves, self.across, self.up, "#202020" if bright else "#e0e0e0")
+        place = {
+            key: getattr(source, key)[-2:] for key in ("scale", "translate", "units", "axis_labels")
+        }
+        low, high = source.extent.world[:, -2:]
+        side = max(high[0] - low[0], 0.7 * (high[1] - low[1]), *np.abs(place["scale"]) * 8)
+        corner = np.array([(low[0] + high[0] - side) / 2, high[1] + 0.03 * side])
+        for key, value in place.items():
+            if layer and not np.array_equal(getattr(layer, key), value):
+                setattr(layer, key, value)
+
+        def locate(points: Any) -> Any:
+            return (corner + side * np.array(points) - place["translate"]) / place["scale"]
+
+        return drawn, locate, layer, place
+
+    def _add(self, layer: Layer) -> None:
+        viewer = self._viewer()
+        assert viewer is not None
+        self._layers[type(layer)] = ref(layer)
+        layers.add(viewer, layer)
+
+    def draw_lines(self, create: bool = False) -> None:
+        if not (prepared := self._prepare(Vectors, create)):
+            return
+        drawn, locate, layer, place = prepared
+        starts, ends, colours = zip(*drawn.segments, strict=True)
+        data = np.stack([locate(starts), locate(ends) - locate(starts)], axis=1)
+        width = 0.006 * np.abs(np.diff(locate([(0, 0), (1, 1)]), axis=0)).mean()
+        if layer is None:
+            style = {"vector_style": "line", "opacity": 1, "edge_width": width}
+            self._add(
+                Vectors(data, name="convergence", edge_color=_rgba(colours), **style, **place)
+            )
+            return
+        with layer.events.blocker_all():
+            layer.data = data
+            layer.edge_width = width
+        layer.edge_color = _rgba(colours)
+
+    def draw_labels(self, create: bool = False) -> None:
+        if not (prepared := self._prepare(Points, create)):
+            return
+        drawn, locate, layer, place = prepared
+        # The corners make room for the text when the view is fitted.
+        corners = [((k, k), "", "#000000") for k in (0.0, 1.0)]
+        points, strings, colours = zip(*drawn.labels, *corners, strict=True)
+        data = locate(points)
+        text = {"string": list(strings), "color": _rgba(colours), "size": 8, "anchor": "center"}
+        if layer is None:
+            viewer, source = self._viewer(), self._source()
+            assert viewer is not None
+            overview = region.shows_all(viewer, source)
+            hidden = {"size": 0, "face_color": "transparent", "border_color": "transparent"}
+            self._add(Points(data, name="convergence labels", text=text, **hidden, **place))
+            if overview:
+                viewer.fit_to_view()
+        elif not (
+            np.array_equal(layer.data, data)
+            and tuple(layer.text.values) == strings
+            and np.allclose(layer.text.color.array, text["color"])
+        ):
+            layer.data = data
+            layer.text = text
+
+
+def _rgba(colours: tuple[str, ...]) -> Any:
+    return np.array([getcolor(colour, "RGBA") for colour in colours], np.float32) / 255

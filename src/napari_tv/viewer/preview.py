@@ -1,0 +1,152 @@
+"""Solving only what is on screen: the live preview, and the sweep of one parameter."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
+
+from napari_tv.core.arrays import Array
+from napari_tv.pipeline.excerpt import Study
+from napari_tv.pipeline.recipe import Recipe
+from napari_tv.pipeline.run import Run
+from napari_tv.viewer import region, source
+from napari_tv.viewer.assess import Outcome
+from napari_tv.viewer.layers import Writer
+from napari_tv.viewer.task import Action, Task
+
+_INTERVAL = 0.1
+
+
+class Preview:
+    """One layer, which follows the latest request. ``shown`` hears of each finished picture."""
+
+    def __init__(self, viewer: ViewerModel, wake: Action, shown: Callable[[Outcome], None]) -> None:
+        self.viewer, self._wake, self._shown = viewer, wake, shown
+        self.writer = Writer(viewer, "preview")
+        self._task: Task | None = None
+        self._asked: Any = None
+        self._last: tuple[Any, Run] | None = None
+
+    def request(self, layer: Image, study: Study, recipe: Recipe) -> Task | None:
+        """Drop any older work and start on this, unless it is what was asked last."""
+        seen = region.visible(self.viewer, layer)
+        if self._asked == (study, seen, recipe):
+            return None
+        self._asked, older, asked_at = (study, seen, recipe), self._task, time.perf_counter()
+        level = source.levels(layer)[seen.level]
+        if older:
+            older.cancel()
+        self.writer.begin(layer)
+        self.writer.raise_up()
+
+        def work(task: Task) -> None:
+            nonlocal older
+            if older:
+                older.join()
+                older = None
+            settled = study.settle(recipe)
+            excerpt = study.excerpt(settled, level, seen.box)
+            key = study, seen.level, excerpt.window
+            previous = self._last[1] if self._last and self._last[0] == key else None
+            run = Run(previous.image if previous else excerpt.read(level), excerpt.recipe, previous)
+            for result in run.snapshots(_INTERVAL):
+                self._last = key, run
+                task.post("picture", partial(self._show, layer, seen, result.image[excerpt.inner]))
+            seconds = time.perf_counter() - asked_at
+            outcome = Outcome(layer, study, settled, run.image, result, seconds, seen, excerpt)
+            task.post("outcome", partial(self._shown, outcome))
+
+        self._task = Task(work, self._wake).start()
+        return self._task
+
+    def _show(self, layer: Image, seen: region.Region, picture: Array) -> None:
+        self.writer.show(layer, picture, "preview", seen.geometry(layer))
+
+    def pause(self) -> None:
+        if self._task:
+            self._task.cancel()
+        self._asked = None
+
+    def stop(self) -> None:
+        self.pause()
+        self._last = None
+        self.writer.remove()
+
+
+class Sweep:
+    """A stack of what is on screen under each of several values, along a new first dimension."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self.viewer, self.writer = viewer, Writer(viewer, "sweep")
+        self.name, self.values = "", [0.0]
+        self.progress = 0.0
+
+    def start(
+        self,
+        layer: Image,
+        study: Study,
+        recipe: Recipe,
+        name: str,
+        ends: Sequence[float],
+        count: int,
+        wake: Action,
+    ) -> Task:
+        """Without ``ends``, from a quarter to four times the parameter's value."""
+        if self.writer.begin(layer):
+            self.writer.remove()
+        seen, self.progress = region.visible(self.viewer, layer), 0.0
+        level = source.levels(layer)[seen.level]
+
+        def work(task: Task) -> None:
+            pictures, span = [], ends
+            if not span:
+                if not (now := np.max(getattr(study.settle(recipe).model, name) or 0)):
+                    raise ValueError(f"{name} has no value to sweep round. Give the two ends.")
+                span = now / 4, now * 4
+            values = [float(f"{value:.3g}") for value in np.geomspace(span[0], span[1], count)]
+            for value in values:
+                varied = replace(recipe, model=replace(recipe.model, **{name: value}))
+                excerpt = study.excerpt(study.settle(varied), level, seen.box)
+                pictures.append(
+                    Run(excerpt.read(level), excerpt.recipe).complete().image[excerpt.inner]
+                )
+                self.progress = len(pictures) / len(values)
+            task.post("stack", partial(self._show, layer, seen, np.stack(pictures), name, values))
+
+        return Task(work, wake).start()
+
+    def _show(
+        self, layer: Image, seen: region.Region, stack: Array, name: str, values: Sequence[float]
+    ) -> None:
+        dims, place = self.viewer.dims, seen.geometry(layer)
+        # Other layers may have more dimensions than the source. The new one comes before them all.
+        extra = dims.ndim - layer.ndim
+        stack = np.expand_dims(stack, tuple(range(1, 1 + extra)))
+        before = {
+            "scale": [1, *(step for _, _, step in dims.range[:extra])],
+            "translate": [0, *dims.point[:extra]],
+            "units": ["pixel", *(dims.units or ["pixel"] * extra)[:extra]],
+            "axis_labels": [name, *dims.axis_labels[:extra]],
+        }
+        placed: dict[str, Any] = {key: [*first, *place[key]] for key, first in before.items()}
+        shear = np.zeros((layer.ndim, layer.ndim))
+        shear[np.triu_indices(layer.ndim, 1)] = place["shear"]
+        placed["shear"] = np.pad(shear, (1 + extra, 0))[np.triu_indices(dims.ndim + 1, 1)]
+        self.name, self.values = name, list(values)
+        placed |= {key: place[key] for key in ("rotate", "affine")}
+        self.writer.show(layer, stack, f"{name} sweep", placed, {name: self.values})
+        dims.set_point(0, len(values) // 2)
+
+    @property
+    def value(self) -> float | None:
+        """The one that is on screen."""
+        layer = self.writer.layer
+        if layer is None or not self.writer.present or self.viewer.dims.ndim < layer.ndim:
+            return None
+        index = round(self.viewer.dims.point[-layer.ndim])
+        return self.values[min(max(index, 0), len(self.values) - 1)]

@@ -1,0 +1,167 @@
+"""A run on a whole layer: live in memory, as a lazy layer, or to a file."""
+
+import os
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
+
+from napari_tv.io import files, recipes
+from napari_tv.io.jobs import Inputs, Job
+from napari_tv.pipeline import memory
+from napari_tv.pipeline.excerpt import Study, coarsened
+from napari_tv.pipeline.lazy import restore_lazy
+from napari_tv.pipeline.recipe import Recipe
+from napari_tv.pipeline.result import Result
+from napari_tv.pipeline.run import Run
+from napari_tv.pipeline.setup import Setup, is_lazy
+from napari_tv.viewer import plot, source
+from napari_tv.viewer.assess import Outcome, summary
+from napari_tv.viewer.layers import Writer
+from napari_tv.viewer.opening import transposed
+from napari_tv.viewer.task import Action, Task
+
+_INTERVAL = 0.2
+_LIVE_COPIES = 3
+"""The run's own output, the snapshot in the layer, and the next snapshot."""
+
+
+class Restoration:
+    """Checks its arguments at once. ``start`` sets it going, and ``task`` must then be polled.
+
+    ``output`` is "memory", "lazy" or a Path. Removing the source or the result cancels the run.
+    """
+
+    def __init__(
+        self,
+        viewer: ViewerModel,
+        layer: Image,
+        study: Study,
+        recipe: Recipe,
+        writer: Writer,
+        output: str | Path,
+        plotted: bool,
+        wake: Action = lambda: None,
+    ) -> None:
+        self.viewer, self.source, self.study, self.recipe = viewer, layer, study, recipe
+        self.writer, self._output = writer, output
+        self._plot, self._plotted = plot.Plot.of(viewer), plotted
+        self._title, self._image = type(recipe.model).__name__, source.describe(layer)
+        self.settled: Recipe | None = None
+        self.snapshot: Result | None = None
+        self.outcome: Outcome | None = None
+        self.status = "Starting…"
+        self._run: Run | None = None
+        self._share, self._started = 0.0, time.perf_counter()
+        setup = Setup(study.data, recipe)
+        if isinstance(output, Path):
+            self._job = self._plan(output)
+        elif output == "memory":
+            memory.check(setup, _LIVE_COPIES + is_lazy(study.data))
+        ways: dict[object, Any] = {"memory": self._in_memory, "lazy": self._lazily}
+        self.task = Task(ways.get(output, self._to_disk), wake)
+
+    def _plan(self, target: Path) -> Job:
+        if os.path.lexists(target):
+            raise FileExistsError(f"{target} exists. Choose another name.")
+        if self.source.source.path:
+            Inputs([Path(self.source.source.path)]).check(target)
+        data = self.study.data
+        # Only a dask array's name tells that its pixels are the same as in an earlier run.
+        origin = data.name if isinstance(data, da.Array) else f"{self.source.unique_id} {id(data)}"
+        return Job(self._image, origin, target, self.recipe)
+
+    @property
+    def progress(self) -> float:
+        """From 0 to 1."""
+        return self._run.progress if self._run else self._share
+
+    def start(self) -> "Restoration":
+        kept = self.writer.begin(self.source)
+        if self._output == "memory":
+            self._plot.begin(self.source)
+            if not kept:
+                data = self.source.data
+                self.writer.show(
+                    self.source, list(data) if self.source.multiscale else data, self._title
+                )
+            self.writer.raise_up()
+        self.viewer.layers.events.removed.connect(self._on_removed)
+        self.task.when_done.append(partial(self._finish, kept))
+        self.task.start()
+        return self
+
+    def _on_removed(self, event: Any) -> None:
+        if event.value is self.source or event.value is self.writer.layer:
+            self.task.cancel()
+
+    def _finish(self, kept: bool) -> None:
+        self.viewer.layers.events.removed.disconnect(self._on_removed)
+        self._share, self._run = self.progress, None
+        if self.task.error:
+            self.status = f"Failed: {self.task.error}"
+            if not (kept or self.snapshot):
+                self.writer.remove()
+        elif self.task.cancelled:
+            self.status = f"Cancelled after {self.status}" if self.snapshot else "Cancelled"
+
+    def _in_memory(self, task: Task) -> None:
+        settled = self.study.settle(self.recipe)
+        metadata = {recipes.KEY: recipes.encode(settled)}
+        self._run = run = Run(self.study.data, settled)
+        create = self._plotted
+        for result in run.snapshots(_INTERVAL):
+            seconds = time.perf_counter() - self._started
+            task.post("picture", partial(self._show, result, seconds, metadata))
+            task.post(("lines", create), partial(self._plot.draw_lines, create))
+            task.post(("labels", create), partial(self._plot.draw_labels, create))
+            create = False
+        outcome = Outcome(self.source, self.study, settled, run.image, result, seconds)
+        task.post("end", partial(self._conclude, outcome))
+
+    def _show(self, result: Result, seconds: float, metadata: dict[str, Any]) -> None:
+        self.snapshot, self.settled, self.status = result, result.recipe, summary(result, seconds)
+        state = {"converged": result.converged, "iterations": result.iterations}
+        self.writer.show(self.source, result.image, self._title, metadata=metadata | state)
+        self._plot.record(self.source, plot.label(result.model), result.history)
+
+    def _conclude(self, outcome: Outcome) -> None:
+        self.outcome = outcome
+        verdict = "Converged" if outcome.result.converged else "Not converged (max_iter reached)"
+        self.status = f"{verdict}: {self.status}"
+
+    def _present(self, arrays: list[Any], recipe: Recipe, status: str) -> None:
+        self.settled, self.status, self._share = recipe, status, 1.0
+        data = arrays if len(arrays) > 1 else arrays[0]
+        self.writer.show(
+            self.source, data, self._title, metadata={recipes.KEY: recipes.encode(recipe)}
+        )
+        self.writer.raise_up()
+
+    def _lazily(self, task: Task) -> None:
+        settled, arrays = self.study.settle(self.recipe), []
+        tile = [16 if letter == "Z" else 1024 for letter in Setup(self.study.data, settled).letters]
+        for level in (self.study.data, *self._image.levels):
+            factors = np.divide(self.study.data.shape, level.shape).tolist()
+            arrays.append(restore_lazy(level, **coarsened(settled, factors), tile=tile))
+        status = "The result is computed as you look at it."
+        task.post("layer", partial(self._present, arrays, settled, status))
+
+    def _to_disk(self, task: Task) -> None:
+        self.status = f"Writing {self._job.target.name}…"
+        report = self._job.run(progress=partial(setattr, self, "_share"))
+        written, order = files.read_image(report.path), self._job.order
+        arrays = [written.data, *written.levels]
+        if len(written.axes) < len(order):  # A TIFF is read without its axes of length 1.
+            shape = [self.study.data.shape[axis] for axis in order]
+            arrays = [
+                da.from_array(written.data, getattr(written.data, "chunks", -1)).reshape(shape)
+            ]
+        arrays = [transposed(array, np.argsort(order).tolist()) for array in arrays]
+        status = "; ".join([f"Wrote {report.path.name}", *report.remarks()])
+        task.post("layer", partial(self._present, arrays, report.recipe, status))

@@ -1,0 +1,61 @@
+"""What an image layer says about its data."""
+
+from typing import Any
+
+from napari.layers import Image
+
+from napari_tv.io.image import TIMES, StoredImage, unit_named
+from napari_tv.pipeline.axes import guessed_axes
+from napari_tv.pipeline.setup import is_lazy
+
+_WORDS = {
+    "T": ("t", "time", "frame", "frames"),
+    "C": ("c", "ch", "channel", "channels", "s"),
+    "Z": ("z", "depth", "plane", "slice"),
+    "Y": ("y", "row"),
+    "X": ("x", "col", "column"),
+}
+
+
+def bare(thing: Any) -> Any:
+    """napari hands plugins proxies, which would defeat tracking layers by identity."""
+    return getattr(thing, "__wrapped__", thing)
+
+
+def levels(layer: Image) -> list[Any]:
+    """From the finest on."""
+    return list(layer.data) if layer.multiscale else [layer.data]
+
+
+def is_on_demand(layer: Image) -> bool:
+    return bool(layer.multiscale) or is_lazy(layer.data)
+
+
+def _axes(layer: Image, units: list[str | None]) -> str:
+    letters = []
+    for label, unit in zip(layer.axis_labels, units, strict=True):
+        word = label.strip().lower()
+        named = next((letter for letter, words in _WORDS.items() if word in words), None)
+        named = named or ("T" if unit in TIMES else "")
+        named = named or (
+            word.upper() if len(word) == 1 and word.isascii() and word.isalpha() else ""
+        )
+        letters.append("" if named in letters else named)
+    order = "XY" + ("ZT" if layer.ndim < 5 else "ZCT") + "C"
+    spare = [letter for letter in dict.fromkeys(order) if letter not in letters]
+    for axis in reversed(range(layer.ndim)):
+        letters[axis] = letters[axis] or (spare.pop(0) if spare else "Q")
+    if not set(letters) & set("ZYX"):
+        letters = list(guessed_axes((0,) * layer.ndim))
+    return "".join(letters) + "S" * layer.rgb
+
+
+def describe(layer: Any) -> StoredImage:
+    """The layer's finest data, with axes from its labels and units and sizes from its scale."""
+    if not isinstance(layer, Image):
+        raise TypeError(f"The source must be an image layer, not {layer!r:.80}.")
+    units = [unit_named(unit) for unit in layer.units]
+    axes = _axes(layer, units)
+    sizes = {a: (abs(step), unit) for a, step, unit in zip(axes, layer.scale, units, strict=False)}
+    data, *coarser = levels(layer)
+    return StoredImage(data, axes, sizes, coarser)

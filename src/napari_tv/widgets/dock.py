@@ -1,0 +1,107 @@
+"""What the dock widgets share: an image, a PSF, a worker, a status line and a clean end."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qtpy.QtCore import QEvent, Qt, QTimer
+from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+
+from napari_tv.viewer import source
+from napari_tv.widgets.fields import note, stack
+from napari_tv.widgets.psf_form import PsfForm
+from napari_tv.widgets.source_form import SourceForm
+from napari_tv.widgets.worker import Worker, notify
+
+_alive: dict[int, "Dock"] = {}
+"""Until Qt deletes them. Python's collector would do so on any thread, and crash the process."""
+
+
+class Dock(QWidget):
+    def __init__(self, viewer: Any) -> None:
+        super().__init__()
+        _alive[key := id(self)] = self
+        self.destroyed.connect(lambda: _alive.pop(key, None))
+        self.viewer = source.bare(viewer)
+        self.worker = Worker(self)
+        self.status = note("What happened last.")
+        self.source = SourceForm(self.viewer, self.source_changed)
+        self.psf = PsfForm(self.viewer, self.source, self.changed)
+        self.on_click(self.psf.show, self.psf.add_layer)
+        self.layer_choices = [self.source.choice, self.psf.layer]
+        events = self.viewer.layers.events
+        self.listeners: list[tuple[Any, Callable[..., None]]] = [
+            (event, self._relist) for event in (events.inserted, events.removed, events.renamed)
+        ]
+        self._listening = False
+
+    def arrange(self, scrolling: list[Any], pinned: list[Any]) -> None:
+        """The last step of construction. ``pinned`` stays in view, however small the screen."""
+        form = stack(*scrolling)
+        form.layout().addStretch()
+        form.layout().setContentsMargins(0, 0, 4, 0)
+        self.scroll = QScrollArea(widgetResizable=True)
+        self.scroll.setFrameShape(QFrame.Shape.NoFrame)
+        self.scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.scroll.setWidget(form)
+        self.scroll.setMinimumWidth(310)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(6, 4, 4, 4)
+        layout.addWidget(self.scroll, 1)
+        layout.addWidget(stack(*pinned, self.status))
+        self.resume()
+
+    def on_click(self, button: Any, action: Callable[[], object]) -> None:
+        """An error in the action becomes a notification."""
+
+        def guarded() -> None:
+            try:
+                action()
+            except Exception as error:
+                self.fail(error)
+
+        button.clicked.connect(guarded)
+
+    def fail(self, error: BaseException) -> None:
+        self.status.value = str(error)
+        notify(error)
+
+    def source_changed(self, new: bool) -> None:
+        self.changed()
+
+    def changed(self) -> None:
+        """The user has changed the recipe."""
+
+    def _relist(self, _: object = None) -> None:
+        for box in self.layer_choices:
+            box.reset_choices()
+        self.source.follow()
+
+    def resume(self) -> None:
+        if not self._listening:
+            self._listening = True
+            for event, listener in self.listeners:
+                event.connect(listener)
+            self._relist()
+
+    def stop(self) -> None:
+        """Cancel all work, and leave the viewer alone from now on."""
+        self._listening = False
+        self.worker.cancel()
+        self.source.release()
+        for event, listener in self.listeners:
+            event.disconnect(listener)
+
+    def event(self, event: QEvent) -> bool:
+        kind = event.type()
+        if kind == QEvent.Type.ParentChange and self.parent() is None:  # How napari closes a dock.
+            self.stop()
+            QTimer.singleShot(0, self._dispose)
+        elif kind == QEvent.Type.Close:
+            self.stop()
+        elif kind == QEvent.Type.Show:
+            self.resume()
+        return bool(super().event(event))
+
+    def _dispose(self) -> None:
+        if self.parent() is None and not self.isVisible():
+            self.deleteLater()

@@ -1,0 +1,296 @@
+"""The fields of the forms."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from magicgui import widgets as mw
+from napari.components import ViewerModel
+from napari.layers import Image
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QLabel, QSizePolicy, QVBoxLayout, QWidget
+from superqt import QCollapsible
+
+from napari_tv.core.arrays import figure
+from napari_tv.core.noise import Noise
+from napari_tv.viewer import layers
+
+_STEPS = 600
+_DECADES = 3
+
+
+def numbers(text: str, name: str) -> list[float]:
+    """Numbers set apart by spaces, semicolons or commas. A lone comma within one is a point."""
+    words = re.split(r"[;,]?\s+|;", text.strip(" \t()[],"))
+    if len(words) == 1 and (text.count(",") > 1 or "." in text):
+        words = words[0].split(",")
+    try:
+        return [float(word.replace(",", ".").replace("−", "-")) for word in words if word]
+    except ValueError:
+        raise ValueError(f"{name} must be a number, or several, not {text!r}.") from None
+
+
+def column(*children: Any, labels: bool = True, **options: Any) -> Any:
+    box: Any = mw.Container(widgets=children, labels=labels, **options)
+    box.margins = (0, 0, 0, 0)
+    box.native.layout().setSpacing(4)
+    for label in box.native.findChildren(QLabel) if labels else ():
+        label.setFixedWidth(label.fontMetrics().horizontalAdvance("n" * 13))
+    return box
+
+
+def row(*children: Any, **options: Any) -> Any:
+    return column(*children, labels=False, layout="horizontal", **options)
+
+
+def button(text: str, tooltip: str) -> Any:
+    return mw.PushButton(text=text, tooltip=tooltip)
+
+
+def choice(choices: Any, **options: Any) -> Any:
+    """A drop-down whose longest entry does not set the width of the dock."""
+    box = mw.ComboBox(choices=choices, **options)
+    box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    box.native.setMinimumContentsLength(8)
+    return box
+
+
+def note(tooltip: str) -> Any:
+    """Plain text that wraps."""
+    label = mw.Label(tooltip=tooltip)
+    label.native.setWordWrap(True)
+    label.native.setTextFormat(Qt.TextFormat.PlainText)
+    label.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+    return label
+
+
+def stack(*parts: Any) -> QWidget:
+    box = QWidget()
+    layout = QVBoxLayout(box)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for part in parts:
+        layout.addWidget(getattr(part, "native", part))
+    return box
+
+
+def folded(title: str, *parts: Any) -> QCollapsible:
+    section = QCollapsible(title, expandedIcon="▾", collapsedIcon="▸")
+    section.setDuration(0)
+    section.layout().setContentsMargins(0, 0, 0, 0)
+    section.content().layout().setContentsMargins(4, 2, 0, 2)
+    section.addWidget(stack(*parts))
+    section.collapse(animate=False)
+    return section
+
+
+def layer_choice(
+    viewer: ViewerModel, roles: Iterable[str | None], optional: bool, **options: Any
+) -> Any:
+    """A drop-down of the image layers that have one of these roles."""
+
+    def choices(_: Any) -> list[tuple[str, Any]]:
+        found = [
+            (x.name, x) for x in viewer.layers if isinstance(x, Image) and layers.role(x) in roles
+        ]
+        return [("none", None)] * optional + found
+
+    return choice(choices, **options)
+
+
+class Numbers(mw.LineEdit):
+    """Shows a few digits, and keeps the exact numbers for as long as the text is not edited."""
+
+    def __init__(self, placeholder: str = "", **options: Any) -> None:
+        super().__init__(**options)
+        self._exact: tuple[str, list[float]] = ("", [])
+        self.native.setPlaceholderText(placeholder)
+        self.native.setMinimumWidth(40)
+
+    def put(self, values: Any) -> None:
+        exact = [] if values is None else np.ravel(values).astype(float).tolist()
+        self._exact = ", ".join(figure(v, 4) for v in exact), exact
+        self.value = self._exact[0]
+        self.native.setCursorPosition(0)
+
+    @property
+    def edited(self) -> bool:
+        return bool(self.value != self._exact[0])
+
+    def get(self, name: str) -> list[float]:
+        return numbers(self.value, name) if self.edited else self._exact[1]
+
+
+class Field:
+    """One parameter in a form. ``changed`` is called when the user changes it."""
+
+    def __init__(self, widget: Any, changed: Callable[[], None]) -> None:
+        self.widget, self._changed, self._quiet = widget, changed, False
+        self._connect()
+
+    def _connect(self) -> None:
+        self.widget.changed.connect(self._edited)
+
+    def _edited(self) -> None:
+        if not self._quiet:
+            self._changed()
+
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
+        before, self._quiet = self._quiet, True
+        try:
+            yield
+        finally:
+            self._quiet = before
+
+    def get(self) -> Any:
+        return self.widget.value
+
+    def put(self, value: Any) -> None:
+        with self._quietly():
+            self.widget.value = value
+
+    def suggest(self, value: Any) -> None:
+        """Show what was chosen, if the field is automatic."""
+
+
+class Level(Field):
+    """A number on a logarithmic slider, or one for each channel, or automatic."""
+
+    def __init__(
+        self, name: str, tooltip: str, unset: str | None, changed: Callable[[], None]
+    ) -> None:
+        """``unset`` is the word for None, if that is allowed."""
+        self.name, self._centre, self._ratios = name, 1.0, np.ones(1)
+        self.slider = mw.Slider(
+            min=0, max=_STEPS, value=_STEPS // 2, readout=False, tooltip=tooltip
+        )
+        self.text = Numbers(
+            unset or "", tooltip=f"{tooltip} Type one value, or one for each channel."
+        )
+        self.auto = mw.CheckBox(text=unset or "", tooltip="Leave this value open.")
+        self.text.max_width, self.slider.min_width = 56, 60
+        parts = [self.slider, self.text, self.auto][: 3 if unset else 2]
+        super().__init__(row(*parts, label=name.replace("_", " "), tooltip=tooltip), changed)
+
+    def _connect(self) -> None:
+        self.slider.changed.connect(self._slid)
+        self.text.changed.connect(self._typed)
+        self.auto.changed.connect(self._switched)
+
+    def centre(self, value: float) -> None:
+        """Put this value at the middle of the slider."""
+        self._centre = value
+        with self._quietly():
+            self.slider.value = _STEPS // 2
+
+    def _follow(self, values: Sequence[float]) -> None:
+        if values and 0 < (top := max(values)) < math.inf:
+            self._ratios = np.divide(values, top)
+            place = _STEPS * (0.5 + math.log10(top / self._centre) / _DECADES)
+            if 0.1 * _STEPS < place < 0.9 * _STEPS:
+                self.slider.value = round(place)
+            else:
+                self.centre(top)
+
+    def _slid(self) -> None:
+        if not self._quiet:
+            value = self._centre * 10 ** (_DECADES * (self.slider.value / _STEPS - 0.5))
+            with self._quietly():
+                self.text.put([float(f"{v:.3g}") for v in value * self._ratios])
+                self.auto.value = False
+            self._changed()
+
+    def _typed(self) -> None:
+        if not self._quiet:
+            with self._quietly(), suppress(ValueError):  # It is reported when the form is read.
+                self.auto.value = not self.text.value.strip() and bool(self.auto.text)
+                self._follow(self.text.get(self.name))
+            self._changed()
+
+    def _switched(self) -> None:
+        if not self._quiet:
+            if not self.auto.value and not self.text.value:
+                self.put(self._centre)
+            self._changed()
+
+    def get(self) -> Any:
+        if self.auto.value:
+            return None
+        values = self.text.get(self.name)
+        return values[0] if len(values) == 1 else tuple(values) or None
+
+    def put(self, value: Any) -> None:
+        with self._quietly():
+            self.auto.value = value is None
+            self.text.put(value)
+            self._follow(self.text.get(self.name))
+
+    def suggest(self, value: Any) -> None:
+        if self.auto.value and not self.text.native.hasFocus():
+            with self._quietly():
+                self.put(value)
+                self.auto.value = True
+
+
+class NoiseField(Field):
+    """The noise model, with one entry a channel in each box. Editing any overrides the estimate."""
+
+    def __init__(self, changed: Callable[[], None]) -> None:
+        self._found: tuple[Noise, ...] = ()
+        self.auto = mw.CheckBox(
+            text="estimate the noise", value=True, tooltip="Untick to set it yourself."
+        )
+        tooltips = {
+            "sigma": "The noise's standard deviation at the image's mean intensity.",
+            "gain": "How fast the variance grows with intensity: the counts of one photon, or 0.",
+            "correlation": "The noise's correlation between neighbours along Y and X, or 0.",
+        }
+        self.boxes = {
+            name: Numbers("auto", label=name, tooltip=tip) for name, tip in tooltips.items()
+        }
+        super().__init__(column(self.auto, *self.boxes.values()), changed)
+
+    def _connect(self) -> None:
+        self.auto.changed.connect(self._edited)
+        for box in self.boxes.values():
+            box.changed.connect(self._typed)
+
+    def _typed(self) -> None:
+        if not self._quiet:
+            with self._quietly():
+                self.auto.value = False
+            self._changed()
+
+    def get(self) -> Any:
+        if self.auto.value:
+            return None
+        values = {name: box.get(name) or [0.0] for name, box in self.boxes.items()}
+        if not self.boxes["sigma"].value.strip():
+            raise ValueError("Give the noise's sigma, or tick 'estimate the noise'.")
+        found, noises = self._found or (Noise(0),), []
+        for k in range(max(len(found), *map(len, values.values()))):
+            sigma, gain, r = (entries[min(k, len(entries) - 1)] for entries in values.values())
+            noise = replace(found[min(k, len(found) - 1)], sigma=sigma, gain=gain)
+            if self.boxes["correlation"].edited:
+                noise = replace(noise, correlation=((r, r**4),) * 2 if r else ())
+            noises.append(noise)
+        return noises[0] if len(noises) == 1 else tuple(noises)
+
+    def put(self, value: Any) -> None:
+        self._found = value if isinstance(value, tuple) else (value,) if value else ()
+        with self._quietly():
+            self.auto.value = value is None
+            self.boxes["sigma"].put([noise.sigma for noise in self._found])
+            self.boxes["gain"].put([noise.gain for noise in self._found])
+            self.boxes["correlation"].put([noise.neighbours for noise in self._found])
+
+    def suggest(self, value: Any) -> None:
+        if self.auto.value:
+            with self._quietly():
+                self.put(value)
+                self.auto.value = True

@@ -1,0 +1,300 @@
+"""The one widget that restores, whatever the model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
+
+from magicgui import widgets as mw
+from qtpy.QtCore import QTimer
+
+from napari_tv.core.noise import Noise
+from napari_tv.models import MODELS, Adaptive
+from napari_tv.models.base import Model
+from napari_tv.pipeline.recipe import Recipe
+from napari_tv.pipeline.warmup import warm
+from napari_tv.viewer import source
+from napari_tv.viewer.assess import Outcome, summary
+from napari_tv.viewer.layers import Writer
+from napari_tv.viewer.preview import Preview
+from napari_tv.viewer.restoration import Restoration
+from napari_tv.viewer.task import Task
+from napari_tv.widgets import panels
+from napari_tv.widgets.dock import Dock
+from napari_tv.widgets.fields import button, choice, column, folded, note, row, stack
+from napari_tv.widgets.model_form import ModelForm
+from napari_tv.widgets.settings_form import SettingsForm
+
+
+class RestoreWidget(Dock):
+    first_model: ClassVar[type[Model]] = Adaptive
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.writer = Writer(self.viewer, "result")
+        self.preview = Preview(self.viewer, self.worker.wake, self._previewed)
+        self.restoration: Restoration | None = None
+        self._busy: Task | None = None
+        self._survey: Task | None = None
+        self._report: Callable[[], tuple[float, str]] = lambda: (0.0, "")
+        self._forms: dict[type[Model], ModelForm] = {}
+        self._ticker = QTimer(self, interval=100, timeout=self._tick)
+        self._settler = QTimer(self, interval=0, singleShot=True, timeout=self._look)
+        self._follower = QTimer(self, interval=0, singleShot=True, timeout=self._follow)
+
+        self.model = choice(
+            [(kind.title, kind) for kind in MODELS.values()],
+            value=self.first_model,
+            label="model",
+            tooltip="The first needs no tuning. The others are the classical models.",
+        )
+        self.noise = note("The noise that was found in the image. Override it under More settings.")
+        self.settings = SettingsForm(self.changed)
+        self._usual, self._rare, self._choice = stack(), stack(), column(self.model)
+        self.live = mw.CheckBox(
+            text="Live preview", tooltip="Restore what is on screen as you tune."
+        )
+        self.auto = button("Auto", "Put the values that suit this image into the form.")
+        self.run = button("Run", "Restore all the data.")
+        self.cancel = button("Cancel", "Stop, and keep the last iterate.")
+        self.progress = mw.ProgressBar(max=1000, tooltip="How far the run is.")
+        self.progress.native.setTextVisible(False)
+        self.progress.max_height = 8
+        self.cancel.enabled = False
+        self.judge, self.sweep = panels.JudgePanel(self), panels.SweepPanel(self)
+        self.compare, self.recipes = panels.ComparePanel(self), panels.RecipePanel(self)
+        self._buttons = row(self.live, self.auto, self.run, self.cancel)
+        self.sections = [
+            folded("More settings", self._rare, self.settings.rare),
+            folded("Judge the result", self.judge.widget),
+            folded("Sweep a parameter", self.sweep.widget, self.sweep.buttons),
+            folded("Plot and compare", self.compare.widget, self.compare.buttons),
+            folded("Recipe", self.recipes.widget),
+        ]
+
+        self.model.changed.connect(self._switch)
+        self.live.changed.connect(self._switch_preview)
+        self.on_click(self.auto, self._fill)
+        self.on_click(self.run, self._start)
+        self.on_click(self.cancel, self._cancel)
+        camera, dims = self.viewer.scene.camera.events, self.viewer.dims.events
+        moves = camera.center, camera.zoom, dims.point, dims.order, dims.ndisplay
+        self.listeners += [(e, self._moved) for e in (*moves, self.viewer.canvas.events.size)]
+        self.listeners.append((self.viewer.layers.events, self._on_layers))
+        self._switch()
+        usual = [self.source.widget, self.noise, self._choice, self._usual, self.psf.widget]
+        self.arrange(
+            [*usual, self.settings.destination, *self.sections],
+            [self._buttons, self.progress, self.judge.verdict],
+        )
+
+    @property
+    def form(self) -> ModelForm:
+        kind = self.model.value
+        if kind not in self._forms:
+            self._forms[kind] = form = ModelForm(kind, self.changed)
+            self._usual.layout().addWidget(form.usual)
+            self._rare.layout().addWidget(form.rare)
+            self._scale(form)
+        return self._forms[kind]
+
+    def recipe(self) -> Recipe:
+        axes, spacing = self.source.study().layout.axes, self.source.steps()
+        return Recipe(self.form.get(), self.psf.get(), axes, spacing, **self.settings.get())
+
+    def put(self, recipe: Recipe) -> None:
+        """Fill the form. Axes and spacing that cannot fit the image are left as they are."""
+        self.model.value = type(recipe.model)
+        self.form.put(recipe.model)
+        self.psf.put(recipe.psf)
+        self.settings.put(recipe)
+        if self.source.choice.value is not None:
+            image = source.describe(self.source.layer)
+            recipe = image.adapted(recipe)
+            self.source.put(image.relabelled(recipe.axes, recipe.spacing))
+        self._settler.start()
+        self.changed()
+
+    # The model and the image
+
+    def _switch(self) -> None:
+        current = self.form
+        for form in self._forms.values():
+            form.usual.setVisible(form is current)
+            form.rare.setVisible(form is current)
+        self.judge.fit_to(current.kind)
+        self.sweep.name.reset_choices()
+        self._settler.start()
+        self.changed()
+
+    def _scale(self, form: ModelForm) -> None:
+        if (layer := self.source.choice.value) is not None:
+            form.fit_to(layer.contrast_limits[1] - layer.contrast_limits[0])
+
+    def source_changed(self, new: bool) -> None:
+        if new:
+            layer = self.source.choice.value
+            for form in self._forms.values():
+                self._scale(form)
+            if layer is None:
+                self.live.value = False
+            elif (self.settings.output.value == "memory") == source.is_on_demand(layer):
+                self.settings.output.value = "lazy" if source.is_on_demand(layer) else "memory"
+            self.noise.value = ""
+            self.judge.judge(None)
+            self._settler.start()
+        self.changed()
+
+    def _look(self) -> None:
+        """In the background: estimate the noise, and compile the kernels that Run will need."""
+        if self._survey:
+            self._survey.cancel()
+        try:
+            study = self.source.study()
+        except ValueError:
+            study = None
+        kind = self.model.value
+
+        def work(task: Task) -> None:
+            if study:
+                found = tuple(map(study.survey.noise, range(study.layout.length("C"))))
+                task.post("noise", partial(self._show_noise, found))
+            warm(kind(), study.layout if study else None)
+
+        task = Task(work, self.worker.wake).start()
+        self._survey = self.worker.watch(
+            task, lambda error: setattr(self.noise, "value", str(error))
+        )
+
+    def _show_noise(self, found: tuple[Noise, ...]) -> None:
+        names = [f"Noise in channel {k}" for k in range(len(found))] if found[1:] else ["Noise"]
+        lines = [f"{name}: {noise.in_words()}" for name, noise in zip(names, found, strict=True)]
+        self.noise.value = "\n".join(lines[:4] + ["…"] * (len(lines) > 4))
+        if "noise" in self.form.fields:
+            self.form.fields["noise"].suggest(found)
+
+    def settle(self, then: Callable[[Recipe], None], recipe: Recipe | None = None) -> None:
+        """Fill in the automatic values of a recipe, by default the form's, in the background."""
+        study, recipe = self.source.study(), recipe or self.recipe()
+        task = Task(
+            lambda task: task.post("", partial(then, study.settle(recipe))), self.worker.wake
+        )
+        self.worker.watch(task.start(), self.fail)
+
+    def _fill(self) -> None:
+        def fill(settled: Recipe) -> None:
+            if type(settled.model) is self.form.kind:
+                self.form.put(settled.model)
+                self.status.value = "The form holds the estimated values."
+                self.changed()
+
+        self.form.forget()
+        self.settle(fill)
+
+    # The preview
+
+    def changed(self) -> None:
+        self._moved()
+
+    def _moved(self, _: object = None) -> None:
+        if self.live.value:
+            self._follower.start()
+
+    def _on_layers(self, event: Any) -> None:
+        if event.type == "removed" and event.value is self.preview.writer.layer:
+            self.live.value = False
+        elif event.type == "set_data" and getattr(event.sources[0], "multiscale", False):
+            self._moved()  # napari picks a level only when it draws.
+
+    def _switch_preview(self) -> None:
+        if self.live.value:
+            self._moved()
+        else:
+            self.preview.stop()
+
+    def _follow(self) -> None:
+        if not self.live.value:
+            return
+        tell = partial(setattr, self.status, "value")
+        try:
+            task = self.preview.request(self.source.layer, self.source.study(), self.recipe())
+        except (TypeError, ValueError) as error:  # No notifications while the user is typing.
+            self.preview.pause()
+            tell(str(error))
+            return
+        if task:
+            self.judge.pause()
+            self.worker.watch(task, lambda error: tell(str(error)))
+
+    def _previewed(self, outcome: Outcome) -> None:
+        self.form.suggest(outcome.recipe.model)
+        self.status.value = f"Preview: {summary(outcome.result, outcome.seconds)}"
+        self.judge.judge(outcome)
+
+    # Long work
+
+    def _start(self) -> None:
+        self.restoration = restoration = Restoration(
+            self.viewer,
+            self.source.layer,
+            self.source.study(),
+            self.recipe(),
+            self.writer,
+            self.settings.target(),
+            self.compare.shown.value,
+            self.worker.wake,
+        )
+        self.live.value = False
+        self.judge.judge(None)
+
+        def conclude() -> str:
+            if restoration.settled and restoration.source is self.source.choice.value:
+                self.form.suggest(restoration.settled.model)
+                self.judge.judge(restoration.outcome)
+            return restoration.status
+
+        self.occupy(
+            restoration.start().task, lambda: (restoration.progress, restoration.status), conclude
+        )
+
+    def occupy(
+        self, task: Task, report: Callable[[], tuple[float, str]], conclude: Callable[[], str]
+    ) -> None:
+        """Show the progress and status that ``report`` gives, until the task ends."""
+
+        def finish() -> None:
+            self._tick()
+            self._ticker.stop()
+            self._enable(True)
+            self._report, self.status.value = (lambda: (0.0, "")), conclude()
+
+        self._busy, self._report = task, report
+        task.when_done.append(finish)
+        self.worker.watch(task, self.fail)
+        self._enable(False)
+        self._tick()
+        self._ticker.start()
+
+    def _enable(self, idle: bool) -> None:
+        self.run.enabled = self.sweep.run.enabled = self.live.enabled = idle
+        self.cancel.enabled = not idle
+
+    def _tick(self) -> None:
+        share, self.status.value = self._report()
+        self.progress.value = round(1000 * share)
+
+    def _cancel(self) -> None:
+        if self._busy:
+            self._busy.cancel()
+
+    def stop(self) -> None:
+        self.live.value = False
+        self._settler.stop()
+        super().stop()
+
+
+def __getattr__(name: str) -> type[RestoreWidget]:
+    """``ROFWidget`` and so on, for the manifest: the same widget, opening on that model."""
+    if not name.endswith("Widget") or name[:-6] not in MODELS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = kind = type(name, (RestoreWidget,), {"first_model": MODELS[name[:-6]]})
+    return kind

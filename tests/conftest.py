@@ -1,0 +1,75 @@
+"""A display for the tests that need one, and viewers."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def display():
+    """Starts Xvfb if there is no display."""
+    if sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"):
+        yield
+        return
+    if not shutil.which("Xvfb"):
+        pytest.fail(
+            "There is no display and no Xvfb. Install the package xvfb, or run scripts/test."
+        )
+    read, write = os.pipe()
+    command = ["Xvfb", "-displayfd", str(write), "-screen", "0", "1366x768x24", "-nolisten", "tcp"]
+    server = subprocess.Popen([*command, "-terminate"], pass_fds=[write], stderr=subprocess.DEVNULL)
+    os.close(write)
+    with os.fdopen(read) as pipe:
+        os.environ["DISPLAY"] = f":{pipe.readline().strip()}"
+    os.environ["QT_QPA_PLATFORM"] = "xcb"
+    assert server.poll() is None
+    yield  # With -terminate, the server ends when this process lets go of it.
+
+
+@pytest.fixture(scope="session")
+def qapp_args(display):
+    return ["tests"]
+
+
+@pytest.fixture
+def headless():
+    from napari.components import ViewerModel
+
+    return ViewerModel()
+
+
+@pytest.fixture(scope="session")
+def window(qapp):
+    """One real viewer, since opening one takes a second."""
+    import napari
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    yield viewer
+    viewer.close()
+
+
+@pytest.fixture
+def viewer(window, qtbot):
+    yield window
+    for widget in list(window.window.dock_widgets.values()):
+        window.window.remove_dock_widget(widget)
+    window.layers.clear()
+    window.dims.ndisplay, window.theme = 2, "dark"
+
+
+@pytest.fixture
+def notifications():
+    from napari.utils.notifications import notification_manager
+
+    seen = []
+
+    def hear(notification):
+        seen.append(notification.message)
+
+    notification_manager.notification_ready.connect(hear)
+    yield seen
+    notification_manager.notification_ready.disconnect(hear)

@@ -1,0 +1,34 @@
+import pytest
+from scenes import noisy, photo
+
+from napari_tv.models import MODELS
+
+
+@pytest.fixture
+def layer(viewer):
+    return viewer.add_image(noisy(photo(150, 181)), name="cells")
+
+
+@pytest.fixture
+def dock(viewer):
+    """Opens a widget as the Plugins menu does."""
+
+    def dock(name="ROF"):
+        title = MODELS[name].title if name in MODELS else name
+        return viewer.window.add_plugin_dock_widget("napari-tv", title)[1]
+
+    return dock
+
+
+@pytest.fixture
+def settle(qtbot):
+    """Clicks buttons, then waits until the widget has nothing left to do."""
+
+    def settle(widget, *buttons):
+        for button in buttons:
+            button.native.click()
+        for _ in range(2):
+            qtbot.wait(20)
+            qtbot.waitUntil(lambda: not widget.worker.tasks, timeout=120_000)
+
+    return settle
