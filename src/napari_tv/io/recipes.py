@@ -4,12 +4,12 @@ import json
 import os
 import uuid
 from dataclasses import asdict, fields
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import napari_tv
 from napari_tv.core.noise import Noise
 from napari_tv.models import by_name
 from napari_tv.models.base import Model
@@ -37,7 +37,7 @@ def _plain(value: Any) -> Any:
 
 def encode(recipe: Recipe) -> dict[str, Any]:
     """The recipe as dictionaries, lists, strings and numbers."""
-    header = dict(zip(_HEADER, (FORMAT, VERSION, napari_tv.__version__), strict=True))
+    header = dict(zip(_HEADER, (FORMAT, VERSION, metadata.version("napari-tv")), strict=True))
     model = {"name": type(recipe.model).__name__, **recipe.model.values()}
     others = {key: recipe[key] for key in recipe if key not in ("model", "psf")}
     return _plain({**header, "model": model, **others, "psf": recipe.psf})
