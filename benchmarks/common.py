@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 from scipy import optimize, signal
+from skimage import data
 
 import napari_tv as tv
 from napari_tv.core.arrays import Array
+from napari_tv.viewer.samples import phantom
 
 
 def pictures(folder: Path) -> dict[str, Array]:
@@ -18,6 +20,17 @@ def pictures(folder: Path) -> dict[str, Array]:
     if not found:
         raise SystemExit(f"There are no PNG files in {folder}.")
     return found
+
+
+def scene(shape: tuple[int, ...]) -> Array:
+    """On [0, 1]: a photograph, in colour if the last axis has 3 entries, or a phantom volume. Large
+    ones are tiled with mirror images, so that they are as hard to solve as small ones."""
+    if len(shape) == 2 or shape[-1] == 3:
+        tile = (data.camera() if len(shape) == 2 else data.astronaut()) / np.float32(255)
+    else:
+        tile = phantom((32, 256, 256))
+    padding = [(0, max(n - k, 0)) for n, k in zip(shape, tile.shape, strict=True)]
+    return np.pad(tile, padding, "symmetric")[tuple(map(slice, shape))]
 
 
 def noisy(image: Array, sigma: float, seed: int = 0) -> Array:

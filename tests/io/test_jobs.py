@@ -39,10 +39,13 @@ def test_a_volume_in_tiles_matches_the_whole(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(tiling, "TASK_BYTES", 8e6)
     volume = noisy(blobs((20, 150, 300)))
     zarr.save_array(tmp_path / "in.zarr", volume)
+    tiles, restore = [], tiling.Tiling.restore
+    monkeypatch.setattr(tiling.Tiling, "restore", lambda *a: tiles.append(a[1]) or restore(*a))
     report = tv.restore_file(tmp_path / "in.zarr", tmp_path / f"out{suffix}", tv.ROF())
+    assert len(set(tiles)) >= 4
     whole = tv.restore(volume, tv.ROF())
     assert report.recipe == whole.recipe
-    assert 0 < np.abs(tv.read_image(report.path).data - whole.image).max() < 0.005 * np.ptp(volume)
+    assert np.abs(tv.read_image(report.path).data - whole.image).max() < 0.005 * np.ptp(volume)
 
 
 def test_integers_are_rounded_clipped_and_counted(tmp_path):
