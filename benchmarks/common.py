@@ -1,8 +1,9 @@
 """What the benchmarks share: pictures, timing and tables."""
 
+import itertools
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -77,8 +78,13 @@ def race(*calls: Callable[[], object], rounds: int = 5, patience: float = 6.0) -
     return [statistics.median(own) for own in times]
 
 
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        yield f"| {' | '.join(map(str, row))} |"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table, each row as soon as it is known."""
-    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    """Print a table, each row as soon as it is known."""
+    print()
+    for line in markdown(header, rows):
+        print(line, flush=True)
