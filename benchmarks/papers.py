@@ -69,7 +69,7 @@ def jalalzai(page: Page, grey: Sequence[Array]) -> None:
     page.text("## Jalalzai and Chambolle")
     page.text(
         "Gaussian blur of 1.5 on the photographs and of 1 on the text, noise 4, periodic. The "
-        "weight is 1 unless tuned. The paper's TV is the hypersurface potential, here with edge 0.1."
+        "weight is 1 unless tuned. The paper's TV is the hypersurface potential, with edge 0.1."
     )
     rows = []
     for subject, images, sigma, count in (
@@ -137,9 +137,7 @@ def malgouyres(page: Page, textured: Array) -> None:
                 model = tuned(model, name, textured, seen, **blur(seen))
                 title += f": {figure(getattr(model, name), 2)}"
             shown[title] = image = tv.restore(seen, model, **blur(seen)).image
-            ripple = subjects.error_near_edges(
-                shapes, tv.restore(edges, model, **blur(edges)).image, 3, 8
-            )
+            ripple = subjects.ripple(shapes, tv.restore(edges, model, **blur(edges)).image)
             kept = subjects.texture(textured, image)
             rows.append((title, f"{psnr(textured, image):.2f}", f"{kept:.0%}", f"{ripple:.2f}"))
         page.table(("Method", "PSNR", "Texture kept", "Ripple"), rows)
@@ -178,7 +176,7 @@ def aubert_vese(page: Page) -> None:
         tv.restore(shown["noise"], tv.HalfQuadratic(30, edge, solver="gauss-seidel"))
         for edge in edges
     )
-    errors = [f"{subjects.error_near_edges(clean, r.image, 0, 1):.1f}" for r in results]
+    errors = [f"{subjects.edge_error(clean, r.image):.1f}" for r in results]
     page.table(("`edge`, at weight 30", *map(str, edges)), [("RMS error at the edges", *errors)])
 
 

@@ -83,8 +83,17 @@ def texture(clean: Array, image: Array) -> float:
     return float(np.sum(_fine(image) * detail, where=dense) / np.sum(detail**2, where=dense))
 
 
-def error_near_edges(clean: Array, image: Array, nearest: int, farthest: int) -> float:
-    """The RMS error at these distances from the edges of a piecewise constant picture."""
-    distance = ndimage.distance_transform_edt(ndimage.morphological_gradient(clean, 3) == 0)
-    band = (nearest <= distance) & (distance <= farthest)
-    return float(np.sqrt(np.mean((image - clean)[band] ** 2)))
+def _distance_to_edges(clean: Array) -> Array:
+    return ndimage.distance_transform_edt(ndimage.morphological_gradient(clean, 3) == 0)
+
+
+def edge_error(clean: Array, image: Array) -> float:
+    """The RMS error at the edges of a piecewise constant picture."""
+    return float(np.sqrt(np.mean((image - clean)[_distance_to_edges(clean) <= 1] ** 2)))
+
+
+def ripple(clean: Array, image: Array) -> float:
+    """The standard deviation within each of its regions, 3 to 8 pixels from their edges."""
+    band = np.abs(_distance_to_edges(clean) - 5.5) <= 2.5
+    parts = [image[band & (clean == level)] for level in np.unique(clean[band])]
+    return float(np.std(np.concatenate([part - part.mean() for part in parts])))

@@ -219,3 +219,16 @@ sys.exit(main())
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, env=os.environ)
     assert (done.returncode, done.stdout.strip()) == (0, "stack|stack ROF|ZYX"), done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_the_canvas_still_draws_after_layers_are_removed(viewer, layer, dock, settle, qtbot):
+    widget = dock()
+    widget.live.value = True
+    settle(widget)
+    qtbot.wait(200)
+    widget.live.value = False
+    viewer.layers.clear()
+    for level in (0.2, 1.0):
+        viewer.add_image(np.full((50, 60), level, np.float32), contrast_limits=(0, 1))
+        qtbot.wait(200)
+    assert viewer.screenshot(flash=False)[..., :3].max() == 255

@@ -8,6 +8,8 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
+from napari_tv.viewer import canvas
+
 _DISPLAY = (
     "colormap", "contrast_limits", "gamma", "blending", "opacity", "interpolation2d",
     "interpolation3d", "rendering", "attenuation", "iso_threshold", "projection_mode",
@@ -26,6 +28,7 @@ def role(layer: Layer) -> str | None:
 
 
 def add(viewer: ViewerModel, layer: Layer, select: bool = False) -> None:
+    canvas.guard(viewer)
     selected, active = set(viewer.layers.selection), viewer.layers.selection.active
     viewer.add_layer(layer)
     if not select and active is not None:

@@ -280,7 +280,10 @@ class RestoreWidget(Dock):
 
     def _tick(self) -> None:
         share, self.status.value = self._report()
+        # Qt would otherwise repaint the whole window, canvas included, inside this call.
+        self.progress.native.setUpdatesEnabled(False)
         self.progress.value = round(1000 * share)
+        self.progress.native.setUpdatesEnabled(True)
 
     def _cancel(self) -> None:
         if self._busy:
