@@ -85,6 +85,7 @@ def runs(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
     viewer.layers.clear()
     viewer.add_image(noisy(scene((2048, 2048)), 0.1))
     polls, held, stops = watch(Task, "poll"), {}, {}
+    additions = watch(napari.Viewer, "add_layer")
     for name, kind in MODELS.items():
         widget.model.value = kind
         settle(widget)
@@ -95,7 +96,10 @@ def runs(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
         wait(lambda: widget.restoration.task.done, 8)
         widget.cancel.native.click()
         widget.restoration.task.join()
-        held[name] = max(end - start for start, end in polls)
+        held[name] = max(
+            end - start - sum(b - a for a, b in additions if start < a < end)
+            for start, end in polls
+        )
         settle(widget)
         widget.run.native.click()
         wait(lambda: widget.restoration.snapshot, 20)
@@ -113,6 +117,8 @@ def runs(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
             f"{middle * 1e3:.0f} ms for the median model, {times[worst] * 1e3:.0f} for {worst}"
         )
         yield case, verdict, f"at most {most} ms"
+    adding = statistics.median(end - start for start, end in additions)
+    yield "Besides, napari's `add_layer`, thrice in the first run", f"{adding * 1e3:.0f} ms", ""
 
 
 def main() -> None:

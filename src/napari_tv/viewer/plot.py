@@ -1,5 +1,7 @@
 """The convergence plot: a Vectors and a Points layer beside the image."""
 
+from contextlib import nullcontext
+from importlib import import_module
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
@@ -13,6 +15,11 @@ from napari_tv.pipeline.result import History
 from napari_tv.viewer import chart, layers, region
 
 _plots: WeakKeyDictionary[ViewerModel, "Plot"] = WeakKeyDictionary()
+
+
+def warm() -> None:
+    """napari imports pandas for its first Vectors layer. Call this off the GUI thread before."""
+    import_module("pandas")
 
 
 def label(model: Model) -> str:
@@ -146,8 +153,13 @@ class Plot:
             and tuple(layer.text.values) == strings
             and np.allclose(layer.text.color.array, text["color"])
         ):
-            layer.data = data
-            layer.text = text
+            # Every event costs milliseconds, and the viewer needs none while the extent stays.
+            moved = not np.array_equal(layer.data[-2:], data[-2:])
+            with nullcontext() if moved else layer.events.blocker_all():
+                layer.data = data
+            with layer.text.events.blocker_all():
+                layer.text.string, layer.text.color = text["string"], text["color"]
+            layer.refresh(thumbnail=False, extent=False, highlight=False)
 
 
 def _rgba(colours: tuple[str, ...]) -> Any:

@@ -12,7 +12,7 @@ from napari_tv.models import MODELS, Adaptive
 from napari_tv.models.base import Model
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.warmup import warm
-from napari_tv.viewer import source
+from napari_tv.viewer import plot, source
 from napari_tv.viewer.assess import Outcome, summary
 from napari_tv.viewer.layers import Writer
 from napari_tv.viewer.preview import Preview
@@ -158,6 +158,7 @@ class RestoreWidget(Dock):
             if study:
                 found = tuple(map(study.survey.noise, range(study.layout.length("C"))))
                 task.post("noise", partial(self._show_noise, found))
+            plot.warm()
             warm(kind(), study.layout if study else None)
 
         task = Task(work, self.worker.wake).start()
