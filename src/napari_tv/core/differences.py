@@ -96,8 +96,10 @@ def with_constant(stencil: Stencil) -> Stencil:
 
 
 def _table(rows: Sequence[Sequence[Term]], dtype: DTypeLike) -> tuple[Array, ...]:
+    nothing = (0, _shift(), 0.0)
+    rows = [[*row, *[nothing] * (-len(row) % 4 if row else 4)] for row in rows]
     terms = [term for row in rows for term in row]
-    starts = np.cumsum([0, *map(len, rows)]).astype(np.uintp)
+    starts = np.cumsum([0, *map(len, rows)]).astype(np.intp)
     places = np.array([(source, *shift) for source, shift, _ in terms], np.intp).reshape(-1, 4)
     return starts, places, np.array([c for _, _, c in terms], dtype)
 

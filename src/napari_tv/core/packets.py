@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import SPACE, Array, Shape, aligned
-from napari_tv.core.simd import LANES, full, kernel, load, store
+from napari_tv.core.simd import LANES, full, kernel, load, scratch, store
 from napari_tv.core.wavelets import wavelet
 
 KINDS = ("packets", "wavelet", "mirror")
@@ -44,9 +44,7 @@ def _filter_lines(
     count = len(taps) // period
     wide = inner > 1
     size, margin = length * (LANES if wide else 1), count // 2 * stride
-    buffer = np.zeros(size + 2 * margin + 4 * period + 2 * LANES, source.dtype)
-    origin = -(buffer.ctypes.data // buffer.itemsize) % LANES
-    line = buffer[np.intp(origin) :]
+    line = scratch(source, size + 2 * margin + 4 * period)
     strips = (inner + LANES - 1) // LANES
     for task in range(first, stop):
         column = task % strips * LANES

@@ -13,12 +13,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import config, njit, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 32
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 32 if "+avx512f" in _FEATURES else 16
+"""Two registers of float32 on x86. With more, a kernel's values no longer fit the registers."""
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -323,13 +327,8 @@ def minimum(a: Any, b: Any) -> Any:
     return where_above(a, b, b, a)
 
 
-@inline
-def load_beside(array: Any, start: int, x: int, side: int, width: int) -> Any:
-    """Entries of the row at ``start`` from column ``x + side`` on, wrapping round its ends.
-
-    ``side`` is -1, 0 or 1.
-    """
-    first = x + side
-    fill = array[start + width - 1 if first < 0 else start]
-    stop = min(width - max(first, x), LANES)
-    return load_between(array, start + first, int(first < 0), stop, fill)
+@njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def scratch(like: Any, size: int) -> Any:
+    """Zeros that start on a cache line, with room for whole vectors up to ``size``."""
+    buffer = np.zeros(size + 2 * LANES, like.dtype)
+    return buffer[np.intp(-(buffer.ctypes.data // buffer.itemsize) % LANES) :]

@@ -1,7 +1,9 @@
 """Compiled passes over the rows of a tabulated stencil: see ``differences.Operator``.
 
 A table is ``(starts, places, coefficients)``: output m sums the terms ``starts[m]`` to
-``starts[m + 1]``, each with a place (source, dz, dy, dx). A shape is ``(S, Z, Y, X)``.
+``starts[m + 1]``, a multiple of four, each with a place (source, dz, dy, dx). A shape is
+``(S, Z, Y, X)``. A row is worked on in several short loops through scratch lines, which stay in
+the first cache: one loop that read the table at each step would take twice as long.
 
 A penalty is ``(flags, bounds, radii, offset)``: the components ``bounds[g]`` to ``bounds[g + 1]``
 form group g, whose norm has the weight ``radii[g]``; ``offset``, unless empty, is added to the
@@ -21,9 +23,9 @@ from napari_tv.core.simd import (
     inline,
     kernel,
     load,
-    load_beside,
     maximum,
     minimum,
+    scratch,
     sqrt,
     store,
     swap_float_mode,
@@ -47,30 +49,71 @@ def _locate(table: Any, shape: Any, z: int, y: int, rows: Array) -> int:
     """Fill ``rows`` with where each term's row starts, and return where this row does."""
     samples, depth, height, width = shape
     places = table[1]
-    for t in range(len(rows)):
+    for t in range(len(table[2])):
         plane = places[t, 0] * samples * depth + _wrap(z + places[t, 1], depth)
         rows[t] = (plane * height + _wrap(y + places[t, 2], height)) * width
     return (z * height + y) * width
 
 
 @inline
-def _combine(source: Array, table: Any, rows: Array, m: int, base: int, x: int, width: int) -> Any:
-    """Output m from column x on, for the sample that starts at ``base``."""
+def _combine(
+    line: Array, source: Array, table: Any, rows: Array, m: int, base: int, width: int
+) -> None:
+    """line ← output m, for the sample that starts at ``base``.
+
+    Vectors run over the row's ends, where the array allows it. The ends are then put right.
+    """
     starts, places, coefficients = table
-    out = full(source, 0)
-    if 0 < x < width - LANES:
+    first, stop = 1, width - 1
+    for t in range(starts[m], starts[m + 1], 4):
+        a, b = base + rows[t] + places[t, 3], base + rows[t + 1] + places[t + 1, 3]
+        c, d = base + rows[t + 2] + places[t + 2, 3], base + rows[t + 3] + places[t + 3, 3]
+        ka, kb, kc, kd = (
+            coefficients[t],
+            coefficients[t + 1],
+            coefficients[t + 2],
+            coefficients[t + 3],
+        )
+        low = LANES if min(a, b, c, d) < 0 else 0
+        high = min(width, (len(source) - max(a, b, c, d)) // LANES * LANES)
+        first, stop, fresh = max(first, low), min(stop, high), t == starts[m]
+        for x in range(low, high, LANES):
+            value = load(source, a + x, LANES) * ka + load(source, b + x, LANES) * kb
+            value += load(source, c + x, LANES) * kc + load(source, d + x, LANES) * kd
+            store(line, x, LANES, value if fresh else value + load(line, x, LANES))
+    x = 0
+    while x < width:
+        end = line.dtype.type(0)
         for t in range(starts[m], starts[m + 1]):
-            out += load(source, rows[t] + base + x + places[t, 3], LANES) * coefficients[t]
-    else:
-        for t in range(starts[m], starts[m + 1]):
-            out += load_beside(source, rows[t] + base, x, places[t, 3], width) * coefficients[t]
-    return out
+            end += (
+                source[np.uintp(base + rows[t] + _wrap(x + places[t, 3], width))] * coefficients[t]
+            )
+        line[x] = end
+        x = max(x + 1, stop) if x + 1 == first else x + 1
 
 
 @inline
-def _rescale(values: Array, first: int, stop: int, size: int, i: int, n: int, factor: Any) -> None:
-    for j in range(first, stop):
-        store(values, j * size + i, n, load(values, j * size + i, n) * factor)
+def _clear(line: Array, width: int) -> None:
+    for x in range(0, width, LANES):
+        store(line, x, LANES, full(line, 0))
+
+
+@inline
+def _accumulate(line: Array, x: int, value: Any) -> None:
+    store(line, x, LANES, load(line, x, LANES) + value)
+
+
+@inline
+def _shrinkage(norms: Array, radius: Any, width: int) -> None:
+    """From squared norms to the factors that project onto the ball."""
+    for x in range(0, width, LANES):
+        store(norms, x, LANES, 1 / sqrt(maximum(load(norms, x, LANES) / (radius * radius), 1)))
+
+
+@inline
+def _rescale(values: Array, j: int, factors: Array, width: int) -> None:
+    for x in range(0, width, LANES):
+        store(values, j + x, width - x, load(values, j + x, width - x) * load(factors, x, LANES))
 
 
 @kernel
@@ -80,13 +123,15 @@ def apply(
     """out ← the table applied to source, and zero where ``flags``, unless empty, say so."""
     samples, depth, height, width = shape
     size, rows = depth * height * width, np.empty(len(table[2]), np.intp)
+    line = scratch(out, width)
     for z in range(depth):
         for y in range(first, stop):
             row = _locate(table, shape, z, y, rows)
             for m in range(len(table[0]) - 1):
                 for s in range(samples):
+                    _combine(line, source, table, rows, m, s * size, width)
                     for x in range(0, width, LANES):
-                        value = _combine(source, table, rows, m, s * size, x, width)
+                        value = load(line, x, LANES)
                         if len(flags):
                             value = flagged(value, flags, row + x, width - x, m)
                         store(out, (m * samples + s) * size + row + x, width - x, value)
@@ -94,6 +139,7 @@ def apply(
 
 @inline
 def _argument(
+    line: Array,
     fields: Array,
     table: Any,
     rows: Array,
@@ -102,24 +148,24 @@ def _argument(
     m: int,
     s: int,
     row: int,
-    x: int,
-) -> Any:
-    """Component m of A·fields + offset, and its index among the components."""
+) -> int:
+    """line ← component m of A·fields + offset. Returns its index among the components."""
     samples, depth, height, width = shape
     size = depth * height * width
-    j = (m * samples + s) * size + row + x
-    value = _combine(fields, table, rows, m, s * size, x, width)
+    j = (m * samples + s) * size + row
+    _combine(line, fields, table, rows, m, s * size, width)
     if len(offset):
-        value += load(offset, j, width - x)
-    return value, j
+        for x in range(0, width, LANES):
+            _accumulate(line, x, load(offset, j + x, width - x))
+    return j
 
 
 @inline
 def _ascend_row(
+    work: Any,
     ahead: Array,
     dual: Array,
     table: Any,
-    rows: Array,
     penalty: Any,
     shape: Any,
     row: int,
@@ -127,20 +173,23 @@ def _ascend_row(
     damping: Any,
 ) -> None:
     """dual ← Π(damping · (dual + step · A·ahead))."""
+    rows, line, norms = work
     flags, bounds, radii, offset = penalty
     samples, depth, height, width = shape
     for g in range(len(radii)):
-        for x in range(0, width, LANES):
-            n, norm = width - x, full(dual, 0)
-            for m in range(bounds[g], bounds[g + 1]):
-                for s in range(samples):
-                    value, j = _argument(ahead, table, rows, offset, shape, m, s, row, x)
-                    q = flagged((load(dual, j, n) + value * step) * damping, flags, row + x, n, m)
-                    store(dual, j, n, q)
-                    norm += q * q
-            shrink = 1 / sqrt(maximum(norm / (radii[g] * radii[g]), 1))
-            size = depth * height * width
-            _rescale(dual, bounds[g] * samples, bounds[g + 1] * samples, size, row + x, n, shrink)
+        _clear(norms, width)
+        for m in range(bounds[g], bounds[g + 1]):
+            for s in range(samples):
+                j = _argument(line, ahead, table, rows, offset, shape, m, s, row)
+                for x in range(0, width, LANES):
+                    n = width - x
+                    q = (load(dual, j + x, n) + load(line, x, LANES) * step) * damping
+                    q = flagged(q, flags, row + x, n, m)
+                    store(dual, j + x, n, q)
+                    _accumulate(norms, x, q * q)
+        _shrinkage(norms, radii[g], width)
+        for k in range(bounds[g] * samples, bounds[g + 1] * samples):
+            _rescale(dual, k * depth * height * width + row, norms, width)
 
 
 @inline
@@ -157,11 +206,11 @@ def _fit(value: Any, data: Any, step: Any, kind: int, background: Any) -> Any:
 
 @inline
 def _descend_row(
+    work: Any,
     fields: Array,
     ahead: Array,
     dual: Array,
     table: Any,
-    rows: Array,
     fit: Any,
     shape: Any,
     row: int,
@@ -169,15 +218,17 @@ def _descend_row(
     leap: Any,
 ) -> None:
     """fields ← prox(fields − step · Aᵀdual), and ahead ← fields + leap · their change."""
+    rows, line, _ = work
     data, kind, background, lowest = fit
     samples, depth, height, width = shape
     size = depth * height * width
     for m in range(len(table[0]) - 1):
         for s in range(samples):
+            _combine(line, dual, table, rows, m, s * size, width)
             for x in range(0, width, LANES):
                 n, i = width - x, (m * samples + s) * size + row + x
                 old = load(fields, i, n)
-                new = old - _combine(dual, table, rows, m, s * size, x, width) * step
+                new = old - load(line, x, LANES) * step
                 if m == 0:
                     new = maximum(_fit(new, load(data, i, n), step, kind, background), lowest)
                 store(fields, i, n, new)
@@ -203,7 +254,8 @@ def primal_dual(
     ``fit`` is ``(data, kind, background, lowest value)``.
     """
     mode = swap_float_mode(FLUSH)
-    rows = np.empty(len(forward[2]), np.intp)
+    rows = np.empty(max(len(forward[2]), len(adjoint[2])), np.intp)
+    work = rows, scratch(dual, shape[3]), scratch(dual, shape[3])
     for front in range(span[0], span[2] + 2 * len(steps)):
         for stage in range(len(steps)):
             if not covers(span, stage, front - stage):
@@ -212,10 +264,10 @@ def primal_dual(
             for z in range(shape[1]):
                 if (first_stage + stage) % 2 == 0:
                     row = _locate(forward, shape, z, y, rows)
-                    _ascend_row(ahead, dual, forward, rows, penalty, shape, row, step, factor)
+                    _ascend_row(work, ahead, dual, forward, penalty, shape, row, step, factor)
                 else:
                     row = _locate(adjoint, shape, z, y, rows)
-                    _descend_row(fields, ahead, dual, adjoint, rows, fit, shape, row, step, factor)
+                    _descend_row(work, fields, ahead, dual, adjoint, fit, shape, row, step, factor)
     swap_float_mode(mode)
 
 
@@ -236,26 +288,29 @@ def split(
     flags, bounds, radii, offset = penalty
     samples, depth, height, width = shape
     size, rows = depth * height * width, np.empty(len(table[2]), np.intp)
+    line, norms = scratch(dual, width), scratch(dual, width)
     for z in range(depth):
         for y in range(first, stop):
             row = _locate(table, shape, z, y, rows)
             for g in range(len(radii)):
-                for x in range(0, width, LANES):
-                    n, norm = width - x, full(dual, 0)
-                    for m in range(bounds[g], bounds[g + 1]):
-                        for s in range(samples):
-                            value, j = _argument(fields, table, rows, offset, shape, m, s, row, x)
+                _clear(norms, width)
+                for m in range(bounds[g], bounds[g + 1]):
+                    for s in range(samples):
+                        at = _argument(line, fields, table, rows, offset, shape, m, s, row)
+                        for x in range(0, width, LANES):
+                            n, j = width - x, at + x
                             b = load(dual, j, n)
                             old = load(target, j, n) + b
-                            t = old + (value - old) * relax + b
+                            t = old + (load(line, x, LANES) - old) * relax + b
                             q = flagged(t * damping, flags, row + x, n, m)
                             store(target, j, n, t)
                             store(dual, j, n, q)
-                            norm += q * q
-                    shrink = 1 / sqrt(maximum(norm / (radii[g] * radii[g]), 1))
-                    for k in range(bounds[g] * samples, bounds[g + 1] * samples):
-                        j = k * size + row + x
-                        b = load(dual, j, n) * shrink
+                            _accumulate(norms, x, q * q)
+                _shrinkage(norms, radii[g], width)
+                for k in range(bounds[g] * samples, bounds[g + 1] * samples):
+                    for x in range(0, width, LANES):
+                        n, j = width - x, k * size + row + x
+                        b = load(dual, j, n) * load(norms, x, LANES)
                         store(dual, j, n, b)
                         store(target, j, n, load(target, j, n) - 2 * b)
 
@@ -280,27 +335,30 @@ def measure(
     flags, bounds, radii, offset = penalty
     samples, depth, _, width = shape
     rows = np.empty(len(table[2]), np.intp)
+    line, norms, pairings = scratch(dual, width), scratch(dual, width), scratch(dual, width)
     for z in range(depth):
         for y in range(first, stop):
             row = _locate(table, shape, z, y, rows)
             energy = gap = full(sums, 0)
             for g in range(len(radii)):
+                _clear(norms, width)
+                _clear(pairings, width)
+                rounding = huber / (2 * radii[g])
+                for m in range(bounds[g], bounds[g + 1]):
+                    for s in range(samples):
+                        j = _argument(line, fields, table, rows, offset, shape, m, s, row)
+                        for x in range(0, width, LANES):
+                            value = flagged(load(line, x, LANES), flags, row + x, width - x, m)
+                            q = load(dual, j + x, width - x) * unit
+                            _accumulate(norms, x, value * value)
+                            _accumulate(pairings, x, (value - q * rounding) * q)
                 for x in range(0, width, LANES):
-                    n = width - x
-                    norm = pairing = duals = full(dual, 0)
-                    for m in range(bounds[g], bounds[g + 1]):
-                        for s in range(samples):
-                            value, j = _argument(fields, table, rows, offset, shape, m, s, row, x)
-                            value, q = flagged(value, flags, row + x, n, m), load(dual, j, n) * unit
-                            norm += value * value
-                            pairing += value * q
-                            duals += q * q
+                    norm = load(norms, x, LANES)
                     cost = sqrt(norm)
                     if huber > 0:
                         cost = where_above(cost, huber, cost - huber / 2, norm / (2 * huber))
-                        pairing -= duals * (huber / (2 * radii[g]))
-                    energy += widen(cost * radii[g], n)
-                    gap += widen(cost * radii[g] - pairing, n)
+                    energy += widen(cost * radii[g], width - x)
+                    gap += widen(cost * radii[g] - load(pairings, x, LANES), width - x)
             sums[0, y] += total(energy)
             sums[1, y] += total(gap)
 
@@ -335,21 +393,24 @@ def flux(
     """With t = |A·image| / edge: psi ← ψ(t), out ← ψ(t) · A·image; add φ(t) to ``sums`` by row."""
     samples, depth, height, width = shape
     size, rows = depth * height * width, np.empty(len(table[2]), np.intp)
-    count = len(table[0]) - 1
+    count, line, norms = len(table[0]) - 1, scratch(out, width), scratch(out, width)
     for z in range(depth):
         for y in range(first, stop):
             row = _locate(table, shape, z, y, rows)
             energy = full(sums, 0)
+            _clear(norms, width)
+            for m in range(count):
+                for s in range(samples):
+                    _combine(line, image, table, rows, m, s * size, width)
+                    for x in range(0, width, LANES):
+                        value = flagged(load(line, x, LANES), flags, row + x, width - x, m)
+                        store(out, (m * samples + s) * size + row + x, width - x, value)
+                        _accumulate(norms, x, value * value)
             for x in range(0, width, LANES):
-                n, norm = width - x, full(out, 0)
-                for m in range(count):
-                    for s in range(samples):
-                        value = _combine(image, table, rows, m, s * size, x, width)
-                        value = flagged(value, flags, row + x, n, m)
-                        store(out, (m * samples + s) * size + row + x, n, value)
-                        norm += value * value
-                cost, weight = _potential(norm / (edge * edge), kind)
-                store(psi, row + x, n, weight)
-                _rescale(out, 0, count * samples, size, row + x, n, weight)
-                energy += widen(cost, n)
+                cost, weight = _potential(load(norms, x, LANES) / (edge * edge), kind)
+                store(norms, x, LANES, weight)
+                store(psi, row + x, width - x, weight)
+                energy += widen(cost, width - x)
+            for k in range(count * samples):
+                _rescale(out, k * size + row, norms, width)
             sums[y] += total(energy)
