@@ -73,7 +73,9 @@ def _filter_lines(
 
 
 @cache
-def _taps(name: str, stride: int, transposed: bool, dtype: DTypeLike) -> tuple[Array, int]:
+def _taps(
+    name: str, stride: int, transposed: bool, dtype: DTypeLike, slack: float
+) -> tuple[Array, int]:
     """The taps for ``_filter_lines``, which alternate every ``stride`` lanes, and their period."""
     bank = wavelet(name)
     reach = bank.dec_len // 2
@@ -86,13 +88,18 @@ def _taps(name: str, stride: int, transposed: bool, dtype: DTypeLike) -> tuple[A
                 taps[(reach - k) % 2, reach - offset] = coefficient
             else:
                 taps[band, reach + offset] = coefficient
+    tails = np.cumsum(np.square(taps) + np.square(taps[:, ::-1]), axis=1).max(axis=0)
+    cut = np.count_nonzero(tails < slack**2)
+    taps = taps[:, cut : taps.shape[1] - cut]
     period = max(LANES, 2 * stride)
     table = aligned((taps.shape[1], period), dtype)
     table[...] = taps[np.arange(period) // stride % 2].T
     return table.reshape(-1), period
 
 
-def filter_level(array: Array, name: str, level: int, transposed: bool = False) -> Array:
+def filter_level(
+    array: Array, name: str, level: int, transposed: bool = False, slack: float = 0.0
+) -> Array:
     """From the coefficients of ``level − 1`` to those of ``level``, or back if ``transposed``."""
     array = np.ascontiguousarray(array)
     for axis in (axis for axis in SPACE if array.shape[axis] > 1):
@@ -103,7 +110,7 @@ def filter_level(array: Array, name: str, level: int, transposed: bool = False) 
             stride, tasks = LANES, lines * math.ceil(inner / LANES)
         else:
             stride, tasks, length, inner = inner, lines, length * inner, 1
-        taps, period = _taps(name, stride, transposed, array.dtype)
+        taps, period = _taps(name, stride, transposed, array.dtype, slack)
         out = aligned(array.shape, array.dtype)
         arguments = (array.reshape(-1), out.reshape(-1), taps, period, stride, length, inner)
         threads.run(
@@ -118,11 +125,12 @@ class Dictionary:
     """Orthonormal bases of one packet tree, for images ``(S, Z, Y, X)``.
 
     An image whose sides are not multiples of ``2 ** depth`` is padded with zeros, so each basis
-    still rebuilds it exactly; the atoms that cross the padding are cut short.
+    still rebuilds it exactly; the atoms that cross the padding are cut short. For speed, the
+    tails of the filters are dropped as far as their norm stays below ``slack``.
     """
 
-    def __init__(self, shape: Shape, name: str, depth: int, kind: str) -> None:
-        self.name, self.depth = name, depth
+    def __init__(self, shape: Shape, name: str, depth: int, kind: str, slack: float = 0.0) -> None:
+        self.name, self.depth, self._slack = name, depth, slack
         self._image: Any = (..., *(slice(n) for n in shape[1:]))
         self.padding = [(0, 0), *((0, -n % 2**depth if n > 1 else 0) for n in shape[1:])]
         self._padded = [n + after for n, (_, after) in zip(shape, self.padding, strict=True)][1:]
@@ -155,15 +163,15 @@ class Dictionary:
             image = np.pad(image, self.padding)
         levels = [np.roll(image, -shift, SPACE)]
         for level in range(1, (depth or self.depth) + 1):
-            levels.append(filter_level(levels[-1], self.name, level))
+            levels.append(filter_level(levels[-1], self.name, level, False, self._slack))
         return levels[1:]
 
     def synthesise(self, levels: Sequence[Array], shift: int) -> Array:
         """The transpose of ``analyse``."""
-        image = filter_level(levels[-1], self.name, len(levels), transposed=True)
+        image = filter_level(levels[-1], self.name, len(levels), True, self._slack)
         for level in range(len(levels) - 1, 0, -1):
             image += levels[level - 1]
-            image = filter_level(image, self.name, level, transposed=True)
+            image = filter_level(image, self.name, level, True, self._slack)
         return np.roll(image, shift, SPACE)[self._image]
 
     def diagonal(self, psf: Array, level: int) -> Array:

@@ -21,7 +21,6 @@ from napari_tv.core.simd import (
     load,
     load_between,
     maximum,
-    rounded,
     shift_in,
     sqrt,
     store,
@@ -78,7 +77,7 @@ def _residual(
 ) -> Any:
     """misfit + weight · div p, given the ``field`` p at these pixels."""
     j, width = row[1] + s * row[3] + x, grid[3]
-    left = shift_in(field[0], p[j - 1 if x > 0 else j + width - 1])
+    left = load(p, j - 1, n) if x > 0 else shift_in(field[0], p[j + width - 1])
     misfit = add_product(misfit, field[0] - left, weight * grid[4])
     misfit = add_product(misfit, field[1] - load(p, j + width + row[6], n), weight * grid[5])
     if scale_z is not None:
@@ -106,15 +105,14 @@ def _update(
     x: int,
     n: int,
     weight: Any,
-    steps: Any,
+    step: Any,
     dual: bool,
-    primal: bool,
 ) -> None:
-    """p ← Π(p + steps[0] · ∇u), then u ← u + steps[1] · (f + weight · div p − u)."""
+    """p ← Π(p + step · ∇u) if ``dual``, else u ← u + step · (f + weight · div p − u)."""
     norm = full(u, 0)
     for s in range(len(grid[0])):
         _, differences, field = _read(u, p, grid, scale_z, row, s, x, n)
-        qx, qy, qz = _ascend(grid, scale_z, differences, field, steps[0])
+        qx, qy, qz = _ascend(grid, scale_z, differences, field, step)
         norm = add_product(add_product(norm, qx, qx), qy, qy)
         if scale_z is not None:
             norm = add_product(norm, qz, qz)
@@ -123,17 +121,34 @@ def _update(
         i, j = row[0] + s * row[2] + x, row[1] + s * row[3] + x
         here, differences, field = _read(u, p, grid, scale_z, row, s, x, n)
         if dual:
-            qx, qy, qz = _ascend(grid, scale_z, differences, field, steps[0])
-            field = rounded(qx * shrink), rounded(qy * shrink), rounded(qz * shrink)
-            store(p, j, n, field[0])
-            store(p, j + grid[3], n, field[1])
+            qx, qy, qz = _ascend(grid, scale_z, differences, field, step)
+            store(p, j, n, qx * shrink)
+            store(p, j + grid[3], n, qy * shrink)
             if scale_z is not None:
-                store(p, j + 2 * grid[3], n, field[2])
-        if primal:
-            residual = _residual(
-                p, grid, scale_z, row, s, x, n, field, weight, load(f, i, n) - here
-            )
-            store(u, i, n, add_product(here, residual, steps[1]))
+                store(p, j + 2 * grid[3], n, qz * shrink)
+        else:
+            misfit = load(f, i, n) - here
+            residual = _residual(p, grid, scale_z, row, s, x, n, field, weight, misfit)
+            store(u, i, n, add_product(here, residual, step))
+
+
+@inline
+def _half_step(
+    u: Array,
+    f: Array,
+    p: Array,
+    grid: Any,
+    scale_z: Any,
+    row: Any,
+    weight: Any,
+    step: Any,
+    dual: bool,
+) -> None:
+    """Inside the row, constants let the compiler drop all masks, and the other half."""
+    last = (grid[3] - 1) // LANES * LANES
+    for x in range(0, last, LANES):
+        _update(u, f, p, grid, scale_z, row, x, LANES + 1, weight, step, dual)
+    _update(u, f, p, grid, scale_z, row, last, grid[3] - last, weight, step, dual)
 
 
 @inline
@@ -176,11 +191,10 @@ def advance(
 ) -> None:
     """Take ``span`` of each of ``images`` through one iteration for each pair of ``steps``.
 
-    A last stage leaves each row's energy and gap in ``sums``, which is ``(B, 2, Y)``.
+    A last stage leaves each row's energy and gap in ``sums``, which is ``(B, 2, Y)`` or empty.
     """
     mode = swap_float_mode(FLUSH)
-    _, depth, _, width, _, _, scale_z = grid
-    last = (width - 1) // LANES * LANES
+    depth, scale_z = grid[1], grid[6]
     count = len(steps)
     for image in images:
         for front in range(span[0] - count - 1, span[2] + 3 * count + 1):
@@ -188,31 +202,13 @@ def advance(
                 y = front - k
                 dual, primal = covers(span, 2 * k, y), covers(span, 2 * k + 1, y)
                 if k < count and (dual or primal):
-                    pair = steps[k, 0], steps[k, 1]
                     for z in range(depth):
                         row = _locate(grid, scale_z, image, z, y)
-                        # Constants let the compiler drop all masks and tests inside a row.
-                        stop = last if dual and primal else 0
-                        for x in range(0, stop, LANES):
-                            _update(
-                                u, f, p, grid, scale_z, row, x, LANES + 1, weight, pair, True, True
-                            )
-                        for x in range(stop, width, LANES):
-                            _update(
-                                u,
-                                f,
-                                p,
-                                grid,
-                                scale_z,
-                                row,
-                                x,
-                                width - x,
-                                weight,
-                                pair,
-                                dual,
-                                primal,
-                            )
-                elif k == count and dual:
+                        if dual:
+                            _half_step(u, f, p, grid, scale_z, row, weight, steps[k, 0], True)
+                        if primal:
+                            _half_step(u, f, p, grid, scale_z, row, weight, steps[k, 1], False)
+                elif k == count and dual and len(sums):
                     energy = gap = 0.0
                     for z in range(depth):
                         row = _locate(grid, scale_z, image, z, y)

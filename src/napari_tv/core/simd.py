@@ -261,8 +261,6 @@ def _unary(name: str) -> Any:
 
 sqrt = _unary("sqrt")
 absolute = _unary("fabs")
-rounded = _unary("arithmetic.fence")
-"""The value as it would be stored: a product is not fused with the sum that follows."""
 
 
 def _overload_arithmetic(operators: tuple[Any, ...], instruction: str) -> None:

@@ -34,8 +34,8 @@ class PacketModel(Model):
         4, "How many translations of each basis to use.", positive=True, most=256, rare=True
     )
 
-    def bases(self, shape: Shape) -> packets.Dictionary:
-        return packets.Dictionary(shape, self.wavelet, self.depth, self.dictionary)
+    def bases(self, shape: Shape, slack: float = 0.0) -> packets.Dictionary:
+        return packets.Dictionary(shape, self.wavelet, self.depth, self.dictionary, slack)
 
     def refined(self) -> str | None:
         return None

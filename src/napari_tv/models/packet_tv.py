@@ -83,6 +83,8 @@ class _Constraint(Split):
             model.shifts,
         )
         self.dictionary = model.bases(problem.image.shape)
+        # Steps need only the tolerance's accuracy. The violation is measured exactly.
+        self._quick = model.bases(problem.image.shape, min(problem.tol, 1e-3) / 4)
         self.violation = 0.0
         bases, dtype = self.dictionary.bases, problem.image.dtype
         counts = [
@@ -130,12 +132,12 @@ class _Constraint(Split):
         real = residual.dtype.type
 
         def of_shift(shift: int) -> Array:
-            levels = self.dictionary.analyse(residual, shift)
+            levels = self._quick.analyse(residual, shift)
             if shift not in self._states:
                 self._states[shift] = [aligned(c.shape, real, zero=True) for c in levels]
             for c, state in zip(levels, self._states[shift], strict=True):
                 _reflect(c.reshape(-1), state.reshape(-1), real(self.threshold), real(RELAX))
-            return self.dictionary.synthesise(self.counted(levels), shift)
+            return self._quick.synthesise(self.counted(levels), shift)
 
         wanted = reduce(np.add, threads.run(of_shift, range(self.shifts)))
         wanted /= len(self.dictionary.bases) * self.shifts

@@ -68,22 +68,20 @@ class _RelaxedAdmm(Admm):
     projection and leaves u's step as it was."""
 
     def __init__(self, problem: Problem, weight: float, nonnegative: bool) -> None:
-        blur = problem.blur(padded=False)
+        blur = problem.blur()
         data = FitSplit(Gaussian(problem), blur)
         super().__init__(problem, blur, Penalty(gradient, weight), data, nonnegative, problem.image)
         self.offset = self.operator.new_components()
         self._exists = self.operator.existing()
-        self._laplacian = Laplacian(
-            blur.grid, problem.axes(blur.grid), problem.periodic, self.offset.dtype
-        )
+        scene = blur.scene[blur.window].shape
+        self._laplacian = Laplacian(scene, problem.axes(scene), problem.periodic, self.offset.dtype)
         self._inverse_laplacian = self._laplacian.inverse(0, 1)
 
     def pull_of_penalty(self) -> Array:
         force = super().pull_of_penalty()
         np.multiply(self.target, self._exists, out=self.offset)
-        potential = self._laplacian.filter(
-            self.operator.adjoint(self.offset), self._inverse_laplacian
-        )
+        potential, scene = self.operator.adjoint(self.offset), self.blur.window
+        potential[scene] = self._laplacian.filter(potential[scene], self._inverse_laplacian)
         self.offset -= self.operator.apply(potential)
         return force
 

@@ -1,5 +1,6 @@
 """The tuned path of ROF denoising."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,8 @@ class FusedRof(Solver):
     The dual step grows and the primal step shrinks like 1/k, as in accelerated Chambolle–Pock,
     but with no extrapolation and with their product at twice that method's limit. The relative
     duality gap certifies the result. Each image stops once its own gap is within the tolerance,
-    and the error is the largest of them.
+    and the error is the largest of them. Each is judged on a schedule of its own, so it ends as it
+    would alone.
     """
 
     state = ("p",)
@@ -34,10 +36,19 @@ class FusedRof(Solver):
         self.p = aligned((images.size * (3 if depth > 1 else 2),), real, zero=True)
         self._sums = np.zeros((count, 2, height))
         self._active = np.arange(count)
+        self._due, self._errors = dict.fromkeys(range(count), _PASS), [0.0] * count
         self._warm: Array | None = None
 
     def stride(self) -> int:
-        return _PASS * min(1 + self.iterations // (8 * _PASS), max(1, (1 << 23) // self.u.size), 20)
+        return max(min(self._due.values(), default=0) - self.iterations, _PASS // 2)
+
+    def _next_look(self, error: float) -> int:
+        """When an image should be within the tolerance, as errors fall a little slower than 1/k³;
+        or sooner, to keep the plot moving."""
+        k, unit = self.iterations, _PASS // 2
+        needed = k * (error / (self.problem.tol or 1e-300)) ** (1 / 2.8) - k
+        most = min(k, max(2 * _PASS, min(k // 4, 240, (_PASS << 23) // self.u[0].size)))
+        return k + unit * math.ceil(min(needed, most) / unit)
 
     def _steps(self, count: int) -> Array:
         k = self.iterations + np.arange(count) + (4 if self._warm is not None else 0)
@@ -65,26 +76,31 @@ class FusedRof(Solver):
             self.p,
             self._grid,
             self.u.dtype.type(self.weight),
-            self._sums,
         )
         for done in range(0, count, _PASS):
             steps = self._steps(min(_PASS, count - done))
+            take = partial(kernel, self._sums if done + _PASS >= count else self._sums[:0], steps)
             if len(self.u) == 1:
-                advance = partial(kernel, steps, self._active)
+                advance = partial(take, self._active)
                 wavefront.sweep(advance, height, self.u.size // height, 2 * len(steps) + 1, False)
             else:
                 shares = threads.strips(len(self._active), self.u[0].size)
-                jobs = [
-                    partial(kernel, steps, self._active[a:b], (0, 0, height, 0)) for a, b in shares
-                ]
+                jobs = [partial(take, self._active[a:b], (0, 0, height, 0)) for a, b in shares]
                 threads.run(lambda job: job(), jobs)
             self.iterations += len(steps)
 
     def measure(self) -> tuple[float, float]:
         totals = self._sums.sum(axis=2).tolist()
-        errors = [self.problem.relative(gap, energy, self.weight) for energy, gap in totals]
-        self._active = np.flatnonzero(np.greater(errors, self.problem.tol))
-        return sum(energy for energy, _ in totals), max(errors)
+        cut_short = self.iterations < min(self._due.values(), default=0)
+        for image in [k for k, due in self._due.items() if cut_short or due <= self.iterations]:
+            energy, gap = totals[image]
+            self._errors[image] = error = self.problem.relative(gap, energy, self.weight)
+            if error > self.problem.tol:
+                self._due[image] = self._next_look(error)
+            else:
+                del self._due[image]
+        self._active = np.array(list(self._due), np.intp)
+        return sum(energy for energy, _ in totals), max(self._errors)
 
     def solution(self) -> Array:
         images = self.u if self.iterations else self._data
