@@ -13,12 +13,13 @@ from napari_tv.core.arrays import Array, figure
 from napari_tv.models.base import Model
 
 PSF = tv.psf.gaussian(1.5)
-PATIENCE = 20.0
+PATIENCE = 30.0
 
 
 def degraded(side: int, blur: bool) -> Array:
-    clean = 255 * scene((524, 524))[: side + 12, : side + 12]
-    return noisy(blurred(clean, PSF)[1], 4) if blur else noisy(clean[:side, :side], 25)
+    clean = 255 * scene((524, 524))
+    image = noisy(blurred(clean, PSF)[1], 4) if blur else noisy(clean, 25)
+    return image[(512 - side) // 2 :, (512 - side) // 2 :][:side, :side].copy()
 
 
 def to_match(
@@ -46,7 +47,7 @@ def against_papers() -> Iterator[tuple[str, ...]]:
     ]  # fmt: skip
     for model, blur in cases:
         image, psf = (
-            degraded(256 if isinstance(model, tv.PacketTV) else 512, blur),
+            degraded(256 if isinstance(model, tv.PacketTV | tv.RelaxedTV) else 512, blur),
             PSF if blur else None,
         )
         auto = tv.restore(image, model, psf)
@@ -59,7 +60,7 @@ def against_papers() -> Iterator[tuple[str, ...]]:
             seconds, reached = to_match(image, replace(model, solver=solver), psf, auto, least)
             ratios.append(f"{solver} {'' if reached else 'over '}{figure(seconds / own, 2)}×")
         words = [type(model).__name__, *["constrained"] * bool(getattr(model, "sigma", 0))]
-        words += ["Geman–McClure"] * (not convex) + ["deblurring"] * blur
+        words += ["Geman–McClure"] * (not convex) + ["deblurring"] * blur + [f"{len(image)}²"]
         yield ", ".join(words), f"{figure(own * 1e3)} ms", ", ".join(ratios)
 
 

@@ -30,7 +30,7 @@ from napari_tv.pipeline.setup import Setup
 
 Row = tuple[str, str, str, str]
 ROF = tv.ROF(0.1)
-SMALL = (512, 512)
+SMALL, VOLUME = (512, 512), (32, 256, 256)
 
 
 @cache
@@ -62,22 +62,17 @@ def timed(seconds: float, data: Array, iterations: int) -> str:
 
 @cache
 def chambolle_count(shape: tuple[int, ...], weight: float) -> int:
-    """Large images are tiled from small ones, and take their count if that suffices."""
     data, energy = image(shape), goal(image(shape), tv.ROF(weight))
 
     def reaches(count: int) -> bool:
         return peers.rof_energy(peers.chambolle(data, weight, count), data, weight) <= energy
 
-    if data.size <= 1 << 21:
-        return peers.fewest(reaches, 128) or 0
-    count = chambolle_count(SMALL if len(shape) == 2 else (32, 256, 256), weight)
-    while not reaches(count):
-        count += count // 20
-    return count
+    return peers.fewest(reaches, 128) or 0
 
 
 def against_chambolle(shape: tuple[int, ...], weight: float, target: str) -> Row:
-    data, count = image(shape), chambolle_count(shape, weight)
+    """A large image repeats a small one, and takes its count. The peer then runs only once."""
+    data, count = image(shape), chambolle_count(SMALL if len(shape) == 2 else VOLUME, weight)
     call = ours(data, tv.ROF(weight))
     mine, theirs = race(call, partial(peers.chambolle, data, weight, count))
     case = f"ROF, {title(shape)}" + f", weight {weight}" * (weight != 0.1)
@@ -109,19 +104,15 @@ def denoising() -> Iterator[Row]:
     yield against_chambolle(SMALL, 0.1, "80×")
     yield against_proximal("", data, ROF, peers.first_order(data, 0.1), "")
     energy = goal(data, ROF)
-    excess = {
-        n: peers.rof_energy(peers.bregman(data, 0.1, n), data, 0.1) / energy * 1.001 - 1
-        for n in range(10, 200, 10)
-    }
-    count = next((n for n in excess if excess[n] <= 1e-3), 0)
-    mine, theirs = race(ours(data), partial(peers.bregman, data, 0.1, count or 30))
-    verdict = (
-        f"{count} iterations"
-        if count
-        else f"30 iterations; it never comes closer than {min(excess.values()):.1e}"
+    # Its weight and its borders follow conventions of their own, so try several weights.
+    excess = min(
+        peers.rof_energy(peers.bregman(data, weight, 100), data, 0.1) / energy * 1.001 - 1
+        for weight in np.geomspace(0.05, 0.8, 9)
     )
+    mine, theirs = race(ours(data), partial(peers.bregman, data, 0.2, 30))
+    verdict = f"30 iterations; at best its energy is {excess:.1%} too high"
     yield "", "", f"{theirs / mine:.0f}× Bregman ({verdict})", ""
-    for shape in ((2048, 2048), (4096, 4096), (32, 256, 256), (128, 512, 512)):
+    for shape in ((2048, 2048), (4096, 4096), VOLUME, (128, 512, 512)):
         yield against_chambolle(shape, 0.1, "100×" if len(shape) == 2 else "50×")
     yield against_chambolle(SMALL, 0.5, "100×")
 
@@ -153,8 +144,10 @@ def scaling() -> Iterator[Row]:
         with threads.limit(count):
             call()
 
-    one, two = race(partial(on, 1), partial(on, 2), rounds=9)
-    yield "Two threads against one, 2048²", "", f"{one / two:.2f}×", "1.7×"
+    apart = partial(threads.run, on, [1, 1])
+    one, two, both = race(partial(on, 1), partial(on, 2), apart, rounds=15)
+    ratio = f"{one / two:.2f}×; two separate runs get {2 * one / both:.2f}×"
+    yield "Two threads against one, 2048²", "", ratio, "1.7×"
 
 
 def higher_orders() -> Iterator[Row]:
@@ -179,7 +172,7 @@ def deblurring() -> Iterator[Row]:
 
 
 def memory() -> Iterator[Row]:
-    for shape, most in (((2048, 2048), 5), ((32, 256, 256), 6)):
+    for shape, most in (((2048, 2048), 5), (VOLUME, 6)):
         call = ours(image(shape))
         tracemalloc.start()
         call()
@@ -212,9 +205,11 @@ def start() -> Iterator[Row]:
 
         python(first, scratch)
         bare = partial(python, "import numba, scipy.fft, scipy.ndimage", scratch)
-        base, warm, cold = race(
-            bare, partial(python, first, scratch), partial(python, first, None), patience=20
-        )
+        Path(scratch, "least.py").write_text("import numba; numba.njit(cache=True)(lambda: 0)()")
+        least = partial(python, "import scipy.fft, scipy.ndimage, least", scratch)
+        least()
+        calls = bare, least, partial(python, first, scratch), partial(python, first, None)
+        base, floor, warm, cold = race(*calls, rounds=9, patience=25)
     for case, seconds, most in (("a warm", warm, 0.5), ("no", cold, 6)):
         yield (
             f"First ROF result, read-only install, {case} cache",
@@ -222,6 +217,7 @@ def start() -> Iterator[Row]:
             f"+{seconds - base:.2f} s over importing numba and SciPy",
             f"+{most} s",
         )
+    yield "", "", f"of which +{floor - base:.2f} s for numba to load any cached function", ""
 
 
 def kernels() -> None:

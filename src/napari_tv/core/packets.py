@@ -52,10 +52,12 @@ def _filter_lines(
         for x in range(0, size, LANES):
             at, n = (x // LANES * inner, inner - column) if wide else (x, size - x)
             store(line, margin + x, LANES, load(source, start + at, n))
-        for x in range(margin):
-            line[margin - 1 - x] = line[margin - 1 - x + size]
-        for x in range(margin):
-            line[margin + size + x] = line[margin + x]
+        step = min(size, LANES)
+        for x in range(margin, 0, -step):
+            n = min(step, x)
+            store(line, x - n, n, load(line, x - n + size, n))
+        for x in range(margin, 2 * margin, step):
+            store(line, x + size, step, load(line, x, step))
         for block in range(0, size, 4 * period):
             for phase in range(0, period, LANES):
                 a = b = c = d = full(source, 0)

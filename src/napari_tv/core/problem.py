@@ -62,6 +62,11 @@ class Problem:
             return 0.0
         return max(gap, 0.0) / energy
 
+    def remaining(self, iterations: int, error: float) -> float:
+        """How many more iterations a primal-dual method should need to meet the tolerance. Its
+        gap falls a little slower than 1/k³ at best."""
+        return iterations * ((error / (self.tol or 1e-300)) ** (1 / 2.8) - 1)
+
 
 class Solver(ABC):
     """An iteration. It knows how to step and how far it has got, and nothing about stopping."""

@@ -43,12 +43,10 @@ class FusedRof(Solver):
         return max(min(self._due.values(), default=0) - self.iterations, _PASS // 2)
 
     def _next_look(self, error: float) -> int:
-        """When an image should be within the tolerance, as errors fall a little slower than 1/k³;
-        or sooner, to keep the plot moving."""
+        """When an image should be within the tolerance; or sooner, to keep the plot moving."""
         k, unit = self.iterations, _PASS // 2
-        needed = k * (error / (self.problem.tol or 1e-300)) ** (1 / 2.8) - k
         most = min(k, max(2 * _PASS, min(k // 4, 240, (_PASS << 23) // self.u[0].size)))
-        return k + unit * math.ceil(min(needed, most) / unit)
+        return k + unit * math.ceil(min(self.problem.remaining(k, error), most) / unit)
 
     def _steps(self, count: int) -> Array:
         k = self.iterations + np.arange(count) + (4 if self._warm is not None else 0)

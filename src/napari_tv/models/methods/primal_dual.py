@@ -1,5 +1,6 @@
 """Denoising under any stencil and data term, by a fused primal-dual iteration."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -42,10 +43,16 @@ class PrimalDual(Solver):
         self._offset = penalty.offset(self.operator)
         self._norm = self.operator.norm_squared()
         self._certified = isinstance(fit, Gaussian) and len(self.fields) == 1
-        self._drift = Drift(1 / 3)
+        self._drift, self._error = Drift(1 / 3), 0.0
 
     def stride(self) -> int:
-        return min(8 + self.iterations // 48 * 8, 256, max(4, (1 << 29) // self.dual.size))
+        k = self.iterations
+        wanted = 8 + k // 48 * 8
+        if self._certified and k:
+            wanted = 8 * math.ceil(
+                min(max(self.problem.remaining(k, self._error), 8, k / 8), k) / 8
+            )
+        return min(wanted, 256, max(4, (1 << 29) // self.dual.size))
 
     def _steps(self, count: int) -> Array:
         """For each half-step its size, and the dual's damping or the primal's extrapolation."""
@@ -91,7 +98,8 @@ class PrimalDual(Solver):
             gap += gaussian_gap(image, self.fit.data, force, self.nonnegative)
         else:
             gap = max(gap, self._drift(self.iterations, energy))
-        return energy, self.problem.relative(gap, energy, self.penalty.weight, self.fit.curvature)
+        self._error = self.problem.relative(gap, energy, self.penalty.weight, self.fit.curvature)
+        return energy, self._error
 
     def solution(self) -> Array:
         return self.fields[0]
