@@ -205,11 +205,8 @@ def start() -> Iterator[Row]:
 
         python(first, scratch)
         bare = partial(python, "import numba, scipy.fft, scipy.ndimage", scratch)
-        Path(scratch, "least.py").write_text("import numba; numba.njit(cache=True)(lambda: 0)()")
-        least = partial(python, "import scipy.fft, scipy.ndimage, least", scratch)
-        least()
-        calls = bare, least, partial(python, first, scratch), partial(python, first, None)
-        base, floor, warm, cold = race(*calls, rounds=9, patience=25)
+        calls = bare, partial(python, first, scratch), partial(python, first, None)
+        base, warm, cold = race(*calls, rounds=9, patience=25)
     for case, seconds, most in (("a warm", warm, 0.5), ("no", cold, 6)):
         yield (
             f"First ROF result, read-only install, {case} cache",
@@ -217,7 +214,6 @@ def start() -> Iterator[Row]:
             f"+{seconds - base:.2f} s over importing numba and SciPy",
             f"+{most} s",
         )
-    yield "", "", f"of which +{floor - base:.2f} s for numba to load any cached function", ""
 
 
 def kernels() -> None:

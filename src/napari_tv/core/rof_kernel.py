@@ -185,13 +185,14 @@ def advance(
     grid: Any,
     weight: Any,
     sums: Array,
+    judged: Array,
     steps: Array,
     images: Array,
     span: Span,
 ) -> None:
     """Take ``span`` of each of ``images`` through one iteration for each pair of ``steps``.
 
-    A last stage leaves each row's energy and gap in ``sums``, which is ``(B, 2, Y)`` or empty.
+    If it is ``judged``, a last stage leaves each row's energy and gap in ``sums``, ``(B, 2, Y)``.
     """
     mode = swap_float_mode(FLUSH)
     depth, scale_z = grid[1], grid[6]
@@ -208,7 +209,7 @@ def advance(
                             _half_step(u, f, p, grid, scale_z, row, weight, steps[k, 0], True)
                         if primal:
                             _half_step(u, f, p, grid, scale_z, row, weight, steps[k, 1], False)
-                elif k == count and dual and len(sums):
+                elif k == count and dual and judged[image]:
                     energy = gap = 0.0
                     for z in range(depth):
                         row = _locate(grid, scale_z, image, z, y)

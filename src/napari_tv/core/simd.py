@@ -17,7 +17,9 @@ import numpy as np
 from llvmlite import ir
 from numba import config, njit, types
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, overload, register_model
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
@@ -25,11 +27,23 @@ LANES = 32 if "+avx512f" in _FEATURES else 16
 """Two registers of float32 on x86. With more, a kernel's values no longer fit the registers."""
 
 
+class _QuickCache(FunctionCache):
+    """Before it loads machine code, numba imports its whole compiler, which takes half a second.
+    These kernels need only its memory runtime."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(AttributeError, OSError):  # If a later numba differs, go the usual way.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
+        return super().load_overload(sig, target_context)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial kernel that releases the GIL. Never ``parallel=True``: see ``threads``."""
     compiled = njit(nogil=True, fastmath=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError):  # Neither the package nor the user's cache folder is writable.
         compiled.enable_caching()
+        compiled._cache = _QuickCache(function)
     return compiled
 
 

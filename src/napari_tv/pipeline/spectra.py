@@ -4,7 +4,7 @@ import itertools
 from functools import cache
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 
 from napari_tv.core.arrays import Array, Shape
 
@@ -53,7 +53,7 @@ def _candidates(block: Shape) -> tuple[list[tuple[Array, Array]], Array]:
 
     def power(lags: Array, size: int) -> Array:
         basis = fft.dct(np.eye(size), axis=0, norm="ortho")
-        covariance = linalg.toeplitz(np.pad(lags, (0, size))[:size])
+        covariance = np.pad(lags, (0, size))[np.abs(np.subtract.outer(range(size), range(size)))]
         return np.maximum(((basis @ covariance) * basis).sum(axis=1), 1e-4)
 
     spectra = [np.outer(power(y, block[0]), power(x, block[1])).ravel() for y, x in pairs]

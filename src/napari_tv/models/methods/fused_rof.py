@@ -35,7 +35,6 @@ class FusedRof(Solver):
         self.u = aligned(images.shape, real)
         self.p = aligned((images.size * (3 if depth > 1 else 2),), real, zero=True)
         self._sums = np.zeros((count, 2, height))
-        self._active = np.arange(count)
         self._due, self._errors = dict.fromkeys(range(count), _PASS), [0.0] * count
         self._warm: Array | None = None
 
@@ -62,42 +61,44 @@ class FusedRof(Solver):
         self._warm = previous.u
         return super().resume(previous)
 
+    def _judged(self, iteration: int) -> list[int]:
+        """The images that are due; or all that are left, in a run that was cut short."""
+        return [k for k, due in self._due.items() if due <= iteration] or list(self._due)
+
     def advance(self, count: int) -> None:
-        height = self.u.shape[3]
         if self.iterations == 0:
-            start = self._data if self._warm is None else self._warm
-            threads.copy(self.u, start)
-        kernel = partial(
-            rof_kernel.advance,
-            self.u.reshape(-1),
-            read_only(self._data),
-            self.p,
-            self._grid,
-            self.u.dtype.type(self.weight),
-        )
+            threads.copy(self.u, self._data if self._warm is None else self._warm)
+        height, weight = self.u.shape[3], self.u.dtype.type(self.weight)
+        arrays = self.u.reshape(-1), read_only(self._data), self.p
+        active = np.array(list(self._due), np.intp)
         for done in range(0, count, _PASS):
             steps = self._steps(min(_PASS, count - done))
-            take = partial(kernel, self._sums if done + _PASS >= count else self._sums[:0], steps)
-            if len(self.u) == 1:
-                advance = partial(take, self._active)
-                wavefront.sweep(advance, height, self.u.size // height, 2 * len(steps) + 1, False)
-            else:
-                shares = threads.strips(len(self._active), self.u[0].size)
-                jobs = [partial(take, self._active[a:b], (0, 0, height, 0)) for a, b in shares]
-                threads.run(lambda job: job(), jobs)
             self.iterations += len(steps)
+            judged = np.zeros(len(self.u), bool)
+            if done + _PASS >= count:
+                judged[self._judged(self.iterations)] = True
+            kernel = partial(
+                rof_kernel.advance, *arrays, self._grid, weight, self._sums, judged, steps
+            )
+            if len(self.u) == 1:
+                stages = 2 * len(steps) + 1
+                wavefront.sweep(
+                    partial(kernel, active), height, self.u.size // height, stages, False
+                )
+            else:
+                shares = [active[a:b] for a, b in threads.strips(len(active), self.u[0].size)]
+                jobs = [partial(kernel, share, (0, 0, height, 0)) for share in shares]
+                threads.run(lambda job: job(), jobs)
 
     def measure(self) -> tuple[float, float]:
         totals = self._sums.sum(axis=2).tolist()
-        cut_short = self.iterations < min(self._due.values(), default=0)
-        for image in [k for k, due in self._due.items() if cut_short or due <= self.iterations]:
+        for image in self._judged(self.iterations):
             energy, gap = totals[image]
             self._errors[image] = error = self.problem.relative(gap, energy, self.weight)
             if error > self.problem.tol:
                 self._due[image] = self._next_look(error)
             else:
                 del self._due[image]
-        self._active = np.array(list(self._due), np.intp)
         return sum(energy for energy, _ in totals), max(self._errors)
 
     def solution(self) -> Array:
