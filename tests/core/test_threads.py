@@ -16,6 +16,7 @@ from napari_tv.core import threads
     [
         (tv.ROF(12), (601, 333), {}),
         (tv.ROF(12), (7, 211, 131), {}),
+        (tv.ROF(12), (41, 131, 515), {}),
         (tv.ROF(12), (301, 233, 3), {}),
         (tv.ROF(12), (9, 131, 77), {"axes": "TYX"}),
         (tv.ROF(12), (401, 333), {"boundary": "periodic"}),

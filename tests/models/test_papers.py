@@ -95,3 +95,11 @@ def test_l1_removes_hot_pixels_and_poisson_refuses_negative_counts():
     assert tv.restore(image, tv.ROF(data_term="l1")).image.max() < 160
     with pytest.raises(ValueError, match=r"negative.*-50"):
         tv.restore(clean - 100, tv.TGV(0.1, data_term="poisson"))
+
+
+def test_a_deep_volume_is_solved_like_its_transpose():
+    """The kernel takes the planes of the first a few at a time, and those of the second at once."""
+    volume = noisy(blobs((45, 7, 601)))
+    deep, shallow = (tv.restore(v, tv.ROF(10)) for v in (volume, volume.swapaxes(0, 1)))
+    np.testing.assert_allclose(deep.image, shallow.image.swapaxes(0, 1), atol=0.01)
+    np.testing.assert_allclose(deep.history.energy, shallow.history.energy, rtol=1e-5)

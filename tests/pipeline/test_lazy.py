@@ -25,6 +25,18 @@ def test_tiles_agree_with_the_whole_image(model, psf):
     assert departure(image, lazy, model, psf=psf) <= 0.005
 
 
+def test_easy_tiles_take_as_many_steps_as_hard_ones():
+    image = noisy(np.hstack([photo(120, 100), np.tile([[0, 0, 90, 90]], (120, 25))]), 10)
+    assert departure(image, tv.restore_lazy(image, tv.ROF(20), tile=50), tv.ROF(20)) <= 1e-3
+
+
+def test_margins_widen_where_there_is_little_noise():
+    psf = tv.psf.motion(7, 30)
+    image = tv.degrade(photo(211, 301), psf, sigma=1)
+    lazy = tv.restore_lazy(image, tv.ROF(), psf, tile=96)
+    assert departure(image, lazy, tv.ROF(), psf=psf) <= 0.005
+
+
 @pytest.mark.parametrize(
     ("shape", "options"),
     [

@@ -61,8 +61,8 @@ class Blur:
     """K, from the unknown scene to the observed frame. Without a PSF it is the identity.
 
     With an open boundary the scene is larger than the frame by the PSF's reach. It sits in the
-    corner of a periodic grid, which ``padded`` enlarges to a size that transforms quickly; light
-    that wraps round the grid never lands in the frame.
+    corner of a periodic grid, and light that wraps round the grid never lands in the frame. Unless
+    ``room`` is 0, the grid has that many gaps more, and a size that transforms quickly.
     """
 
     def __init__(
@@ -71,13 +71,13 @@ class Blur:
         psf: Array | None,
         periodic: bool,
         dtype: DTypeLike,
-        padded: bool = True,
+        room: int = 1,
     ) -> None:
         reach = (1, 1, 1) if psf is None or periodic else psf.shape
         scene = tuple(n + k - 1 for n, k in zip(frame, reach, strict=True))
         self.grid: Shape = scene
-        if padded and scene != frame:
-            gaps = [min(k - 1, _GAP) for k in reach]
+        if room and scene != frame:
+            gaps = [room * min(k - 1, _GAP) for k in reach]
             self.grid = tuple(fft.next_fast_len(n, real=True) for n in np.add(scene, gaps).tolist())
         starts = [k - 1 - k // 2 for k in reach]
         self.frame: Any = (..., *(slice(a, a + n) for a, n in zip(starts, frame, strict=True)))
@@ -114,11 +114,12 @@ class Blur:
             return scene
         return self.fourier.inverse(self.fourier.forward(scene) * self.transfer)[self.frame]
 
-    def adjoint(self, image: Array) -> Array:
+    def adjoint(self, image: Array, gain: Array | float = 1.0) -> Array:
+        """Kᵀ, and then the filter ``gain``."""
         if self.transfer is None:
             return image
         spectrum = self.fourier.forward(np.pad(image, [(0, 0), *self._margins]))
-        return self.fourier.inverse(spectrum * self.transfer.conj())
+        return self.fourier.inverse(spectrum * (self.transfer.conj() * gain))
 
 
 class Laplacian:

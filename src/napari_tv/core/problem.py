@@ -40,8 +40,8 @@ class Problem:
     peak: float
     pace: Pace = field(default_factory=Pace)
 
-    def blur(self, padded: bool = True) -> Blur:
-        return Blur(self.image.shape[1:], self.psf, self.periodic, self.image.dtype, padded)
+    def blur(self, room: int = 1) -> Blur:
+        return Blur(self.image.shape[1:], self.psf, self.periodic, self.image.dtype, room)
 
     def axes(self, grid: Shape | None = None) -> dict[int, float]:
         """The scale of each axis of the grid, by default the image's, that has differences."""

@@ -30,6 +30,9 @@ from napari_tv.core.simd import (
 )
 from napari_tv.core.wavefront import Span, covers
 
+_FRONT = 1 << 13
+"""Values of one row in all the planes that are taken together."""
+
 
 @inline
 def _locate(grid: Any, scale_z: Any, image: int, z: int, y: int) -> Any:
@@ -195,25 +198,29 @@ def advance(
     If it is ``judged``, a last stage leaves each row's energy and gap in ``sums``, ``(B, 2, Y)``.
     """
     mode = swap_float_mode(FLUSH)
-    depth, scale_z = grid[1], grid[6]
+    samples, depth, _, width, _, _, scale_z = grid
     count = len(steps)
+    # The front would not fit the cache in a deep volume, so it takes a few planes at a time. Like
+    # the rows, they lag by one at each iteration.
+    planes = max(count, _FRONT // (len(samples) * width))
+    if depth <= planes:
+        planes = depth + count
     for image in images:
-        for front in range(span[0] - count - 1, span[2] + 3 * count + 1):
-            for k in range(count + 1):
-                y = front - k
-                dual, primal = covers(span, 2 * k, y), covers(span, 2 * k + 1, y)
-                if k < count and (dual or primal):
-                    for z in range(depth):
+        for top in range(0, depth + count, planes):
+            for front in range(span[0] - count - 1, span[2] + 3 * count + 1):
+                for k in range(count + 1):
+                    y = front - k
+                    dual, primal = covers(span, 2 * k, y), covers(span, 2 * k + 1, y)
+                    if not (dual or primal):
+                        continue
+                    for z in range(max(top - k, 0), min(top + planes - k, depth)):
                         row = _locate(grid, scale_z, image, z, y)
-                        if dual:
+                        if k < count and dual:
                             _half_step(u, f, p, grid, scale_z, row, weight, steps[k, 0], True)
-                        if primal:
+                        if k < count and primal:
                             _half_step(u, f, p, grid, scale_z, row, weight, steps[k, 1], False)
-                elif k == count and dual and judged[image]:
-                    energy = gap = 0.0
-                    for z in range(depth):
-                        row = _locate(grid, scale_z, image, z, y)
-                        terms = _measure(u, f, p, grid, scale_z, row, weight, sums)
-                        energy, gap = energy + terms[0], gap + terms[1]
-                    sums[image, 0, y], sums[image, 1, y] = energy, gap
+                        if k == count and dual and judged[image]:
+                            energy, gap = _measure(u, f, p, grid, scale_z, row, weight, sums)
+                            sums[image, 0, y] = energy + (sums[image, 0, y] if z else 0)
+                            sums[image, 1, y] = gap + (sums[image, 1, y] if z else 0)
     swap_float_mode(mode)

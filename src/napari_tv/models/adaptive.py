@@ -217,16 +217,18 @@ class _Stages(Solver):
         damping = 0.06 * self._weight
         power = np.abs(fft.fftn(wrap_psf(problem.psf, blur.grid))) ** 2
         powers = self._powers(bases, power / (power + damping) ** 2)
-        inverse = 1 / (blur.power() + damping)
+        # The inverse rings far, and must not reach round the grid to the opposite edge.
+        wide = problem.blur(room=6 if problem.psf.shape[0] == 1 else 2)
+        inverse = 1 / (wide.power() + damping)
         prediction = blur.apply(scene)
         for stage in range(3):
-            pull = blur.adjoint((problem.image - prediction) * self._seen)
-            noisy = scene + blur.fourier.inverse(blur.fourier.forward(pull) * inverse)
+            noisy = wide.adjoint((problem.image - prediction) * self._seen, inverse)[blur.window]
+            noisy = noisy + scene[blur.window]
             # The pilot's own errors come back through the inverse too, and count as more noise.
             variance = blur.extend(self._variance(prediction)).mean(axis=0) * 1.5
             rule = _WIENER if stage else _SELECT
             guide = scene + 0.25 * (rough - scene)
-            noisy, guide, variance = (array[blur.window] for array in (noisy, guide, variance))
+            guide, variance = guide[blur.window], variance[blur.window]
             scene = blur.embed(
                 sliding.shrink(noisy, guide, variance, bases, powers, rule, problem.periodic)
             )

@@ -147,6 +147,11 @@ class Model(ABC):
         }
         return dataclasses.replace(self, **changed)
 
+    def restraint(self, contrast: float) -> float:
+        """The weight, or the field that stands for it, as a share of the image's range."""
+        levels = (getattr(self, name) for name, p in self.parameters().items() if p.intensity)
+        return float(np.min(next(filter(None, levels), 0))) / contrast
+
     def period(self) -> int:
         """The result moves with the image when that moves by a multiple of this many pixels."""
         return 1

@@ -72,6 +72,8 @@ class Penalised(Model):
 
     share: ClassVar[float] = 1.0
     """This model's usual weight, as a share of ROF's."""
+    near: ClassVar[int] = 12
+    """How many pixels away the image matters even under a small weight."""
     schedules: ClassVar[dict[str, Schedule]]
 
     def __post_init__(self) -> None:
@@ -100,10 +102,13 @@ class Penalised(Model):
     def coarsened(self, factor: float) -> Self:
         return self.rescaled({"weight": 1 / factor})
 
+    def restraint(self, contrast: float) -> float:
+        return super().restraint(contrast if self.data_term == "gaussian" else 1.0)
+
     def reach(self, contrast: float) -> float:
         # A seam shifts a flat region of width d by about weight / d.
         units = {"gaussian": 1 / contrast, "poisson": 1.0, "l1": 0.2}[self.data_term]
-        return 12 + 200 * float(np.max(self.weight or 0)) * units
+        return self.near + 200 * float(np.max(self.weight or 0)) * units
 
     def fit(self, problem: Problem) -> Fit:
         if self.data_term != "poisson":

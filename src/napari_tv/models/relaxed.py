@@ -91,7 +91,7 @@ class _Fista(Solver):
 
     def __init__(self, problem: Problem, weight: float) -> None:
         self.problem, self.weight, self.fit = problem, weight, Gaussian(problem)
-        self.blur = blur = problem.blur(padded=False)
+        self.blur = blur = problem.blur(room=0)
         axes = problem.axes(blur.grid)
         self.operator = problem.operator(gradient(axes), blur.scene)
         self._laplacian = Laplacian(blur.grid, axes, problem.periodic, problem.image.dtype)

@@ -38,6 +38,7 @@ class ROF(Penalised):
     )
 
     title = "ROF: total variation"
+    near = 6
     schedules: ClassVar = {
         "gaussian": Schedule(1.7, 0.33, 1.1),
         "poisson": Schedule(1.5, 0.1, 1.3),

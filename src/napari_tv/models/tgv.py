@@ -27,6 +27,7 @@ class TGV(Penalised):
     )
 
     title = "TGV: edges without staircases"
+    near = 20
     schedules: ClassVar = {
         "gaussian": Schedule(2.3, 0.25, 1.05),
         "poisson": Schedule(1.0, 0.3, 1.0),
@@ -38,9 +39,6 @@ class TGV(Penalised):
 
     def coarsened(self, factor: float) -> "TGV":
         return self.rescaled({"weight": 1 / factor, "ratio": 1 / factor})
-
-    def reach(self, contrast: float) -> float:
-        return 8 + super().reach(contrast)
 
     def copies(self, axes: int, blurred: bool) -> float:
         return 20 + 10 * axes**2 if blurred else 8 + axes * (axes + 7) / 2

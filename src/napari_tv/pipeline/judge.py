@@ -26,6 +26,8 @@ class Removed:
     noise: float
 
     def __str__(self) -> str:
+        if math.isnan(self.level):
+            return "The PSF reaches too far beyond the frame to tell what was removed."
         text = f"Removed {figure(self.level)}; the noise is {figure(self.noise)}."
         if self.level > 1.1 * self.noise:
             return f"{text} Structure is being lost: smooth less."
@@ -40,6 +42,13 @@ def removed(image: Array, result: Result, noise: Noise, channel: int) -> Removed
     finite = np.isfinite(residual)
     if not finite.any():
         return Removed(0.0, 0.0)
+    # What light came from outside the frame is not in the result, so such pixels cannot be judged.
+    blur = setup.problem(restored[0]).blur()
+    inside = np.zeros(blur.grid, np.float32)
+    inside[blur.frame] = 1
+    finite &= blur.apply(inside) > 0.98
+    if not finite.any():
+        return Removed(math.nan, math.nan)
     level = math.sqrt(np.mean(np.square(residual[finite], dtype=np.float64)))
     return Removed(level, math.sqrt(noise.variance(predicted[finite]).mean()))
 

@@ -40,8 +40,10 @@ class Run:
         memory.check(self.setup)
         self.image, self.model = as_image(image), recipe.model
         self._pace = pace
-        # The rehearsal met the tolerance. A tile goes on alone only if it is far behind.
-        self._tol = recipe.tol * (3 if pace and pace.iterations else 1)
+        # The rehearsal met the tolerance. A tile that goes on alone shows a seam, above all in
+        # deblurring, so it does that only if it is far behind.
+        leeway = 10 if self.setup.psf is None else 50
+        self._tol = recipe.tol * (leeway if pace and pace.iterations else 1)
         self.progress = 0.0
         self.finished = False
         self.solver: Solver | None = None

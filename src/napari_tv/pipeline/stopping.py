@@ -20,7 +20,8 @@ def converge(
     last = False
     while not last:
         threads.check_cancelled()
-        solver.advance(min(solver.stride(), limit - solver.iterations))
+        stop = min(min_iter, limit) if solver.iterations < min_iter else limit
+        solver.advance(min(solver.stride(), stop - solver.iterations))
         energy, error = solver.measure()
         if math.isnan(energy + error):
             raise FloatingPointError(

@@ -27,13 +27,15 @@ _MANY_IMAGES = 256
 def margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     """For each spatial axis, how far around a region the image must be known."""
     reach, count = model.reach(contrast), len(setup.letters)
+    # The less a deblurring is held back, the farther its inverse filter rings.
+    stretch = min(max((2e-3 / (model.restraint(contrast) or 1e-9)) ** 0.4, 1), 3)
     found = []
     for axis in range(3 - count, 3):
         margin = reach * max(setup.scales[axis], 0.5)
         if setup.psf is not None and (size := setup.psf.shape[axis]) > 1:
             profile = np.abs(np.moveaxis(setup.psf, axis, 0)).sum(axis=(1, 2))
             spread = math.sqrt(np.average((np.arange(size) - size // 2) ** 2, weights=profile))
-            margin += size // 2 + 8 * spread
+            margin += (6 + size // 2 + 8 * spread) * stretch
         found.append(model.period() * math.ceil(margin / model.period()))
     return found
 
@@ -116,6 +118,7 @@ class Tiling:
         sides, rims = lengths, [0] * len(lengths)
         if tile is not None or memory.for_solver(setup, lengths) > budget:
             rims = margins(setup, model, survey.contrast())
+            rims[-1] += -rims[-1] % 8  # Rows that fill whole vectors are a fifth faster.
             sides = (
                 _sides(setup, lengths, rims, budget)
                 if tile is None

@@ -38,8 +38,15 @@ def column(*children: Any, labels: bool = True, **options: Any) -> Any:
     box: Any = mw.Container(widgets=children, labels=labels, **options)
     box.margins = (0, 0, 0, 0)
     box.native.layout().setSpacing(4)
-    for label in box.native.findChildren(QLabel) if labels else ():
-        label.setFixedWidth(label.fontMetrics().horizontalAdvance("n" * 13))
+    headings = box.native.findChildren(QLabel) if labels else []
+
+    def align() -> None:
+        for label in headings:
+            label.setFixedWidth(label.fontMetrics().horizontalAdvance("n" * 13))
+
+    align()
+    for child in children:  # magicgui sets widths of its own whenever a label changes.
+        child.label_changed.connect(align)
     return box
 
 

@@ -35,7 +35,8 @@ class FusedRof(Solver):
         self.u = aligned(images.shape, real)
         self.p = aligned((images.size * (3 if depth > 1 else 2),), real, zero=True)
         self._sums = np.zeros((count, 2, height))
-        self._due, self._errors = dict.fromkeys(range(count), _PASS), [0.0] * count
+        self._due = dict.fromkeys(range(count), problem.pace.iterations or _PASS)
+        self._errors = [0.0] * count
         self._warm: Array | None = None
 
     def stride(self) -> int:
