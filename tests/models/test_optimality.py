@@ -77,7 +77,7 @@ def test_rof_gap_is_a_guarantee(case):
 def test_other_data_terms(term, model, case):
     shape, options = CASES[case]
     counts = np.random.default_rng(2).poisson(np.maximum(picture(shape) - 7, 0.5)).astype(float)
-    check(counts, replace(model, **term), options, 3e-4, tol=1e-5)
+    check(counts, replace(model, **term), options, 3e-4, tol=1e-5, max_iter=15_000)
 
 
 @pytest.mark.parametrize("case", ["2-D", "blur"])

@@ -110,8 +110,9 @@ def test_errors_are_raised_and_leave_no_layer(headless):
 
 
 @pytest.fixture
-def huge(headless):
-    """160 GB, and the blocks of it that have been read."""
+def huge(headless, monkeypatch):
+    """1.6 GB on a machine with 1 GB, and the blocks of it that have been read."""
+    monkeypatch.setattr("napari_tv.pipeline.memory.available", lambda: 10**9)
     read = set()
 
     def block(block_id=None):
@@ -121,13 +122,13 @@ def huge(headless):
     data = da.map_blocks(
         block, chunks=((1,) * 1000, (200,), (200,)), meta=np.empty((0, 0, 0), "f4")
     )
-    data = da.broadcast_to(data, (1000, *data.shape))
+    data = da.broadcast_to(data, (10, *data.shape))
     return headless.add_image(data, axis_labels=("p", "t", "y", "x"), contrast_limits=(0, 9)), read
 
 
 def test_a_lazy_layer_is_never_loaded_whole(headless, huge):
     layer, read = huge
-    with pytest.raises(MemoryError, match=r"needs about 640\.0 GB"):
+    with pytest.raises(MemoryError, match=r"needs about 6\.4 GB"):
         tv.apply(headless, layer, ROF, lazy=False)
     result = tv.apply(headless, layer, ROF)
     assert_allclose(result.data[3, 7], tv.restore(layer.data[3, 7], ROF).image, atol=1e-3)

@@ -155,11 +155,9 @@ class _Stages(Solver):
                 if transfer is None:
                     response = response.sum(axis=1, keepdims=True)
                 power = np.moveaxis(np.tensordot(response, power, (1, axis)), 0, axis)
-            powers.append(
-                np.multiply.outer(
-                    colours, np.maximum(power, 0.01 if transfer is None else 0.15 * power.max())
-                )
-            )
+            # Real noise is absent from no band, and what a band lets through shows as ripples.
+            least = 0.2 if transfer is None else 0.15 * power.max()
+            powers.append(np.multiply.outer(colours, np.maximum(power, least)))
         return powers
 
     def _keep_mean(self, image: Array, prediction: Array) -> Array:

@@ -88,10 +88,13 @@ def graph(
     layer: dict[Any, Any] = {work: partial(_task, tiling, edges, sink)}
     if not chunked:
         layer[source] = array
+    reads = [
+        [[block for block, _, _ in _runs(cut.outer(k)[0], own)] for k in range(count)]
+        for cut, own, count in zip(tiling.cuts, edges, tiling.grid, strict=True)
+    ]
     for tile in tiles:
-        blocks = [
-            (array.name, *piece[0]) if chunked else source for piece in _pieces(tiling, tile, edges)
-        ]
+        needed = itertools.product(*(own[k] for own, k in zip(reads, tile, strict=True)))
+        blocks = [(array.name, *block) if chunked else source for block in needed]
         layer[(name, *tile)] = (_call, work, list(tile), blocks)
     return HighLevelGraph.from_collections(
         name, layer, dependencies=[array] if chunked else []
