@@ -23,6 +23,7 @@ from napari_tv.core import threads
         (tv.TGV(12), (301, 333), {}),
         (tv.ROF(1), (301, 333), {"psf": tv.psf.gaussian(1)}),
         (tv.Adaptive(), (301, 333), {}),
+        (tv.HalfQuadratic(50, 90, "geman-mcclure"), (431, 617), {"boundary": "periodic"}),
     ],
     ids=lambda value: name(value) if hasattr(value, "title") else str(value)[:24],
 )

@@ -46,6 +46,23 @@ def test_half_quadratic_energies_never_rise(potential, solver, psf):
     assert energy[-1] < energy[0]
 
 
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((41,), "X"), ((23, 37), "YX"), ((5, 7, 19), "ZYX"), ((11, 13, 3), "YXS")]
+)
+def test_geman_mcclure_ends_where_its_energy_is_stationary(shape, axes, boundary):
+    image, space = reference.picture(shape), shape[: len(axes.rstrip("S"))]
+    model = tv.HalfQuadratic(3, 2, "geman-mcclure")
+    result = tv.restore(image, model, axes=axes, boundary=boundary, tol=1e-10)
+    u, f = (a.reshape(np.prod(space), -1) for a in (result.image, image))
+    differences = reference.gradient(space, [1] * len(space), boundary == "periodic")
+    t2 = sum(np.square(d @ u).sum(axis=1, keepdims=True) for d in differences) / 4
+    slope = u - f + 3 / 2 * sum(d.T @ (2 / (1 + t2) ** 2 * (d @ u)) for d in differences)
+    energy = np.square(u - f).sum() / 2 + 3 * 2 * (t2 / (1 + t2)).sum()
+    assert result.history.energy[-1] == pytest.approx(energy, rel=1e-9)
+    assert np.abs(slope).max() < 1e-3
+
+
 @pytest.mark.parametrize("potential", ["hypersurface", "geman-mcclure"])
 def test_gauss_seidel_keeps_its_maximum_principle(potential):
     clean = blobs((31, 37))

@@ -1,9 +1,4 @@
-"""Compiled passes over the rows of a tabulated stencil: see ``differences.Operator``.
-
-A table is ``(starts, places, coefficients)``: output m sums the terms ``starts[m]`` to
-``starts[m + 1]``, a multiple of four, each with a place (source, dz, dy, dx). A shape is
-``(S, Z, Y, X)``. A row is worked on in several short loops through scratch lines, which stay in
-the first cache: one loop that read the table at each step would take twice as long.
+"""Compiled passes of a tabulated stencil, and of a norm on it: see ``stencil_rows``.
 
 A penalty is ``(flags, bounds, radii, offset)``: the components ``bounds[g]`` to ``bounds[g + 1]``
 form group g, whose norm has the weight ``radii[g]``; ``offset``, unless empty, is added to the
@@ -33,74 +28,10 @@ from napari_tv.core.simd import (
     where_above,
     widen,
 )
+from napari_tv.core.stencil_rows import accumulate, clear, combine, locate, rescale, wrap
 from napari_tv.core.wavefront import Span, covers
 
 GAUSSIAN, POISSON, ABSOLUTE = range(3)
-HYPERSURFACE, HUBER, GEMAN_MCCLURE = range(3)
-
-
-@inline
-def _wrap(index: int, size: int) -> int:
-    return index + size if index < 0 else index - size if index >= size else index
-
-
-@inline
-def _locate(table: Any, shape: Any, z: int, y: int, rows: Array) -> int:
-    """Fill ``rows`` with where each term's row starts, and return where this row does."""
-    samples, depth, height, width = shape
-    places = table[1]
-    for t in range(len(table[2])):
-        plane = places[t, 0] * samples * depth + _wrap(z + places[t, 1], depth)
-        rows[t] = (plane * height + _wrap(y + places[t, 2], height)) * width
-    return (z * height + y) * width
-
-
-@inline
-def _combine(
-    line: Array, source: Array, table: Any, rows: Array, m: int, base: int, width: int
-) -> None:
-    """line ← output m, for the sample that starts at ``base``.
-
-    Vectors run over the row's ends, where the array allows it. The ends are then put right.
-    """
-    starts, places, coefficients = table
-    first, stop = 1, width - 1
-    for t in range(starts[m], starts[m + 1], 4):
-        a, b = base + rows[t] + places[t, 3], base + rows[t + 1] + places[t + 1, 3]
-        c, d = base + rows[t + 2] + places[t + 2, 3], base + rows[t + 3] + places[t + 3, 3]
-        ka, kb, kc, kd = (
-            coefficients[t],
-            coefficients[t + 1],
-            coefficients[t + 2],
-            coefficients[t + 3],
-        )
-        low = LANES if min(a, b, c, d) < 0 else 0
-        high = min(width, (len(source) - max(a, b, c, d)) // LANES * LANES)
-        first, stop, fresh = max(first, low), min(stop, high), t == starts[m]
-        for x in range(low, high, LANES):
-            value = load(source, a + x, LANES) * ka + load(source, b + x, LANES) * kb
-            value += load(source, c + x, LANES) * kc + load(source, d + x, LANES) * kd
-            store(line, x, LANES, value if fresh else value + load(line, x, LANES))
-    x = 0
-    while x < width:
-        end = line.dtype.type(0)
-        for t in range(starts[m], starts[m + 1]):
-            end += (
-                source[np.uintp(base + rows[t] + _wrap(x + places[t, 3], width))] * coefficients[t]
-            )
-        line[x] = end
-        x = max(x + 1, stop) if x + 1 == first else x + 1
-
-
-@inline
-def _clear(line: Array, width: int) -> None:
-    for x in range(0, width, LANES):
-        store(line, x, LANES, full(line, 0))
-
-
-@inline
-def _accumulate(line: Array, x: int, value: Any) -> None:
-    store(line, x, LANES, load(line, x, LANES) + value)
 
 
 @inline
@@ -108,12 +39,6 @@ def _shrinkage(norms: Array, radius: Any, width: int) -> None:
     """From squared norms to the factors that project onto the ball."""
     for x in range(0, width, LANES):
         store(norms, x, LANES, 1 / sqrt(maximum(load(norms, x, LANES) / (radius * radius), 1)))
-
-
-@inline
-def _rescale(values: Array, j: int, factors: Array, width: int) -> None:
-    for x in range(0, width, LANES):
-        store(values, j + x, width - x, load(values, j + x, width - x) * load(factors, x, LANES))
 
 
 @kernel
@@ -126,10 +51,10 @@ def apply(
     line = scratch(out, width)
     for z in range(depth):
         for y in range(first, stop):
-            row = _locate(table, shape, z, y, rows)
+            row = locate(table, shape, z, y, rows)
             for m in range(len(table[0]) - 1):
                 for s in range(samples):
-                    _combine(line, source, table, rows, m, s * size, width)
+                    combine(line, source, table, rows, m, s * size, width)
                     for x in range(0, width, LANES):
                         value = load(line, x, LANES)
                         if len(flags):
@@ -153,10 +78,10 @@ def _argument(
     samples, depth, height, width = shape
     size = depth * height * width
     j = (m * samples + s) * size + row
-    _combine(line, fields, table, rows, m, s * size, width)
+    combine(line, fields, table, rows, m, s * size, width)
     if len(offset):
         for x in range(0, width, LANES):
-            _accumulate(line, x, load(offset, j + x, width - x))
+            accumulate(line, x, load(offset, j + x, width - x))
     return j
 
 
@@ -177,7 +102,7 @@ def _ascend_row(
     flags, bounds, radii, offset = penalty
     samples, depth, height, width = shape
     for g in range(len(radii)):
-        _clear(norms, width)
+        clear(norms, width)
         for m in range(bounds[g], bounds[g + 1]):
             for s in range(samples):
                 j = _argument(line, ahead, table, rows, offset, shape, m, s, row)
@@ -186,10 +111,10 @@ def _ascend_row(
                     q = (load(dual, j + x, n) + load(line, x, LANES) * step) * damping
                     q = flagged(q, flags, row + x, n, m)
                     store(dual, j + x, n, q)
-                    _accumulate(norms, x, q * q)
+                    accumulate(norms, x, q * q)
         _shrinkage(norms, radii[g], width)
         for k in range(bounds[g] * samples, bounds[g + 1] * samples):
-            _rescale(dual, k * depth * height * width + row, norms, width)
+            rescale(dual, k * depth * height * width + row, norms, width)
 
 
 @inline
@@ -224,7 +149,7 @@ def _descend_row(
     size = depth * height * width
     for m in range(len(table[0]) - 1):
         for s in range(samples):
-            _combine(line, dual, table, rows, m, s * size, width)
+            combine(line, dual, table, rows, m, s * size, width)
             for x in range(0, width, LANES):
                 n, i = width - x, (m * samples + s) * size + row + x
                 old = load(fields, i, n)
@@ -260,13 +185,13 @@ def primal_dual(
         for stage in range(len(steps)):
             if not covers(span, stage, front - stage):
                 continue
-            y, step, factor = _wrap(front - stage, shape[2]), steps[stage, 0], steps[stage, 1]
+            y, step, factor = wrap(front - stage, shape[2]), steps[stage, 0], steps[stage, 1]
             for z in range(shape[1]):
                 if (first_stage + stage) % 2 == 0:
-                    row = _locate(forward, shape, z, y, rows)
+                    row = locate(forward, shape, z, y, rows)
                     _ascend_row(work, ahead, dual, forward, penalty, shape, row, step, factor)
                 else:
-                    row = _locate(adjoint, shape, z, y, rows)
+                    row = locate(adjoint, shape, z, y, rows)
                     _descend_row(work, fields, ahead, dual, adjoint, fit, shape, row, step, factor)
     swap_float_mode(mode)
 
@@ -291,9 +216,9 @@ def split(
     line, norms = scratch(dual, width), scratch(dual, width)
     for z in range(depth):
         for y in range(first, stop):
-            row = _locate(table, shape, z, y, rows)
+            row = locate(table, shape, z, y, rows)
             for g in range(len(radii)):
-                _clear(norms, width)
+                clear(norms, width)
                 for m in range(bounds[g], bounds[g + 1]):
                     for s in range(samples):
                         at = _argument(line, fields, table, rows, offset, shape, m, s, row)
@@ -305,7 +230,7 @@ def split(
                             q = flagged(t * damping, flags, row + x, n, m)
                             store(target, j, n, t)
                             store(dual, j, n, q)
-                            _accumulate(norms, x, q * q)
+                            accumulate(norms, x, q * q)
                 _shrinkage(norms, radii[g], width)
                 for k in range(bounds[g] * samples, bounds[g + 1] * samples):
                     for x in range(0, width, LANES):
@@ -338,11 +263,11 @@ def measure(
     line, norms, pairings = scratch(dual, width), scratch(dual, width), scratch(dual, width)
     for z in range(depth):
         for y in range(first, stop):
-            row = _locate(table, shape, z, y, rows)
+            row = locate(table, shape, z, y, rows)
             energy = gap = full(sums, 0)
             for g in range(len(radii)):
-                _clear(norms, width)
-                _clear(pairings, width)
+                clear(norms, width)
+                clear(pairings, width)
                 rounding = huber / (2 * radii[g])
                 for m in range(bounds[g], bounds[g + 1]):
                     for s in range(samples):
@@ -350,8 +275,8 @@ def measure(
                         for x in range(0, width, LANES):
                             value = flagged(load(line, x, LANES), flags, row + x, width - x, m)
                             q = load(dual, j + x, width - x) * unit
-                            _accumulate(norms, x, value * value)
-                            _accumulate(pairings, x, (value - q * rounding) * q)
+                            accumulate(norms, x, value * value)
+                            accumulate(pairings, x, (value - q * rounding) * q)
                 for x in range(0, width, LANES):
                     norm = load(norms, x, LANES)
                     cost = sqrt(norm)
@@ -361,56 +286,3 @@ def measure(
                     gap += widen(cost * radii[g] - load(pairings, x, LANES), width - x)
             sums[0, y] += total(energy)
             sums[1, y] += total(gap)
-
-
-@inline
-def _potential(squared: Any, kind: int) -> Any:
-    """φ(t) and ψ(t) = φ′(t)/t, from t²."""
-    if kind == HYPERSURFACE:
-        root = sqrt(1 + squared)
-        return root, 1 / root
-    if kind == HUBER:
-        root = sqrt(maximum(squared, 1))
-        return where_above(squared, 1, root - 0.5, 0.5 * squared), 1 / root
-    inverse = 1 / (1 + squared)
-    return squared * inverse, 2 * inverse * inverse
-
-
-@kernel
-def flux(
-    image: Array,
-    out: Array,
-    psi: Array,
-    table: Any,
-    flags: Array,
-    edge: Any,
-    kind: int,
-    sums: Array,
-    shape: Any,
-    first: int,
-    stop: int,
-) -> None:
-    """With t = |A·image| / edge: psi ← ψ(t), out ← ψ(t) · A·image; add φ(t) to ``sums`` by row."""
-    samples, depth, height, width = shape
-    size, rows = depth * height * width, np.empty(len(table[2]), np.intp)
-    count, line, norms = len(table[0]) - 1, scratch(out, width), scratch(out, width)
-    for z in range(depth):
-        for y in range(first, stop):
-            row = _locate(table, shape, z, y, rows)
-            energy = full(sums, 0)
-            _clear(norms, width)
-            for m in range(count):
-                for s in range(samples):
-                    _combine(line, image, table, rows, m, s * size, width)
-                    for x in range(0, width, LANES):
-                        value = flagged(load(line, x, LANES), flags, row + x, width - x, m)
-                        store(out, (m * samples + s) * size + row + x, width - x, value)
-                        _accumulate(norms, x, value * value)
-            for x in range(0, width, LANES):
-                cost, weight = _potential(load(norms, x, LANES) / (edge * edge), kind)
-                store(norms, x, LANES, weight)
-                store(psi, row + x, width - x, weight)
-                energy += widen(cost, width - x)
-            for k in range(count * samples):
-                _rescale(out, k * size + row, norms, width)
-            sums[y] += total(energy)

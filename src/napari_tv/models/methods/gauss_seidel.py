@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from napari_tv.core.arrays import Array
+from napari_tv.core.potential_kernels import GEMAN_MCCLURE, HUBER
 from napari_tv.core.simd import inline, kernel
-from napari_tv.core.stencil_kernels import GEMAN_MCCLURE, HUBER
 from napari_tv.models.methods.smooth import Descent
 
 

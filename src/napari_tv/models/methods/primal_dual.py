@@ -81,12 +81,8 @@ class PrimalDual(Solver):
             (read_only(self.fit.data), self.fit.kind, real(self.fit.background), real(lowest)),
             operator.shape,
         )
-        steps, rows = self._steps(count), operator.shape[2]
-        stages = wavefront.most_stages(rows, operator.wraps, 16)
-        for first in range(0, len(steps), stages):
-            part = steps[first : first + stages]
-            advance = partial(kernel, part, first)
-            wavefront.sweep(advance, rows, self.dual.size // rows, len(part), operator.wraps)
+        rows = operator.shape[2]
+        wavefront.sweeps(kernel, self._steps(count), rows, self.dual.size // rows, operator.wraps)
         self.iterations += count
 
     def measure(self) -> tuple[float, float]:

@@ -1,11 +1,12 @@
 """Descent methods for the differentiable energies of Aubert and Vese."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from napari_tv.core import stencil_kernels
-from napari_tv.core.arrays import Array, dot
+from napari_tv.core import potential_kernels, wavefront
+from napari_tv.core.arrays import Array, aligned, dot, read_only
 from napari_tv.core.blur import Laplacian
 from napari_tv.core.differences import Operator, gradient
 from napari_tv.core.problem import Drift, Problem, Solver
@@ -18,28 +19,30 @@ class Potential:
     """The largest second derivative, which is also ψ(0)."""
     convex: bool
 
+    def arguments(self, operator: Operator, edge: float) -> tuple[Array, object, int]:
+        """The potential as the kernels take it."""
+        return operator.flags, operator.dtype.type(edge), self.kind
+
     def flux(self, operator: Operator, image: Array, edge: float) -> tuple[float, Array, Array]:
         """Σφ, ψ·∇u and ψ, at t = |∇u| / edge."""
         out = np.empty((len(operator.components), *operator.shape), operator.dtype)
         psi, sums = np.empty((1, *operator.shape[1:]), operator.dtype), np.zeros(operator.shape[2])
         operator.each_row(
-            stencil_kernels.flux,
+            potential_kernels.flux,
             np.ascontiguousarray(image),
             out,
             psi,
             operator.forward_table,
-            operator.flags,
-            operator.dtype.type(edge),
-            self.kind,
+            self.arguments(operator, edge),
             sums,
         )
         return float(sums.sum()), out, psi
 
 
 POTENTIALS = {
-    "hypersurface": Potential(stencil_kernels.HYPERSURFACE, 1.0, convex=True),
-    "geman-mcclure": Potential(stencil_kernels.GEMAN_MCCLURE, 2.0, convex=False),
-    "huber": Potential(stencil_kernels.HUBER, 1.0, convex=True),
+    "hypersurface": Potential(potential_kernels.HYPERSURFACE, 1.0, convex=True),
+    "geman-mcclure": Potential(potential_kernels.GEMAN_MCCLURE, 2.0, convex=False),
+    "huber": Potential(potential_kernels.HUBER, 1.0, convex=True),
 }
 
 
@@ -66,7 +69,7 @@ class Descent(Solver):
         self.lipschitz = float(np.max(blur.power())) + bend
         counted = blur.scene if blurred or problem.valid is None else problem.valid
         self._idle = int(counted.size - counted.sum()) * (
-            potential.kind == stencil_kernels.HYPERSURFACE
+            potential.kind == potential_kernels.HYPERSURFACE
         )
         self._drift = Drift()
 
@@ -80,8 +83,10 @@ class Descent(Solver):
         slope = self.operator.adjoint(flux)[0]
         slope *= self.stiffness
         slope += self.blur.adjoint(residual)
-        energy = 0.5 * dot(residual, residual) + self.weight * self.edge * (cost - self._idle)
-        return energy, slope, psi
+        return self._energy(cost, dot(residual, residual)), slope, psi
+
+    def _energy(self, cost: float, squared_residual: float) -> float:
+        return 0.5 * squared_residual + self.weight * self.edge * (cost - self._idle)
 
     def direction(self, slope: Array) -> Array:
         """The step to the minimum of a quadratic that lies above the energy."""
@@ -93,9 +98,12 @@ class Descent(Solver):
 
     def measure(self) -> tuple[float, float]:
         energy, slope, _ = self.evaluate(self.u)
+        return self._verdict(energy, dot(slope, slope))
+
+    def _verdict(self, energy: float, squared_slope: float) -> tuple[float, float]:
         gap = self._drift(self.iterations, energy)
         if self.certifies and self.problem.psf is None:
-            gap = max(0.5 * dot(slope, slope), 0 if self.potential.convex else gap)
+            gap = max(0.5 * squared_slope, 0 if self.potential.convex else gap)
         return energy, self.problem.relative(gap, energy, self.weight)
 
     def solution(self) -> Array:
@@ -153,7 +161,54 @@ class Nesterov(Descent):
 
 
 class Momentum(Descent):
-    """Accelerated descent that starts afresh whenever it climbs."""
+    """Denoising by accelerated descent in one kernel. It starts afresh whenever it has climbed."""
+
+    def __init__(self, problem: Problem, weight: float, edge: float, potential: Potential) -> None:
+        super().__init__(problem, weight, edge, potential)
+        self._ahead = aligned(self.u.shape, self.u.dtype)
+        self._fluxes = self.operator.new_components()
+        self._run, self._last = 0, np.inf
+
+    def stride(self) -> int:
+        return max(4, min(super().stride(), (1 << 29) // self._fluxes.size))
+
+    def _sweep(self, ahead: Array, leaps: Array, sums: Array) -> None:
+        operator, real = self.operator, self.operator.dtype.type
+        kernel = partial(
+            potential_kernels.momentum,
+            self.u.reshape(-1),
+            ahead.reshape(-1),
+            self._fluxes.reshape(-1),
+            operator.forward_table,
+            operator.adjoint_table,
+            self.potential.arguments(operator, self.edge),
+            (read_only(self.problem.image), real(self.stiffness), real(1 / self.lipschitz)),
+            operator.shape,
+            sums,
+        )
+        rows = operator.shape[2]
+        halves = np.repeat(leaps, 2).astype(real)
+        wavefront.sweeps(kernel, halves, rows, self._fluxes.size // rows, operator.wraps)
+
+    def advance(self, count: int) -> None:
+        if self._run == 0:
+            self._ahead[...] = self.u
+        run = self._run + 1.0 + np.arange(count)
+        self._sweep(self._ahead, run / (run + 3), np.zeros((0, 0)))
+        self._run += count
+        self.iterations += count
+
+    def measure(self) -> tuple[float, float]:
+        sums = np.zeros((3, self.operator.shape[2]))
+        self._sweep(self.u, np.zeros(1), sums)
+        cost, residual, slope = sums.sum(axis=1).tolist()
+        energy = self._energy(cost, residual)
+        self._run, self._last = self._run * (energy < self._last), energy
+        return self._verdict(energy, slope)
+
+
+class AdditiveMomentum(Additive):
+    """With a PSF, plain gradients are too slow, so the additive step is the one accelerated."""
 
     def stride(self) -> int:
         return max(4, super().stride())
@@ -168,7 +223,3 @@ class Momentum(Descent):
         self.u *= -self._run / (self._run + 3)
         self.u += self._ahead
         self.u, self._ahead = self._ahead, self.u
-
-
-class AdditiveMomentum(Momentum, Additive):
-    """With a PSF, plain gradients are too slow, so the additive step is the one accelerated."""
