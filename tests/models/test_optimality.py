@@ -57,11 +57,12 @@ def test_the_default_tolerance_holds(model, case):
 
 
 @pytest.mark.parametrize("case", ["1-D", "2-D", "periodic", "colour", "3-D"])
-def test_rof_gap_is_a_guarantee(case):
+@pytest.mark.parametrize("model", MODELS[:2], ids=repr)
+def test_rof_gap_is_a_guarantee(model, case):
     shape, options = CASES[case]
     image = picture(shape)
-    result, _ = check(image, tv.ROF(0.8), options, 2e-6, tol=1e-6)
-    history, least = result.history, optimum(image, tv.ROF(0.8), **options)[0]
+    result, _ = check(image, model, options, 2e-6, tol=1e-6)
+    history, least = result.history, optimum(image, model, **options)[0]
     assert (history.energy * (1 - history.error) <= least * (1 + 1e-7)).all()
 
 

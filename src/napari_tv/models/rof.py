@@ -10,7 +10,7 @@ from napari_tv.core.differences import gradient
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import Level, is_flat, parameter, refuse, solver_parameter
 from napari_tv.models.methods import dual
-from napari_tv.models.methods.constrained import ConstrainedRof
+from napari_tv.models.methods.constrained import ConstrainedRof, WeightSearch
 from napari_tv.models.methods.fused_rof import FusedRof
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Penalty
@@ -76,10 +76,10 @@ class ROF(Penalised):
     def _is_fused(self, problem: Problem) -> bool:
         special = problem.periodic or problem.psf is not None or problem.valid is not None
         plain = self.solver == "auto" and self.data_term == "gaussian" and not self.nonnegative
-        return plain and not special and bool(self.weight) and bool(problem.axes())
+        return plain and not special and bool(problem.axes())
 
     def solve_stack(self, problem: Problem, images: Array) -> Solver | None:
-        if not self._is_fused(problem):
+        if not (self.weight and self._is_fused(problem)):
             return None
         assert isinstance(self.weight, float)
         return FusedRof(problem, images, self.weight, single=False)
@@ -107,4 +107,6 @@ class ROF(Penalised):
             return Finished(flat)
         if self.solver != "auto":
             return dual.DualDescent(problem, self.penalty(sigma), self.solver, sigma)
+        if self._is_fused(problem):
+            return WeightSearch(problem, sigma)
         return ConstrainedRof(problem, sigma, self.nonnegative)

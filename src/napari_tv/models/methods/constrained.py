@@ -1,12 +1,15 @@
 """The least total variation within a given distance of the data."""
 
+import math
+
 import numpy as np
 
 from napari_tv.core.arrays import Array, dot
 from napari_tv.core.blur import Blur
-from napari_tv.core.differences import gradient
+from napari_tv.core.differences import gradient, magnitude
 from napari_tv.core.problem import Problem
 from napari_tv.models.methods.admm import Admm, Pointwise
+from napari_tv.models.methods.fused_rof import FusedRof
 from napari_tv.models.methods.terms import Gaussian, Penalty
 
 
@@ -65,3 +68,56 @@ class ConstrainedRof(Admm):
         force = self.rho * self.operator.adjoint(self.dual)[0]
         bound = dot(force, self.problem.image) - self._ball.radius * dot(force, force) ** 0.5
         return variation, self.problem.relative(variation - bound, variation, 1.0, 0.0)
+
+
+class WeightSearch(FusedRof):
+    """The tuned path of ROF, with a secant search for the weight that meets the constraint.
+
+    Any weight's dual value bounds the variation from below, so the error is a duality gap.
+    """
+
+    def __init__(self, problem: Problem, sigma: float) -> None:
+        super().__init__(problem, problem.image[None], sigma, single=True)
+        self._operator = problem.operator(gradient(problem.axes()))
+        self._allowed = 0.5 * sigma**2 * problem.image.size
+        self._feasible, self._slope = problem.image, 0.6
+        self._tried: tuple[float, float] | None = None
+        self.violation = 0.0
+
+    def stride(self) -> int:
+        return 12 * min(1 + (self.iterations + self._lead) // 60, 20)
+
+    def measure(self) -> tuple[float, float]:
+        energy, gap = self._sums[0].sum(axis=1).tolist()
+        data = self.problem.image
+        removed = self.u[0] - data
+        fit = 0.5 * dot(removed, removed)
+        self._feasible, variation = self.u[0], (energy - fit) / self.weight
+        # Aim just inside: pulling an iterate back to the constraint brings noise back with it.
+        aim = self._allowed - min(0.3 * self.problem.tol * (energy - fit), 0.1 * self._allowed)
+        if fit > self._allowed:
+            removed *= (self._allowed / fit) ** 0.5
+            self._feasible = np.add(removed, data, out=removed)
+            variation = float(magnitude(self._operator.apply(removed)).sum(dtype=np.float64))
+        bound = (energy - gap - self._allowed) / self.weight
+        if fit > 0 and gap < 2 * abs(fit - aim):
+            self._retune(math.log(fit), math.log(aim))
+        return variation, self.problem.relative(variation - bound, variation, 1.0, 0.0)
+
+    def _retune(self, fit: float, aim: float) -> None:
+        """In logarithms, the fit rises with the weight at a slope between 0 and 2."""
+        weight = math.log(self.weight)
+        if self._tried and weight != self._tried[0]:
+            slope = (fit - self._tried[1]) / (weight - self._tried[0])
+            self._slope = min(max(slope, self._slope / 3), 2)
+        self._tried = weight, fit
+        self.weight *= math.exp(min(max((aim - fit) / self._slope, -1.5), 1.5))
+        # Late steps are too short to follow a new weight: go back half-way in their schedule.
+        self._lead = (self.iterations + self._lead) // 2 - self.iterations
+
+    def solution(self) -> Array:
+        return self._feasible
+
+    def release(self) -> Array:
+        self.u[0] = self._feasible
+        return super().release()

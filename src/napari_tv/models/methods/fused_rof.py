@@ -38,6 +38,7 @@ class FusedRof(Solver):
         self._due = dict.fromkeys(range(count), problem.pace.iterations or _PASS)
         self._errors = [0.0] * count
         self._warm: Array | None = None
+        self._lead = 0  # How far the schedule of steps is ahead of the iterations.
 
     def stride(self) -> int:
         return max(min(self._due.values(), default=0) - self.iterations, _PASS // 2)
@@ -49,7 +50,7 @@ class FusedRof(Solver):
         return k + unit * math.ceil(min(self.problem.remaining(k, error), most) / unit)
 
     def _steps(self, count: int) -> Array:
-        k = self.iterations + np.arange(count) + (4 if self._warm is not None else 0)
+        k = self.iterations + np.arange(count) + self._lead
         growth, balance = 0.25 + 0.09 * k, (8 / self._norm) ** 0.5
         steps = np.empty((count, 2), self.u.dtype)
         steps[:, 0] = growth * balance / self.weight
@@ -59,7 +60,7 @@ class FusedRof(Solver):
     def resume(self, previous: Solver) -> bool:
         if not (isinstance(previous, FusedRof) and previous.u.shape == self.u.shape):
             return False
-        self._warm = previous.u
+        self._warm, self._lead = previous.u, 4
         return super().resume(previous)
 
     def _judged(self, iteration: int) -> list[int]:
