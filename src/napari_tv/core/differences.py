@@ -10,12 +10,13 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_tv.core import stencil_kernels, threads
+from napari_tv.core import stencil_kernels, threads, wavefront
 from napari_tv.core.arrays import SPACE, Array, Shape, aligned
 
 Shift = tuple[int, ...]
@@ -167,6 +168,20 @@ class Operator:
         samples, depth, height, width = self.shape
         strips = threads.strips(height, samples * depth * width)
         threads.run(lambda rows: kernel(*flat, self.shape, *rows), strips)
+
+    def sweep(self, kernel: Any, steps: Array) -> None:
+        """Take all rows through the half-steps ``steps``, several in each pass. The kernel is given
+        those of a pass, the number of the first, and a span."""
+        samples, depth, height, width = self.shape
+        row_size = len(self.components) * samples * depth * width
+        stages = max(1, min(16, height // 2)) if self.wraps else 16
+        for first in range(0, len(steps), stages):
+            part = steps[first : first + stages]
+            wavefront.sweep(partial(kernel, part, first), height, row_size, len(part), self.wraps)
+
+    def longest_stride(self) -> int:
+        """The most iterations between two measurements that keep a large image's run live."""
+        return max(4, (1 << 29) // (len(self.components) * math.prod(self.shape)))
 
     def apply(self, fields: Array) -> Array:
         out = aligned((len(self.components), *self.shape), self.dtype)

@@ -101,6 +101,43 @@ def flux(
                 store(psi, row + x, width - x, load(norms, x, LANES))
 
 
+@inline
+def _step_row(
+    work: Any,
+    image: Array,
+    ahead: Array,
+    fluxes: Array,
+    table: Any,
+    energy: Any,
+    shape: Any,
+    row: int,
+    leap: Any,
+    sums: Array,
+) -> None:
+    """image ← ahead − step · gradient, and ahead ← image + leap · its change; or only ``sums``."""
+    rows, line, squares = work
+    data, stiffness, step = energy
+    samples, depth, height, width = shape
+    size, y = depth * height * width, row // width % height
+    for s in range(samples):
+        combine(line, fluxes, table, rows, 0, s * size, width)
+        for x in range(0, width, LANES):
+            n, i = width - x, s * size + row + x
+            value = load(ahead, i, n)
+            residual = value - load(data, i, n)
+            slope = residual + load(line, x, LANES) * stiffness
+            if sums.size:
+                store(squares, x, LANES, residual * residual)
+                store(line, x, LANES, slope * slope)
+            else:
+                value -= slope * step
+                store(ahead, i, n, value + (value - load(image, i, n)) * leap)
+                store(image, i, n, value)
+        if sums.size:
+            _add_up(sums[1], y, squares, width)
+            _add_up(sums[2], y, line, width)
+
+
 @kernel
 def momentum(
     image: Array,
@@ -122,10 +159,10 @@ def momentum(
     potential, squared residual and squared gradient at ``ahead`` are added to it.
     """
     mode = swap_float_mode(FLUSH)
-    data, stiffness, step = energy
-    samples, depth, height, width = shape
+    _, depth, height, width = shape
     rows = np.empty(max(len(forward[2]), len(adjoint[2])), np.intp)
-    line, norms = scratch(image, width), scratch(image, width)
+    line = scratch(image, width)
+    work = rows, line, scratch(image, width)
     for front in range(span[0], span[2] + 2 * len(leaps)):
         for stage in range(len(leaps)):
             if not covers(span, stage, front - stage):
@@ -134,26 +171,10 @@ def momentum(
             for z in range(depth):
                 if (first_stage + stage) % 2 == 0:
                     row = locate(forward, shape, z, y, rows)
-                    _flux_row((rows, line, norms), ahead, fluxes, forward, potential, shape, row)
+                    _flux_row(work, ahead, fluxes, forward, potential, shape, row)
                     if sums.size:
                         _add_up(sums[0], y, line, width)
-                    continue
-                row = locate(adjoint, shape, z, y, rows)
-                for base in range(0, samples * depth * height * width, depth * height * width):
-                    combine(line, fluxes, adjoint, rows, 0, base, width)
-                    for x in range(0, width, LANES):
-                        n, i = width - x, base + row + x
-                        value = load(ahead, i, n)
-                        residual = value - load(data, i, n)
-                        slope = residual + load(line, x, LANES) * stiffness
-                        if sums.size:
-                            store(norms, x, LANES, residual * residual)
-                            store(line, x, LANES, slope * slope)
-                        else:
-                            value -= slope * step
-                            store(ahead, i, n, value + (value - load(image, i, n)) * leap)
-                            store(image, i, n, value)
-                    if sums.size:
-                        _add_up(sums[1], y, norms, width)
-                        _add_up(sums[2], y, line, width)
+                else:
+                    row = locate(adjoint, shape, z, y, rows)
+                    _step_row(work, image, ahead, fluxes, adjoint, energy, shape, row, leap, sums)
     swap_float_mode(mode)

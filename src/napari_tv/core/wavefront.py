@@ -9,10 +9,8 @@ the strips are, so the result does not depend on the number of threads.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 from napari_tv.core import threads
-from napari_tv.core.arrays import Array
 from napari_tv.core.simd import inline
 
 Span = tuple[int, int, int, int]
@@ -38,17 +36,6 @@ def sweep(
             advance(seam)
     else:
         threads.run(advance, seams)
-
-
-def sweeps(
-    kernel: Callable[[Array, int, Span], None], steps: Array, rows: int, row_size: int, wraps: bool
-) -> None:
-    """Take every row through all the half-steps ``steps``. The kernel is given some of them, the
-    number of the first, and a span."""
-    stages = max(1, min(16, rows // 2)) if wraps else 16
-    for first in range(0, len(steps), stages):
-        part = steps[first : first + stages]
-        sweep(partial(kernel, part, first), rows, row_size, len(part), wraps)
 
 
 @inline

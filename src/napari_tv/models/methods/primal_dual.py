@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_tv.core import stencil_kernels, wavefront
+from napari_tv.core import stencil_kernels
 from napari_tv.core.arrays import Array, aligned_copy, read_only
 from napari_tv.core.problem import Drift, Problem, Solver
 from napari_tv.models.methods.terms import Fit, Gaussian, Penalty, gaussian_gap
@@ -52,7 +52,7 @@ class PrimalDual(Solver):
             wanted = 8 * math.ceil(
                 min(max(self.problem.remaining(k, self._error), 8, k / 8), k) / 8
             )
-        return min(wanted, 256, max(4, (1 << 29) // self.dual.size))
+        return min(wanted, 256, self.operator.longest_stride())
 
     def _steps(self, count: int) -> Array:
         """For each half-step its size, and the dual's damping or the primal's extrapolation."""
@@ -81,8 +81,7 @@ class PrimalDual(Solver):
             (read_only(self.fit.data), self.fit.kind, real(self.fit.background), real(lowest)),
             operator.shape,
         )
-        rows = operator.shape[2]
-        wavefront.sweeps(kernel, self._steps(count), rows, self.dual.size // rows, operator.wraps)
+        operator.sweep(kernel, self._steps(count))
         self.iterations += count
 
     def measure(self) -> tuple[float, float]:

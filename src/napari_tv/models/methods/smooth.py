@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_tv.core import potential_kernels, wavefront
+from napari_tv.core import potential_kernels
 from napari_tv.core.arrays import Array, aligned, dot, read_only
 from napari_tv.core.blur import Laplacian
 from napari_tv.core.differences import Operator, gradient
@@ -170,7 +170,7 @@ class Momentum(Descent):
         self._run, self._last = 0, np.inf
 
     def stride(self) -> int:
-        return max(4, min(super().stride(), (1 << 29) // self._fluxes.size))
+        return min(max(4, super().stride()), self.operator.longest_stride())
 
     def _sweep(self, ahead: Array, leaps: Array, sums: Array) -> None:
         operator, real = self.operator, self.operator.dtype.type
@@ -186,9 +186,7 @@ class Momentum(Descent):
             operator.shape,
             sums,
         )
-        rows = operator.shape[2]
-        halves = np.repeat(leaps, 2).astype(real)
-        wavefront.sweeps(kernel, halves, rows, self._fluxes.size // rows, operator.wraps)
+        operator.sweep(kernel, np.repeat(leaps, 2).astype(real))
 
     def advance(self, count: int) -> None:
         if self._run == 0:
