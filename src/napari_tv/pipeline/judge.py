@@ -43,7 +43,7 @@ def removed(image: Array, result: Result, noise: Noise, channel: int) -> Removed
     if not finite.any():
         return Removed(0.0, 0.0)
     # What light came from outside the frame is not in the result, so such pixels cannot be judged.
-    blur = setup.problem(restored[0]).blur()
+    blur = setup.describe(restored[0], 0.0).blur()
     inside = np.zeros(blur.grid, np.float32)
     inside[blur.frame] = 1
     finite &= blur.apply(inside) > 0.98

@@ -88,6 +88,7 @@ def graph(
     layer: dict[Any, Any] = {work: partial(_task, tiling, edges, sink)}
     if not chunked:
         layer[source] = array
+    # The blocks of ``_pieces``, in its order, found once an axis instead of once a tile.
     reads = [
         [[block for block, _, _ in _runs(cut.outer(k)[0], own)] for k in range(count)]
         for cut, own, count in zip(tiling.cuts, edges, tiling.grid, strict=True)

@@ -53,6 +53,7 @@ def _candidates(block: Shape) -> tuple[list[tuple[Array, Array]], Array]:
 
     def power(lags: Array, size: int) -> Array:
         basis = fft.dct(np.eye(size), axis=0, norm="ortho")
+        # scipy.linalg has this Toeplitz matrix, but its import would delay every first result.
         covariance = np.pad(lags, (0, size))[np.abs(np.subtract.outer(range(size), range(size)))]
         return np.maximum(((basis @ covariance) * basis).sum(axis=1), 1e-4)
 
