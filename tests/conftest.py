@@ -4,8 +4,14 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
+from scenes import blobs
+
+import napari_tv as tv
 
 
 @pytest.fixture(scope="session")
@@ -73,3 +79,20 @@ def notifications():
     notification_manager.notification_ready.connect(hear)
     yield seen
     notification_manager.notification_ready.disconnect(hear)
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch, viewer):
+    """A folder with the files that the manual speaks of, and the tests' own viewer."""
+    import napari
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(napari, "Viewer", lambda: viewer)
+    monkeypatch.setattr(napari, "run", lambda: None)
+    Path("raw").mkdir()
+    counts = np.random.default_rng(0).poisson(100 + blobs((9, 33, 41))).astype(np.uint16)
+    metadata = {"axes": "ZYX", "spacing": 0.3, "unit": "um"}
+    for name in ("stack.tif", "raw/a.tif"):
+        tifffile.imwrite(name, counts, imagej=True, resolution=(10, 10), metadata=metadata)
+    tifffile.imwrite("bead.tif", np.pad(tv.psf.gaussian((0.5, 1, 1)), 2))
+    tv.save_recipe("recipe.json", tv.ROF(5))

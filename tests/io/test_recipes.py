@@ -1,6 +1,5 @@
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,8 +7,6 @@ from scenes import LOPSIDED, MODELS, name, noisy, photo
 
 import napari_tv as tv
 from napari_tv.io.script import as_python
-
-STORED = Path(__file__).parent / "stored"
 
 
 @pytest.fixture
@@ -28,24 +25,6 @@ def test_a_recipe_and_its_script_reproduce_the_result(model, path, tmp_path):
     np.save(file := tmp_path / "a'b\"\\\n{c}.npy", image)
     exec(as_python(result.recipe, "", file), scope := {})
     np.testing.assert_array_equal(scope["result"].image, result.image)
-
-
-def test_what_version_1_stored_still_opens():
-    noise = tv.Noise(7.5, 2.0, 40.0, ((0.3,), (0.4, 0.1)), 0.2, 0.0, 255.0)
-    model = tv.Adaptive(1.2, noise=noise, pilot_weight=11.0)
-    expected = tv.Recipe(model, [[1, 2, 1]], "YX", (0.5, 0.25), "periodic", 0.01, 30)
-    for file in (
-        "version-1.json",
-        "version-1.tif",
-        "version-1.ome.tif",
-        "version-1.png",
-        "version-1.zarr",
-    ):
-        assert tv.load_recipe(STORED / file) == expected
-        if not file.endswith("json"):
-            image = tv.read_image(STORED / file)
-            assert (image.axes, image.spacing, image.unit) == ("YX", (0.5, 0.25), "micrometer")
-            np.testing.assert_array_equal(image.data, np.full((3, 5), 9))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])

@@ -1,0 +1,68 @@
+"""What the released commit, 2f9b61e, wrote in format version 1. `stored/` is never edited.
+
+`version-1-models/` holds the recipe of a run of each model on one picture, and in `results.npz`
+that picture, each run's result and its final energy.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scenes import MODELS, name, rms
+
+import napari_tv as tv
+
+STORED = Path(__file__).parent / "stored"
+RECIPES = sorted(STORED.glob("version-1-models/*.json"))
+each_recipe = pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
+
+
+@pytest.fixture(scope="module")
+def results():
+    with np.load(STORED / "version-1-models/results.npz") as archive:
+        return dict(archive)
+
+
+@pytest.mark.parametrize("suffix", ["json", "tif", "ome.tif", "png", "zarr"])
+def test_files_open_with_the_same_pixels_axes_sizes_and_recipe(suffix):
+    noise = tv.Noise(7.5, 2.0, 40.0, ((0.3,), (0.4, 0.1)), 0.2, 0.0, 255.0)
+    model = tv.Adaptive(1.2, noise=noise, pilot_weight=11.0)
+    expected = tv.Recipe(model, [[1, 2, 1]], "YX", (0.5, 0.25), "periodic", 0.01, 30)
+    path = STORED / f"version-1.{suffix}"
+    assert tv.load_recipe(path) == expected
+    if suffix != "json":
+        image = tv.read_image(path)
+        assert (image.axes, image.spacing, image.unit) == ("YX", (0.5, 0.25), "micrometer")
+        np.testing.assert_array_equal(image.data, np.full((3, 5), 9))
+
+
+def test_there_is_a_recipe_for_each_model():
+    assert {name(model) for model in MODELS} <= {path.stem for path in RECIPES}
+
+
+def contains(whole, part):
+    if isinstance(part, dict):
+        return all(contains(whole[key], value) for key, value in part.items())
+    return whole == part
+
+
+@each_recipe
+def test_a_recipe_loads_whole(path, tmp_path):
+    tv.save_recipe(tmp_path / "again.json", tv.load_recipe(path))
+    stored = json.loads(path.read_text())
+    del stored["version"], stored["package_version"]
+    assert contains(json.loads((tmp_path / "again.json").read_text()), stored)
+
+
+@each_recipe
+def test_a_recipe_gives_the_same_picture(path, results):
+    recipe, image, stored = tv.load_recipe(path), results["input"], results[path.stem]
+    result = tv.restore(image, **recipe)
+    assert result.converged
+    if isinstance(recipe.model, tv.Adaptive):  # It minimises no energy, and its method may improve.
+        assert rms(result.image, stored) < 0.4 * rms(image, stored)
+        return
+    energy = results[f"{path.stem} energy"]
+    assert result.history.energy[-1] == pytest.approx(energy, rel=2 * recipe.tol)
+    assert rms(result.image, stored) < 0.03 * rms(image, stored)

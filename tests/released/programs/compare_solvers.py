@@ -1,0 +1,13 @@
+"""Race the papers' solvers in napari, on one convergence plot."""
+
+import napari
+from skimage import data
+
+import napari_tv as tv
+
+viewer = napari.Viewer()
+layer = viewer.add_image(tv.degrade(data.camera()[64:256, 160:352], sigma=28), name="noisy")
+for solver in ("chambolle", "projection", "auto"):
+    result = tv.apply(viewer, layer, tv.ROF(weight=25, solver=solver))
+    print(f"{solver}: {result.metadata['iterations']} iterations")
+napari.run()
