@@ -69,7 +69,7 @@ def rows(scratch: Path, size: float) -> Iterator[tuple[str, ...]]:
             stored = fill(source, block, count, axes)
             before = race(in_memory, rounds=3)[0]
             seconds, peak = restore(source, target, axes)
-            pace = 2 * block.nbytes / (before + race(in_memory, rounds=3)[0])
+            step_log = 2 * block.nbytes / (before + race(in_memory, rounds=3)[0])
             shutil.rmtree(source)
             shutil.rmtree(target)
             rate = stored / seconds
@@ -78,7 +78,7 @@ def rows(scratch: Path, size: float) -> Iterator[tuple[str, ...]]:
                 f"{seconds:.0f} s",
                 f"{peak / 1e9:.2f} GB",
                 f"{rate / 1e6:.0f} MB/s",
-                f"{rate / pace:.0%}",
+                f"{rate / step_log:.0%}",
             )
 
 

@@ -8,7 +8,7 @@ from common import race
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, aligned
-from napari_tv.core.simd import LANES, add_product, kernel, load, store
+from napari_tv.core.kernels.simd import LANES, add_product, kernel, load, store
 
 _ROUNDS = 2_000_000
 

@@ -4,7 +4,6 @@ from importlib import import_module as _import
 from typing import TYPE_CHECKING, Any
 
 from napari_tv import metrics, psf
-from napari_tv.core.noise import Noise
 from napari_tv.models import (
     ROF,
     TGV,
@@ -15,6 +14,7 @@ from napari_tv.models import (
     RelaxedTV,
     SecondOrderTV,
 )
+from napari_tv.noise.model import Noise
 from napari_tv.pipeline.api import estimate_noise, iterate, restore
 from napari_tv.pipeline.degrade import degrade
 from napari_tv.pipeline.recipe import Recipe
@@ -23,8 +23,8 @@ from napari_tv.pipeline.result import History, Result
 if TYPE_CHECKING:
     from napari_tv.io.files import read_image
     from napari_tv.io.jobs import restore_file
-    from napari_tv.io.recipes import load_recipe, save_recipe
-    from napari_tv.pipeline.lazy import restore_lazy
+    from napari_tv.io.recipe_files import load_recipe, save_recipe
+    from napari_tv.tiles.lazy import restore_lazy
     from napari_tv.viewer.apply import apply
 
 __all__ = [
@@ -57,11 +57,11 @@ __all__ = [
 # These need dask, zarr or napari, which are slow to import.
 _ON_DEMAND = {
     "apply": "viewer.apply",
-    "load_recipe": "io.recipes",
+    "load_recipe": "io.recipe_files",
     "read_image": "io.files",
     "restore_file": "io.jobs",
-    "restore_lazy": "pipeline.lazy",
-    "save_recipe": "io.recipes",
+    "restore_lazy": "tiles.lazy",
+    "save_recipe": "io.recipe_files",
 }
 
 

@@ -13,12 +13,12 @@ from typing import Any, NoReturn
 from tqdm import tqdm
 
 import napari_tv as tv
-from napari_tv.core.noise import Noise
-from napari_tv.io import batch, files, jobs, recipes
+from napari_tv.io import batch, files, jobs, recipe_files
 from napari_tv.models import MODELS, by_name
-from napari_tv.models.base import Parameter
-from napari_tv.pipeline import scheduling
+from napari_tv.models.parameters import Parameter
+from napari_tv.noise.model import Noise
 from napari_tv.pipeline.recipe import BOUNDARIES, Recipe
+from napari_tv.tiles import scheduling
 
 _EXAMPLES = """examples:
   napari-tv restore stack.tif -o clean.tif
@@ -150,7 +150,7 @@ def _restore_parser() -> argparse.ArgumentParser:
 def _recipe(args: argparse.Namespace) -> Recipe:
     """The model, its options and the PSF. Axes and spacing that were typed are left out."""
     recipe = (
-        recipes.load_recipe(args.recipe)
+        recipe_files.load_recipe(args.recipe)
         if args.recipe
         else Recipe(by_name(args.model or "Adaptive")())
     )

@@ -18,7 +18,7 @@ from scenes import blobs, noisy
 import napari_tv as tv
 from napari_tv.core import threads
 from napari_tv.io import staging
-from napari_tv.pipeline import tiling
+from napari_tv.tiles import tiling
 
 ROF = tv.ROF(10)
 FRAMES = noisy(blobs((8, 45, 51)))
@@ -122,7 +122,7 @@ def test_too_little_room_is_refused_before_any_work(source, monkeypatch):
 
 def test_two_runs_cannot_share_a_target(source):
     target = source.with_name("out.tif")
-    with staging.workplace(target), pytest.raises(FileExistsError, match="Another run"):
+    with staging.work_folder(target), pytest.raises(FileExistsError, match="Another run"):
         tv.restore_file(source, target, ROF)
 
 

@@ -1,7 +1,7 @@
 """Array types and allocation."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -13,6 +13,13 @@ SPACE = (-3, -2, -1)
 """Inside the package an image is ``(S, Z, Y, X)``: samples, then three spatial axes."""
 
 _CACHE_LINE = 64
+
+
+class ImageShape(NamedTuple):
+    samples: int
+    depth: int
+    height: int
+    width: int
 
 
 def aligned(shape: Shape, dtype: DTypeLike, *, zero: bool = False) -> Array:

@@ -11,7 +11,11 @@ from napari_tv.core import threads
 from napari_tv.core.arrays import SPACE, Array, Shape
 
 _GAP = 12
-"""Between opposite edges of a scene, so that a solver's steps at one hardly drag the other."""
+"""Pixels between opposite edges of a scene, so that a solver's steps at one hardly drag the other.
+Tuned until a tile's border no longer depends on its far side."""
+_LEAST_SHARED_FFT = 1 << 19
+_LEAST_SHARED_DCT = 1 << 17
+"""Tuned for speed: smaller arrays transform faster on one thread."""
 
 
 class Fourier:
@@ -35,18 +39,14 @@ class Fourier:
 
     def frequencies(self) -> Sequence[Array]:
         """Radians per pixel along z, y and x, shaped to broadcast against a spectrum."""
-        return np.ix_(
-            *(
-                2
-                * np.pi
-                * (fft.rfftfreq if axis == self._axes[-1] else fft.fftfreq)(self.grid[axis])
-                for axis in SPACE
-            )
-        )
+        cycles = [fft.fftfreq(n) for n in self.grid]
+        halved = self._axes[-1]
+        cycles[halved] = fft.rfftfreq(self.grid[halved])
+        return np.ix_(*(2 * np.pi * along for along in cycles))
 
     @staticmethod
     def _workers(array: Array) -> int:
-        return threads.count() if array.size >= 1 << 19 else 1
+        return threads.count() if array.size >= _LEAST_SHARED_FFT else 1
 
 
 def wrap_psf(psf: Array, grid: Shape) -> Array:
@@ -145,7 +145,7 @@ class Laplacian:
     def filter(self, image: Array, multiplier: Array) -> Array:
         if self._fourier:
             return self._fourier.inverse(self._fourier.forward(image) * multiplier)
-        workers = threads.count() if image.size >= 1 << 17 else 1
+        workers = threads.count() if image.size >= _LEAST_SHARED_DCT else 1
         spectrum = fft.dctn(image, axes=self._axes, workers=workers)
         spectrum *= multiplier
         return fft.idctn(spectrum, axes=self._axes, workers=workers, overwrite_x=True)

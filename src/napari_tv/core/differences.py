@@ -11,17 +11,32 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_tv.core import stencil_kernels, threads, wavefront
-from napari_tv.core.arrays import SPACE, Array, Shape, aligned
+from napari_tv.core import threads
+from napari_tv.core.arrays import SPACE, Array, ImageShape, aligned
+from napari_tv.core.kernels import stencils, wavefront
+from napari_tv.core.kernels.stencil_rows import TERMS_AT_ONCE, Table
 
 Shift = tuple[int, ...]
-Term = tuple[int, Shift, float]
-"""The field, the offset (z, y, x) and the coefficient."""
+"""Along z, y and x."""
+
+_LONGEST_REACH = 2
+"""Derived: no stencil here looks farther than this many pixels."""
+_STAGES_A_PASS = 16
+"""Half-steps in one pass over memory. Tuned for speed."""
+_UPDATES_BETWEEN_PICTURES = 1 << 29
+"""Derived: about half a second, at a nanosecond an update."""
+_LEAST_STRIDE = 4
+
+
+class Term(NamedTuple):
+    field: int
+    shift: Shift
+    coefficient: float
 
 
 @dataclass(frozen=True)
@@ -47,11 +62,11 @@ def _shift(*axes: int, sign: int = 1) -> Shift:
 
 
 def _component(*terms: Term) -> Component:
-    return Component(terms, tuple(shift for _, shift, _ in terms))
+    return Component(terms, tuple(term.shift for term in terms))
 
 
 def _forward(field: int, axis: int, scale: float) -> tuple[Term, Term]:
-    return (field, _shift(axis), scale), (field, _shift(), -scale)
+    return Term(field, _shift(axis), scale), Term(field, _shift(), -scale)
 
 
 def gradient(scales: dict[int, float]) -> Stencil:
@@ -69,7 +84,7 @@ def hessian(scales: dict[int, float]) -> Stencil:
             root = math.sqrt(2)
             pattern = {_shift(): root, _shift(a): -root, _shift(b): -root, _shift(a, b): root}
         scale = scales[a] * scales[b]
-        components.append(_component(*((0, at, c * scale) for at, c in pattern.items())))
+        components.append(_component(*(Term(0, at, c * scale) for at, c in pattern.items())))
     return (Group(tuple(components)),)
 
 
@@ -80,7 +95,9 @@ def generalised(scales: dict[int, float], ratio: float, unit: float, gain: float
     by it. Neither changes the regulariser; they balance the solvers' steps.
     """
     field = {axis: index + 1 for index, axis in enumerate(scales)}
-    first = [_component(*_forward(0, a, s), (field[a], _shift(), -unit)) for a, s in scales.items()]
+    first = [
+        _component(*_forward(0, a, s), Term(field[a], _shift(), -unit)) for a, s in scales.items()
+    ]
     second = []
     for a, b in itertools.combinations_with_replacement(scales, 2):
         pairs = {(a, b), (b, a)}
@@ -96,29 +113,33 @@ def with_constant(stencil: Stencil) -> Stencil:
     return (replace(group, components=(*group.components, Component((), (_shift(),)))),)
 
 
-def _table(rows: Sequence[Sequence[Term]], dtype: DTypeLike) -> tuple[Array, ...]:
-    nothing = (0, _shift(), 0.0)
-    rows = [[*row, *[nothing] * (-len(row) % 4 if row else 4)] for row in rows]
-    terms = [term for row in rows for term in row]
-    starts = np.cumsum([0, *map(len, rows)]).astype(np.intp)
-    places = np.array([(source, *shift) for source, shift, _ in terms], np.intp).reshape(-1, 4)
-    return starts, places, np.array([c for _, _, c in terms], dtype)
+def _table(outputs: Sequence[Sequence[Term]], dtype: DTypeLike) -> Table:
+    """Each output is filled up with zero terms to whole groups, and to at least one."""
+    terms: list[Term] = []
+    starts = [0]
+    for output in outputs:
+        groups = max(math.ceil(len(output) / TERMS_AT_ONCE), 1)
+        terms += output
+        terms += [Term(0, _shift(), 0.0)] * (groups * TERMS_AT_ONCE - len(output))
+        starts.append(len(terms))
+    return Table(
+        starts=np.array(starts, np.intp),
+        places=np.array([(term.field, *term.shift) for term in terms], np.intp),
+        coefficients=np.array([term.coefficient for term in terms], dtype),
+    )
 
 
 def _flags(components: Sequence[Component], present: Array, periodic: bool) -> Array:
     """Bit m of a pixel says whether component m exists there."""
-    padded = np.pad(
-        present,
-        [(2 * (n > 1),) * 2 for n in present.shape],
-        mode="wrap" if periodic else "constant",
-    )
+    margins = [_LONGEST_REACH if n > 1 else 0 for n in present.shape]
+    padded = np.pad(present, [(m, m) for m in margins], mode="wrap" if periodic else "constant")
     flags = np.zeros(present.shape, np.uint16)
     for bit, component in enumerate(components):
         exists = np.ones(present.shape, bool)
         for shift in component.reach:
             window = [
-                slice(2 * (n > 1) + d, 2 * (n > 1) + d + n)
-                for d, n in zip(shift, present.shape, strict=True)
+                slice(m + d, m + d + n)
+                for m, d, n in zip(margins, shift, present.shape, strict=True)
             ]
             exists &= padded[tuple(window)]
         flags |= exists * np.uint16(1 << bit)
@@ -132,13 +153,13 @@ class Operator:
         self, stencil: Stencil, samples: int, present: Array, periodic: bool, dtype: DTypeLike
     ) -> None:
         self.components = [c for group in stencil for c in group.components]
-        self.fields = 1 + max(f for c in self.components for f, _, _ in c.terms)
-        self.shape: Shape = (samples, *present.shape)
+        self.fields = 1 + max(term.field for c in self.components for term in c.terms)
+        self.shape = ImageShape(samples, *present.shape)
         self.dtype: np.dtype[Any] = np.dtype(dtype)
         self.wraps = periodic and present.shape[1] > 1
         transposed = [
             [
-                (m, tuple(-d for d in shift), coefficient)
+                Term(m, tuple(-d for d in shift), coefficient)
                 for m, component in enumerate(self.components)
                 for source, shift, coefficient in component.terms
                 if source == field
@@ -174,19 +195,22 @@ class Operator:
         those of a pass, the number of the first, and a span."""
         samples, depth, height, width = self.shape
         row_size = len(self.components) * samples * depth * width
-        stages = max(1, min(16, height // 2)) if self.wraps else 16
+        stages = _STAGES_A_PASS
+        if self.wraps:
+            stages = max(1, min(stages, height // 2))
         for first in range(0, len(steps), stages):
             part = steps[first : first + stages]
             wavefront.sweep(partial(kernel, part, first), height, row_size, len(part), self.wraps)
 
     def longest_stride(self) -> int:
         """The most iterations between two measurements that keep a large image's run live."""
-        return max(4, (1 << 29) // (len(self.components) * math.prod(self.shape)))
+        updates = len(self.components) * math.prod(self.shape)
+        return max(_LEAST_STRIDE, _UPDATES_BETWEEN_PICTURES // updates)
 
     def apply(self, fields: Array) -> Array:
         out = aligned((len(self.components), *self.shape), self.dtype)
         fields = np.ascontiguousarray(fields, self.dtype)
-        self.each_row(stencil_kernels.apply, fields, out, self.forward_table, self.flags)
+        self.each_row(stencils.apply, fields, out, self.forward_table, self.flags)
         return out
 
     def adjoint(self, components: Array, out: Array | None = None) -> Array:
@@ -196,7 +220,7 @@ class Operator:
         """
         if out is None:
             out = aligned((self.fields, *self.shape), self.dtype)
-        self.each_row(stencil_kernels.apply, components, out, self.adjoint_table, self.flags[:0])
+        self.each_row(stencils.apply, components, out, self.adjoint_table, self.flags[:0])
         return out
 
     def gram(self, frequencies: Sequence[Array]) -> list[list[Array]]:

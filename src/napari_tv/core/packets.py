@@ -15,7 +15,8 @@ from numpy.typing import DTypeLike
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import SPACE, Array, Shape, aligned
-from napari_tv.core.simd import LANES, full, kernel, load, scratch, store
+from napari_tv.core.kernels.packets import filter_lines
+from napari_tv.core.kernels.simd import LANES
 from napari_tv.core.wavelets import wavelet
 
 KINDS = ("packets", "wavelet", "mirror")
@@ -24,61 +25,11 @@ Basis = dict[int, Array]
 """For each level that it draws on, which bands: a mask of one period of the interleaving."""
 
 
-@kernel
-def _filter_lines(
-    source: Array,
-    out: Array,
-    taps: Array,
-    period: int,
-    stride: int,
-    length: int,
-    inner: int,
-    first: int,
-    stop: int,
-) -> None:
-    """Circular filtering of ``source`` seen as (lines, length), or as (lines, length, inner).
-
-    Each line, or strip of LANES columns, is copied out with its periodic extension. There,
-    output x is the sum over k of ``taps[k, x % period] · line[x + (k − reach) · stride]``.
-    """
-    count = len(taps) // period
-    wide = inner > 1
-    size, margin = length * (LANES if wide else 1), count // 2 * stride
-    line = scratch(source, size + 2 * margin + 4 * period)
-    strips = (inner + LANES - 1) // LANES
-    for task in range(first, stop):
-        column = task % strips * LANES
-        start = task // strips * length * inner + column
-        for x in range(0, size, LANES):
-            at, n = (x // LANES * inner, inner - column) if wide else (x, size - x)
-            store(line, margin + x, LANES, load(source, start + at, n))
-        step = min(size, LANES)
-        for x in range(margin, 0, -step):
-            n = min(step, x)
-            store(line, x - n, n, load(line, x - n + size, n))
-        for x in range(margin, 2 * margin, step):
-            store(line, x + size, step, load(line, x, step))
-        for block in range(0, size, 4 * period):
-            for phase in range(0, period, LANES):
-                a = b = c = d = full(source, 0)
-                for k in range(count):
-                    tap, x = load(taps, k * period + phase, LANES), block + phase + k * stride
-                    a += tap * load(line, x, LANES)
-                    b += tap * load(line, x + period, LANES)
-                    c += tap * load(line, x + 2 * period, LANES)
-                    d += tap * load(line, x + 3 * period, LANES)
-                for index, value in enumerate((a, b, c, d)):
-                    x = block + phase + index * period
-                    if x < size:
-                        at, n = (x // LANES * inner, inner - column) if wide else (x, size - x)
-                        store(out, start + at, n, value)
-
-
 @cache
 def _taps(
     name: str, stride: int, transposed: bool, dtype: DTypeLike, slack: float
 ) -> tuple[Array, int]:
-    """The taps for ``_filter_lines``, which alternate every ``stride`` lanes, and their period."""
+    """The taps for ``filter_lines``, which alternate every ``stride`` lanes, and their period."""
     bank = wavelet(name)
     reach = bank.dec_len // 2
     taps = np.zeros((2, 2 * reach + 1))
@@ -116,7 +67,7 @@ def filter_level(
         out = aligned(array.shape, array.dtype)
         arguments = (array.reshape(-1), out.reshape(-1), taps, period, stride, length, inner)
         threads.run(
-            lambda span, arguments=arguments: _filter_lines(*arguments, *span),  # type: ignore[misc]
+            lambda span, arguments=arguments: filter_lines(*arguments, *span),  # type: ignore[misc]
             threads.strips(tasks, array.size // tasks),
         )
         array = out
@@ -137,11 +88,11 @@ class Dictionary:
         self.padding = [(0, 0), *((0, -n % 2**depth if n > 1 else 0) for n in shape[1:])]
         self._padded = [n + after for n, (_, after) in zip(shape, self.padding, strict=True)][1:]
         if kind == "packets":
-            whole = range(1, depth + 1)
+            self.bases = [self._basis(j, j, depth) for j in range(1, depth + 1)]
+        elif kind == "wavelet":
+            self.bases = [self._basis(1, depth, 0)]
         else:
-            whole = range(1, 2) if kind == "wavelet" else range(min(2, depth), depth + 1)
-        free = {"packets": depth, "wavelet": 0, "mirror": 1}[kind]
-        self.bases = [self._basis(j, j if kind == "packets" else depth, free) for j in whole]
+            self.bases = [self._basis(j, depth, 1) for j in range(min(2, depth), depth + 1)]
 
     def _basis(self, shallowest: int, deepest: int, free: int) -> Basis:
         """Split every band down to ``shallowest``, and on to ``deepest`` those that took only

@@ -9,7 +9,17 @@ import numpy as np
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.core.blur import Blur
 from napari_tv.core.differences import Operator, Stencil
-from napari_tv.core.pace import Pace
+from napari_tv.core.step_log import StepLog
+
+_ROUNDING_ULPS = 4
+"""Derived: a difference of differences adds up the rounding of four values."""
+_GAP_DECAY = 2.8
+"""A primal-dual gap falls as 1/k to this power at best. Fitted to runs of ROF."""
+_LONGEST_STRIDE = 200
+_MEASUREMENT_SPACING = 10
+"""Chosen: a measurement each time that the iterations have grown by one part in this many."""
+DRIFT_WINDOW = 1 / 3
+"""Chosen: the last part of a run over which a method that is faster than 1/k must have settled."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,7 @@ class Problem:
     valid: Array | None
     tol: float
     peak: float
-    pace: Pace = field(default_factory=Pace)
+    step_log: StepLog = field(default_factory=StepLog)
 
     def blur(self, room: int = 1) -> Blur:
         return Blur(self.image.shape[1:], self.psf, self.periodic, self.image.dtype, room)
@@ -57,15 +67,14 @@ class Problem:
     def relative(self, gap: float, energy: float, weight: float, curvature: float = 1.0) -> float:
         """gap / energy; or 0 for an energy that rounding the image alone could cause, under a
         penalty of this weight and a data term of this curvature."""
-        rounding = 4 * float(np.finfo(self.image.dtype).eps) * self.peak
+        rounding = _ROUNDING_ULPS * float(np.finfo(self.image.dtype).eps) * self.peak
         if energy <= self.image.size * rounding * (curvature * rounding + min(weight, self.peak)):
             return 0.0
         return max(gap, 0.0) / energy
 
     def remaining(self, iterations: int, error: float) -> float:
-        """How many more iterations a primal-dual method should need to meet the tolerance. Its
-        gap falls a little slower than 1/k³ at best."""
-        return iterations * ((error / (self.tol or 1e-300)) ** (1 / 2.8) - 1)
+        """How many more iterations a primal-dual method should need to meet the tolerance."""
+        return iterations * ((error / (self.tol or 1e-300)) ** (1 / _GAP_DECAY) - 1)
 
 
 class Solver(ABC):
@@ -82,7 +91,7 @@ class Solver(ABC):
 
     def stride(self) -> int:
         """Iterations until the next measurement: few at first, where plots need them."""
-        return min(1 + self.iterations // 10, 200)
+        return min(1 + self.iterations // _MEASUREMENT_SPACING, _LONGEST_STRIDE)
 
     def advance(self, count: int) -> None:
         for _ in range(count):

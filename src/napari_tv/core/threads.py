@@ -24,6 +24,14 @@ from napari_tv.core.arrays import Array
 T = TypeVar("T")
 R = TypeVar("R")
 
+# Tuned for speed, in values of an array.
+_LONGEST_TASK = 1 << 22  # A longer one would delay cancelling.
+_SHORTEST_TASK = 1 << 15  # A shorter one takes less time than handing it over.
+_LEAST_SHARED_COPY = 1 << 20
+_LEAST_SHARED_ROWS = 8
+_LEAST_WORKERS = 8
+"""Several runs may use the pool at once, however few the cores."""
+
 _limit: ContextVar[int | None] = ContextVar("limit", default=None)
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
@@ -65,7 +73,7 @@ def cancellation() -> threading.Event | None:
     return _stop.get()
 
 
-def obey(event: threading.Event) -> None:
+def cancel_thread_on(event: threading.Event) -> None:
     """Like ``cancel_on``, for the rest of this thread's life."""
     _stop.set(event)
 
@@ -90,7 +98,7 @@ class _Pool(ThreadPoolExecutor):
         linux = sys.platform == "linux"
         self._current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if linux else None
         super().__init__(
-            max(os.cpu_count() or 1, 8),
+            max(os.cpu_count() or 1, _LEAST_WORKERS),
             thread_name_prefix="napari-tv",
             initializer=lambda: self._ids.append(threading.get_native_id()),
         )
@@ -146,17 +154,21 @@ def run(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
 def strips(rows: int, row_size: int, least_rows: int = 1) -> list[tuple[int, int]]:
     """Cut ``rows`` into ranges: one a thread, and more where one would delay cancelling."""
     size = rows * row_size
-    wanted = count() * (1 + size // (count() << 22))
-    parts = max(1, min(wanted, rows // least_rows, size >> 15))
+    wanted = count() * (1 + size // (count() * _LONGEST_TASK))
+    parts = max(1, min(wanted, rows // least_rows, size // _SHORTEST_TASK))
     return [(rows * part // parts, rows * (part + 1) // parts) for part in range(parts)]
 
 
 def copy(out: Array, source: Array) -> None:
     """``out[...] = source`` on all threads, which share the cost of touching new memory."""
-    if out.size < 1 << 20:
+    if out.size < _LEAST_SHARED_COPY:
         out[...] = source
         return
-    axis = out.ndim - 2 if out.ndim > 1 and out.shape[-2] > 8 else int(np.argmax(out.shape))
+    axis = (
+        out.ndim - 2
+        if out.ndim > 1 and out.shape[-2] > _LEAST_SHARED_ROWS
+        else int(np.argmax(out.shape))
+    )
     out, source = np.moveaxis(out, axis, 0), np.moveaxis(source, axis, 0)
     spans = [slice(*span) for span in strips(len(out), out[0].size)]
     run(lambda span: np.copyto(out[span], source[span], casting="unsafe"), spans)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_tv.io import omezarr, pictures, raw, tiff
+from napari_tv.io.formats import omezarr, pictures, raw, tiff
 from napari_tv.io.image import StoredImage
 
 

@@ -15,13 +15,13 @@ import numpy as np
 from napari_tv.io import files, recipes, staging
 from napari_tv.io.image import StoredImage
 from napari_tv.models.base import Model
-from napari_tv.pipeline import scheduling
-from napari_tv.pipeline.automatic import Survey
-from napari_tv.pipeline.lazy import graph
+from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.memory import readable
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.setup import Setup
-from napari_tv.pipeline.tiling import Tiling
+from napari_tv.tiles import scheduling
+from napari_tv.tiles.lazy import graph
+from napari_tv.tiles.tiling import Tiling
 
 DTYPES = ("float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 
@@ -150,9 +150,9 @@ class Job:
     ) -> Report:
         self._check_target(overwrite)
         data = self.image.data
-        with staging.workplace(self.target) as folder:
+        with staging.work_folder(self.target) as folder:
             self._check_room(folder)
-            tiling = Tiling.plan(Survey(data, self.setup.layout), self.setup)
+            tiling = Tiling.plan(DataSample(data, self.setup.layout), self.setup)
             store = staging.Store(folder, tiling, self.order, self._dtype)
             store.begin(self.fingerprint)
             tiles = list(np.ndindex(tiling.grid))

@@ -1,18 +1,14 @@
 """Recipes as JSON. Loading parses data and checks it; it executes nothing."""
 
-import json
-import os
-import uuid
 from dataclasses import asdict, fields
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_tv.core.noise import Noise
 from napari_tv.models import by_name
 from napari_tv.models.base import Model
+from napari_tv.noise.model import Noise
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 
@@ -21,7 +17,6 @@ VERSION = 1
 KEY = "napari_tv"
 """Under this key a result layer's metadata, and a result file, hold their recipe."""
 
-_LARGEST = 256e6
 _HEADER = ("format", "version", "package_version")
 
 
@@ -101,60 +96,3 @@ def recipe_of(source: Any) -> Recipe:
     if KEY in getattr(source, "metadata", ()):
         return decode(source.metadata[KEY])
     raise TypeError(f"Give a Result, a Recipe, a model or a result layer, not {source!r:.80}.")
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Write a small file, which appears whole or not at all."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def save_recipe(path: str | os.PathLike[str], source: Any) -> None:
-    """Write the recipe of a Result, a Recipe, a model or a result layer as JSON.
-
-    A ``.json`` file of that name is replaced, in one step. Any other file is left alone.
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"The first argument must be a path, not {type(path).__name__}.")
-    path, document = Path(path), encode(recipe_of(source))
-    if path.exists() and path.suffix.lower() != ".json":
-        raise FileExistsError(f"{path} exists and is not a .json file. Choose another name.")
-    lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
-    write_whole(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
-
-
-def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    keys = [key for key, _ in pairs]
-    if len(entries := dict(pairs)) < len(keys):
-        raise ValueError(f"The key {max(keys, key=keys.count)!r} appears twice.")
-    return entries
-
-
-def _document(path: Path) -> Any:
-    from napari_tv.io import files
-
-    if files.suffix(path):
-        if (document := files.read_image(path).note.get("recipe")) is None:
-            raise ValueError("This image holds no recipe: napari-tv did not write it.")
-        return document
-    if path.stat().st_size > _LARGEST:
-        raise ValueError("This file is far too large to be a recipe.")
-    try:  # From bytes, json tells UTF-8, UTF-16 and UTF-32 apart, with or without a mark.
-        return json.loads(path.read_bytes(), object_pairs_hook=_once)
-    except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
-        raise ValueError(f"This is not valid JSON: {error}.") from None
-
-
-def load_recipe(path: str | os.PathLike[str]) -> Recipe:
-    """Read a recipe, from a JSON file or from a result file: ``restore(image, **recipe)``."""
-    try:
-        return decode(_document(Path(path)))
-    except (TypeError, ValueError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(str(error) if str(path) in str(error) else f"{path}: {error}") from None

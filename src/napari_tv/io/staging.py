@@ -15,9 +15,9 @@ import zarr
 from filelock import FileLock, Timeout
 
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.io import omezarr
+from napari_tv.io.formats import omezarr
 from napari_tv.pipeline.result import Result
-from napari_tv.pipeline.tiling import Tiling
+from napari_tv.tiles.tiling import Tiling
 
 
 def converted(image: Array, dtype: np.dtype) -> tuple[Array, int, int]:
@@ -119,7 +119,7 @@ def folder_of(target: Path) -> Path:
 
 
 @contextmanager
-def workplace(target: Path) -> Iterator[Path]:
+def work_folder(target: Path) -> Iterator[Path]:
     """The target's hidden folder, for this process alone. It stays only if it holds tiles that a
     rerun can use."""
     folder = folder_of(target)

@@ -8,21 +8,34 @@ import numpy as np
 from napari_tv.core.arrays import Array
 from napari_tv.core.differences import gradient, with_constant
 from napari_tv.core.problem import Finished, Problem, Solver
-from napari_tv.models.base import (
-    Level,
-    Model,
-    nonnegative_parameter,
-    parameter,
-    refuse,
-    solver_parameter,
-    weight_parameter,
-)
-from napari_tv.models.evidence import Evidence
+from napari_tv.models.base import Model, refuse
 from napari_tv.models.methods import smooth
 from napari_tv.models.methods.gauss_seidel import GaussSeidel
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Gaussian, Penalty
-from napari_tv.models.penalised import least_weight, minimise, shortcut
+from napari_tv.models.parameters import (
+    Level,
+    nonnegative_parameter,
+    parameter,
+    solver_parameter,
+    weight_parameter,
+)
+from napari_tv.models.penalised import REACH_PER_WEIGHT, least_weight, minimise, trivial_solution
+from napari_tv.models.statistics import ImageStatistics
+
+# Fitted for the best PSNR on noisy photographs. Weights are shares of ROF's, and edges multiples
+# of the noise level and of the mean gradient.
+_CONVEX_WEIGHT = 1.1
+_CONVEX_EDGE = 0.15
+_NONCONVEX_WEIGHT = 3
+_NONCONVEX_EDGE = 3
+_NONCONVEX_EDGE_PER_DETAIL = 4
+
+_NOISELESS_LEVEL = 1e-3
+"""Chosen: the share of the peak that stands in for no noise, since ``edge`` must be above 0."""
+_NEAR = 12
+"""Pixels that matter even under a small weight. Fitted to tiles' seams."""
+_SCHEDULE = Schedule(start=1.7, slope=0.33, power=1.0)
 
 _NAMED = {
     "additive": smooth.Additive,
@@ -68,11 +81,14 @@ class HalfQuadratic(Model):
     def _potential(self) -> smooth.Potential:
         return smooth.POTENTIALS[self.potential]
 
-    def guess(self, evidence: Evidence) -> dict[str, Any]:
-        level = evidence.level * evidence.samples**0.5 or 1e-3 * evidence.peak or 1.0
+    def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
+        level = statistics.level * statistics.samples**0.5
+        if level == 0:
+            level = _NOISELESS_LEVEL * statistics.peak or 1.0
         if self._potential.convex:
-            return {"weight": 1.1 * evidence.weight(), "edge": 0.15 * level}
-        return {"weight": 3 * evidence.weight(), "edge": 3 * level + 4 * evidence.detail}
+            return {"weight": _CONVEX_WEIGHT * statistics.weight(), "edge": _CONVEX_EDGE * level}
+        edge = _NONCONVEX_EDGE * level + _NONCONVEX_EDGE_PER_DETAIL * statistics.detail
+        return {"weight": _NONCONVEX_WEIGHT * statistics.weight(), "edge": edge}
 
     def coarsened(self, factor: float) -> "HalfQuadratic":
         return self.rescaled({"weight": 1 / factor, "edge": factor})
@@ -83,7 +99,7 @@ class HalfQuadratic(Model):
         return "with 'geman-mcclure' each tile could settle in another local minimum"
 
     def reach(self, contrast: float) -> float:
-        return 12 + 200 * float(np.max(self.weight or 0)) / contrast
+        return _NEAR + REACH_PER_WEIGHT * float(np.max(self.weight or 0)) / contrast
 
     def copies(self, axes: int, blurred: bool) -> float:
         return (21 if blurred else 11) + 3 * axes
@@ -94,22 +110,22 @@ class HalfQuadratic(Model):
             deep = problem.image.shape[1] > 1 or (problem.psf is not None and len(problem.psf) > 1)
             refuse(self.solver, three_dimensions=deep, a_periodic_boundary=problem.periodic)
         fit, potential = Gaussian(problem), self._potential
-        if answer := shortcut(problem, fit, self.weight, self.nonnegative):
-            floor = (
-                self.weight * self.edge * problem.image[0].size * (self.potential == "hypersurface")
-            )
-            return Finished(answer.solution(), answer.measure()[0] + floor)
+        if answer := trivial_solution(problem, fit, self.weight, self.nonnegative):
+            energy, _ = answer.measure()
+            if self.potential == "hypersurface":  # φ(0) is 1.
+                energy += self.weight * self.edge * problem.image[0].size
+            return Finished(answer.solution(), energy)
         if self.solver == "auto" and potential.convex:
-            if self.potential == "huber":
-                penalty = Penalty(gradient, self.weight, huber=self.edge)
-            else:
-                penalty = Penalty(
-                    lambda s: with_constant(gradient(s)), self.weight, constant=self.edge
-                )
-            return minimise(problem, penalty, fit, self.nonnegative, Schedule(1.7, 0.33, 1.0))
+            penalty = self._convex_penalty(self.weight, self.edge)
+            return minimise(problem, penalty, fit, self.nonnegative, _SCHEDULE)
         fastest = smooth.Momentum if problem.psf is None else smooth.AdditiveMomentum
         weight = max(self.weight, least_weight(problem, fit))
         return _NAMED.get(self.solver, fastest)(problem, weight, self.edge, potential)
+
+    def _convex_penalty(self, weight: float, edge: float) -> Penalty:
+        if self.potential == "huber":
+            return Penalty(gradient, weight, huber=edge)
+        return Penalty(lambda scales: with_constant(gradient(scales)), weight, constant=edge)
 
     def edges(self, result: Problem) -> Array:
         """The edge indicator 1 − ψ/ψ(0) of a result, ``(1, Z, Y, X)``."""
@@ -117,4 +133,8 @@ class HalfQuadratic(Model):
         if not result.axes():
             return np.zeros_like(result.image[:1])
         operator = result.operator(gradient(result.axes()))
-        return 1 - self._potential.flux(operator, result.image, self.edge)[2] / self._potential.bend
+        return (
+            1
+            - self._potential.flux(operator, result.image, self.edge).psi
+            / self._potential.max_curvature
+        )

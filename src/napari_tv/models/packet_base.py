@@ -7,8 +7,13 @@ import numpy as np
 
 from napari_tv.core import packets, wavelets
 from napari_tv.core.arrays import Shape
-from napari_tv.models.base import Level, Model, parameter
-from napari_tv.models.evidence import Evidence
+from napari_tv.models.base import Model
+from napari_tv.models.parameters import Level, parameter
+from napari_tv.models.statistics import ImageStatistics
+
+# Fitted to tiles' seams.
+_NEAR = 16
+EFFECTIVE_TAPS = 12  # Those of a longer filter are too small to matter.
 
 
 @dataclass(frozen=True)
@@ -44,11 +49,14 @@ class PacketModel(Model):
         return int(2**self.depth)
 
     def reach(self, contrast: float) -> float:
-        return 16 + min(wavelets.wavelet(self.wavelet).dec_len, 12) * self.period()
+        return _NEAR + min(wavelets.wavelet(self.wavelet).dec_len, EFFECTIVE_TAPS) * self.period()
 
-    def above_all_noise(self, evidence: Evidence) -> float:
+    def universal_threshold(self, statistics: ImageStatistics) -> float:
         """A threshold that no coefficient of the noise is likely to pass."""
-        noise, atoms = evidence.noise, evidence.size * evidence.samples * self.depth * self.shifts
+        noise, atoms = (
+            statistics.noise,
+            statistics.size * statistics.samples * self.depth * self.shifts,
+        )
         loudest = math.prod(noise.spectrum(a, np.linspace(0, np.pi, 17)).max() for a in range(3))
-        variance = float(noise.variance(np.array([evidence.brightness, evidence.peak])).max())
+        variance = float(noise.variance(np.array([statistics.brightness, statistics.peak])).max())
         return math.sqrt(2 * math.log(2 * atoms) * loudest * variance)

@@ -11,11 +11,18 @@ from napari_tv.core.differences import gradient, magnitude
 from napari_tv.core.packets import Basis, filter_level
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import is_flat
-from napari_tv.models.evidence import Evidence
-from napari_tv.models.packet_base import PacketModel
+from napari_tv.models.packet_base import EFFECTIVE_TAPS, PacketModel
+from napari_tv.models.statistics import ImageStatistics
 
 _DESTROYED = 0.05
-"""A band that the blur weakens below this is dropped, not amplified."""
+"""Chosen: a band that the blur weakens below this is dropped, not amplified."""
+_PHASELESS = 1e-3
+"""Chosen: where the transfer function is smaller than this, its phase is left alone."""
+
+# Thresholds in units of the noise level, fitted for the best PSNR on photographs.
+_DEBLURRING_THRESHOLD = 3.0
+_SELECTION_THRESHOLD = 2.0
+_ONE_BASIS_THRESHOLD = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,9 +36,14 @@ class PacketThreshold(PacketModel):
 
     title = "Packet thresholding"
 
-    def guess(self, evidence: Evidence) -> dict[str, Any]:
-        many = self.shifts > 1 or self.dictionary != "wavelet"
-        return {"threshold": (3.0 if evidence.sharpness else 2.0 if many else 1.5) * evidence.level}
+    def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
+        if statistics.psf_norm:
+            sigmas = _DEBLURRING_THRESHOLD
+        elif self.shifts > 1 or self.dictionary != "wavelet":
+            sigmas = _SELECTION_THRESHOLD
+        else:
+            sigmas = _ONE_BASIS_THRESHOLD
+        return {"threshold": sigmas * statistics.level}
 
     def wraps(self, blurred: bool) -> bool:
         return not blurred
@@ -54,7 +66,7 @@ def _without_phase(image: Array, psf: Array) -> tuple[Array, Array]:
     blur = Blur(image.shape[1:], psf, True, image.dtype)
     assert blur.transfer is not None
     size, fourier = np.abs(blur.transfer), blur.fourier
-    phase = np.divide(blur.transfer, size, out=np.ones_like(blur.transfer), where=size > 1e-3)
+    phase = np.divide(blur.transfer, size, out=np.ones_like(blur.transfer), where=size > _PHASELESS)
     even = np.fft.fftshift(fourier.inverse(size.astype(phase.dtype)))
     return fourier.inverse(fourier.forward(image) * phase.conj()), even
 
@@ -64,7 +76,7 @@ class _Selection(Solver):
         self.problem, self.model = problem, model
         period, shape = model.period(), problem.image.shape[1:]
         # Deblurring would ring at the jump where an open image wraps: mirror it first.
-        margin = 0 if problem.psf is None or problem.periodic else 12 * period
+        margin = 0 if problem.psf is None or problem.periodic else EFFECTIVE_TAPS * period
         margins = [(margin, margin + -n % period) if n > 1 else (0, 0) for n in shape]
         self._frame: Any = (
             ...,
@@ -119,7 +131,7 @@ class _Selection(Solver):
             self._total += self._change(self._image - residual, finest, shift, self._divide)
 
     def measure(self) -> tuple[float, float]:
-        left = float(self.iterations < self.model.shifts)
+        left = 1.0 if self.iterations < self.model.shifts else 0.0
         if self._operator is None:
             return 0.0, left
         return float(magnitude(self._operator.apply(self.solution())).sum(dtype=np.float64)), left

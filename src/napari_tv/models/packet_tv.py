@@ -10,14 +10,36 @@ from napari_tv.core import threads
 from napari_tv.core.arrays import SPACE, Array, aligned, dot
 from napari_tv.core.blur import Blur
 from napari_tv.core.differences import gradient, magnitude
+from napari_tv.core.kernels.packets import split_box
 from napari_tv.core.problem import Drift, Finished, Problem, Solver
-from napari_tv.core.simd import LANES, kernel, load, maximum, minimum, store
-from napari_tv.models.base import is_flat, solver_parameter
-from napari_tv.models.evidence import Evidence
-from napari_tv.models.methods.admm import RELAX, Admm, Split
+from napari_tv.models.base import is_flat
+from napari_tv.models.methods.admm import RELAX, Admm, Split, violation_error
 from napari_tv.models.methods.smooth import POTENTIALS
 from napari_tv.models.methods.terms import Penalty
 from napari_tv.models.packet_base import PacketModel
+from napari_tv.models.parameters import solver_parameter
+from napari_tv.models.statistics import ImageStatistics
+
+_THRESHOLD = 2.5
+"""In units of the noise level. Fitted for the best PSNR on noisy photographs."""
+_LEAST_THRESHOLD = 1e-6
+"""Chosen: the share of the peak that stands in for 0, so that deblurring stays solvable."""
+_VIOLATION_WEIGHT = 0.1
+"""Derived: at the default tolerance, a violation of 1% just passes."""
+
+# Tuned for the least time on the PacketTV case of benchmarks/solvers.py.
+_CONSTRAINT_RHO = 1.3
+_LOOSEST_FILTERS = 1e-3  # Filters are cut to this accuracy or the tolerance's, times the share.
+_FILTER_SHARE_OF_TOL = 0.25
+_STRIDE = 8
+_STRIDE_GROWS_EVERY = 256
+
+# The penalty method. Its ε is the paper's, for a range of 255; the rest is chosen.
+_PAPER_RANGE = 255
+_PAPER_EPSILON = 1e-3
+_SMOOTHING = 0.1
+_MOST_BISECTIONS = 60
+_STEP_ACCURACY = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,9 +55,10 @@ class PacketTV(PacketModel):
 
     title = "Packet TV: keeps texture (Malgouyres)"
 
-    def guess(self, evidence: Evidence) -> dict[str, Any]:
-        blurred = evidence.sharpness is not None
-        return {"threshold": self.above_all_noise(evidence) if blurred else 2.5 * evidence.level}
+    def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
+        if statistics.psf_norm is None:
+            return {"threshold": _THRESHOLD * statistics.level}
+        return {"threshold": self.universal_threshold(statistics)}
 
     def why_not_local(self) -> str | None:
         return "PacketTV has many minimisers, and neighbouring tiles need not find the same one"
@@ -48,9 +71,12 @@ class PacketTV(PacketModel):
         if is_flat(problem) or (self.threshold == 0 and problem.psf is None):
             return Finished(problem.image)
         blur = problem.blur()
-        constraint = _Constraint(problem, blur, self, self.threshold or 1e-6 * problem.peak)
+        constraint = _Constraint(
+            problem, blur, self, self.threshold or _LEAST_THRESHOLD * problem.peak
+        )
         flat = np.zeros_like(problem.image) + problem.image.mean(SPACE, keepdims=True)
-        if constraint.largest(flat, shifts=1) <= self.threshold >= constraint.largest(flat):
+        # One shift is a quick test, which nearly every image fails.
+        if all(constraint.largest(flat, shifts) <= self.threshold for shifts in (1, None)):
             answer = Finished(flat)
             answer.violation = 0.0
             return answer
@@ -59,21 +85,10 @@ class PacketTV(PacketModel):
         return _PacketAdmm(problem, blur, Penalty(gradient, 1.0), constraint, False, problem.image)
 
 
-@kernel
-def _reflect(coefficients: Array, state: Array, bound: Any, relax: Any) -> None:
-    """ADMM's update of z ≈ coefficients within ±bound. ``state`` is z plus its scaled dual."""
-    for i in range(0, len(state), LANES):
-        n = len(state) - i
-        t = load(state, i, n)
-        t += (load(coefficients, i, n) - minimum(maximum(t, -bound), bound)) * relax
-        store(state, i, n, t)
-        store(coefficients, i, n, 2 * minimum(maximum(t, -bound), bound) - t)
-
-
 class _Constraint(Split):
     """Orthonormal bases add a multiple of the identity to the linear system, and no more."""
 
-    strictness = 0.1
+    violation_weight = _VIOLATION_WEIGHT
 
     def __init__(self, problem: Problem, blur: Blur, model: PacketTV, threshold: float) -> None:
         self.problem, self.blur, self.threshold, self.shifts = (
@@ -84,7 +99,9 @@ class _Constraint(Split):
         )
         self.dictionary = model.bases(problem.image.shape)
         # Steps need only the tolerance's accuracy. The violation is measured exactly.
-        self._quick = model.bases(problem.image.shape, min(problem.tol, 1e-3) / 4)
+        self._quick = model.bases(
+            problem.image.shape, min(problem.tol, _LOOSEST_FILTERS) * _FILTER_SHARE_OF_TOL
+        )
         self.violation = 0.0
         bases, dtype = self.dictionary.bases, problem.image.dtype
         counts = [
@@ -121,7 +138,12 @@ class _Constraint(Split):
         return 0.0
 
     def retune(self, rho: float) -> None:
-        new = 1.3 * (rho / self.threshold) ** 0.5 * len(self.dictionary.bases) * self.shifts
+        new = (
+            _CONSTRAINT_RHO
+            * (rho / self.threshold) ** 0.5
+            * len(self.dictionary.bases)
+            * self.shifts
+        )
         for state in (state for states in self._states.values() for state in states):
             inside = np.clip(state, -self.threshold, self.threshold)
             state -= (state - inside) * (1 - self.rho / new)
@@ -136,7 +158,7 @@ class _Constraint(Split):
             if shift not in self._states:
                 self._states[shift] = [aligned(c.shape, real, zero=True) for c in levels]
             for c, state in zip(levels, self._states[shift], strict=True):
-                _reflect(c.reshape(-1), state.reshape(-1), real(self.threshold), real(RELAX))
+                split_box(c.reshape(-1), state.reshape(-1), real(self.threshold), real(RELAX))
             return self._quick.synthesise(self.counted(levels), shift)
 
         wanted = reduce(np.add, threads.run(of_shift, range(self.shifts)))
@@ -149,7 +171,7 @@ class _PacketAdmm(Admm):
     budget = 2000
 
     def stride(self) -> int:
-        return 8 + self.iterations // 256 * 8
+        return _STRIDE * (1 + self.iterations // _STRIDE_GROWS_EVERY)
 
 
 class _SteepestDescent(Solver):
@@ -165,12 +187,16 @@ class _SteepestDescent(Solver):
         self.problem, self.blur, self.constraint = problem, blur, constraint
         self.operator = problem.operator(gradient(problem.axes(blur.grid)), blur.scene)
         self.u = blur.extend(problem.image)
-        unit = float(np.ptp(problem.image)) / 255
-        self._epsilon, self._smoothing, self._length = 1e-3 * unit, 0.1 * unit, unit
+        unit = float(np.ptp(problem.image)) / _PAPER_RANGE
+        self._epsilon, self._smoothing, self._length = (
+            _PAPER_EPSILON * unit,
+            _SMOOTHING * unit,
+            unit,
+        )
         self._drift = Drift()
 
     def _variation_slope(self, u: Array) -> Array:
-        flux = POTENTIALS["hypersurface"].flux(self.operator, u, self._smoothing)[1]
+        flux = POTENTIALS["hypersurface"].flux(self.operator, u, self._smoothing).field
         return self.operator.adjoint(flux)[0] / self._smoothing
 
     def _analyse(self, image: Array) -> Array:
@@ -189,6 +215,10 @@ class _SteepestDescent(Solver):
         slope = self._variation_slope(self.u) + self.blur.adjoint(
             self.constraint.seen(np.sum(parts, 0))
         )
+        self.u -= self._line_search(slope, start) * slope
+
+    def _line_search(self, slope: Array, start: Array) -> float:
+        """The step along ``-slope``, from where the residual's coefficients are ``start``."""
         change = self._analyse(self.blur.apply(slope))
 
         def descends(length: float, at: Array, by: Array) -> bool:
@@ -200,20 +230,22 @@ class _SteepestDescent(Solver):
             low, high = high, 4 * high
         near = np.abs(start) + high * np.abs(change) > self.constraint.threshold
         start, change = start[near], change[near]
-        for _ in range(60):
+        for _ in range(_MOST_BISECTIONS):
             middle = (low + high) / 2
             low, high = (middle, high) if descends(middle, start, change) else (low, middle)
-            if high - low < 0.02 * high:
+            if high - low < _STEP_ACCURACY * high:
                 break
         self._length = low or self._length
-        self.u -= low * slope
+        return low
 
     def measure(self) -> tuple[float, float]:
         self.constraint.energy(self.blur.apply(self.u))
         self.violation = self.constraint.violation or 0.0
         energy = float(magnitude(self.operator.apply(self.u)).sum(dtype=np.float64))
         drift = self.problem.relative(self._drift(self.iterations, energy), energy, 1.0, 0.0)
-        return energy, max(drift, self.violation * max(0.1, 100 * self.problem.tol))
+        return energy, max(
+            drift, violation_error(self.violation, _VIOLATION_WEIGHT, self.problem.tol)
+        )
 
     def solution(self) -> Array:
         return self.u[self.blur.frame]

@@ -7,21 +7,25 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from napari_tv.core.problem import Finished, Problem, Solver
-from napari_tv.models.base import (
-    Level,
-    Model,
-    is_flat,
-    nonnegative_parameter,
-    parameter,
-    weight_parameter,
-)
-from napari_tv.models.evidence import Evidence
+from napari_tv.models.base import Model, is_flat
 from napari_tv.models.methods.admm import Admm, FitSplit
 from napari_tv.models.methods.primal_dual import PrimalDual, Schedule
-from napari_tv.models.methods.terms import Absolute, Fit, Gaussian, Penalty, Poisson, roughness
+from napari_tv.models.methods.terms import Absolute, Fit, Gaussian, Penalty, Poisson, mean_step
+from napari_tv.models.parameters import Level, nonnegative_parameter, parameter, weight_parameter
+from napari_tv.models.statistics import ImageStatistics
+
+# Fitted: an L1 weight that removes clusters of two or three pixels. Blur has weakened real detail,
+# so the weight falls with the PSF's norm.
+_L1_WEIGHT = 1.3
+_L1_PSF_NORM_POWER = 0.8
+_L1_REACH = 0.2
+
+REACH_PER_WEIGHT = 200
+"""Derived: a seam shifts a flat region of width d by about weight / d, and may by 0.5% of the
+range."""
 
 
-def shortcut(problem: Problem, fit: Fit, weight: float, nonnegative: bool) -> Solver | None:
+def trivial_solution(problem: Problem, fit: Fit, weight: float, nonnegative: bool) -> Solver | None:
     """The answer where the penalty has nothing to do."""
     if not (is_flat(problem) or (weight == 0 and problem.psf is None)):
         return None
@@ -33,7 +37,7 @@ def shortcut(problem: Problem, fit: Fit, weight: float, nonnegative: bool) -> So
 
 def least_weight(problem: Problem, fit: Fit) -> float:
     """A weight too small to matter, which stands in for 0 so that deblurring stays solvable."""
-    return float(np.finfo(problem.image.dtype).eps) * roughness(problem.image) * fit.curvature
+    return float(np.finfo(problem.image.dtype).eps) * mean_step(problem.image) * fit.curvature
 
 
 def minimise(
@@ -71,9 +75,9 @@ class Penalised(Model):
     )
 
     share: ClassVar[float] = 1.0
-    """This model's usual weight, as a share of ROF's."""
+    """This model's usual weight, as a share of ROF's. Fitted for the best PSNR."""
     near: ClassVar[int] = 12
-    """How many pixels away the image matters even under a small weight."""
+    """How many pixels away the image matters even under a small weight. Fitted to tiles' seams."""
     schedules: ClassVar[dict[str, Schedule]]
 
     def __post_init__(self) -> None:
@@ -86,14 +90,13 @@ class Penalised(Model):
     @abstractmethod
     def penalty(self, weight: float) -> Penalty: ...
 
-    def guess(self, evidence: Evidence) -> dict[str, Any]:
-        weight = evidence.weight()
+    def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
+        weight = statistics.weight()
         if self.data_term == "poisson":
-            weight /= max(evidence.brightness, 1e-300)
+            weight /= max(statistics.brightness, 1e-300)
         elif self.data_term == "l1":
-            # Enough to remove clusters of two or three pixels. Blur has weakened real detail.
-            directions = max(sum(scale**2 for scale in evidence.scales), 1)
-            weight = 1.3 * evidence.samples**0.5 / directions * (evidence.sharpness or 1) ** 0.8
+            weight = _L1_WEIGHT * statistics.samples**0.5 / statistics.directions
+            weight *= (statistics.psf_norm or 1) ** _L1_PSF_NORM_POWER
         return {"weight": self.share * weight}
 
     def refined(self) -> str | None:
@@ -102,17 +105,18 @@ class Penalised(Model):
     def coarsened(self, factor: float) -> Self:
         return self.rescaled({"weight": 1 / factor})
 
-    def restraint(self, contrast: float) -> float:
-        return super().restraint(contrast if self.data_term == "gaussian" else 1.0)
+    def relative_weight(self, contrast: float) -> float:
+        return super().relative_weight(contrast if self.data_term == "gaussian" else 1.0)
 
     def reach(self, contrast: float) -> float:
-        # A seam shifts a flat region of width d by about weight / d.
-        units = {"gaussian": 1 / contrast, "poisson": 1.0, "l1": 0.2}[self.data_term]
-        return self.near + 200 * float(np.max(self.weight or 0)) * units
+        units = {"gaussian": 1 / contrast, "poisson": 1.0, "l1": _L1_REACH}[self.data_term]
+        return self.near + REACH_PER_WEIGHT * float(np.max(self.weight or 0)) * units
 
     def fit(self, problem: Problem) -> Fit:
-        if self.data_term != "poisson":
-            return Gaussian(problem) if self.data_term == "gaussian" else Absolute(problem)
+        if self.data_term == "gaussian":
+            return Gaussian(problem)
+        if self.data_term == "l1":
+            return Absolute(problem)
         if (lowest := float(problem.image.min())) < 0:
             raise ValueError(
                 f"data_term='poisson' needs photon counts, but the image has negative values, down "
@@ -124,10 +128,7 @@ class Penalised(Model):
     def solve(self, problem: Problem) -> Solver:
         assert isinstance(self.weight, float)
         fit = self.fit(problem)
-        return shortcut(problem, fit, self.weight, self.nonnegative) or minimise(
-            problem,
-            self.penalty(self.weight),
-            fit,
-            self.nonnegative,
-            self.schedules[self.data_term],
-        )
+        if answer := trivial_solution(problem, fit, self.weight, self.nonnegative):
+            return answer
+        schedule = self.schedules[self.data_term]
+        return minimise(problem, self.penalty(self.weight), fit, self.nonnegative, schedule)

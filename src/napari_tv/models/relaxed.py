@@ -9,18 +9,25 @@ from napari_tv.core.arrays import SPACE, Array
 from napari_tv.core.blur import Laplacian
 from napari_tv.core.differences import gradient, magnitude
 from napari_tv.core.problem import Drift, Problem, Solver
-from napari_tv.models.base import (
+from napari_tv.models.base import Model, refuse
+from napari_tv.models.methods.admm import Admm, FitSplit
+from napari_tv.models.methods.terms import Gaussian, Penalty
+from napari_tv.models.parameters import (
     Level,
-    Model,
     nonnegative_parameter,
-    refuse,
     solver_parameter,
     weight_parameter,
 )
-from napari_tv.models.evidence import Evidence
-from napari_tv.models.methods.admm import Admm, FitSplit
-from napari_tv.models.methods.terms import Gaussian, Penalty
-from napari_tv.models.penalised import least_weight, shortcut
+from napari_tv.models.penalised import least_weight, trivial_solution
+from napari_tv.models.statistics import ImageStatistics
+
+_WEIGHT = 1.3
+"""As a share of ROF's. Fitted for the best PSNR on noisy photographs."""
+_REACH = 48
+"""Chosen: the model is not local, and wider margins hardly hide more of a seam."""
+_LEAST_TRAVEL = 16
+"""Tuned: until iterations² · step is this large, FISTA has barely moved a large image, and its
+drift says nothing."""
 
 
 @dataclass(frozen=True)
@@ -40,14 +47,14 @@ class RelaxedTV(Model):
         super().__post_init__()
         refuse(self.solver, nonnegative=self.nonnegative)
 
-    def guess(self, evidence: Evidence) -> dict[str, Any]:
-        return {"weight": 1.3 * evidence.weight()}
+    def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
+        return {"weight": _WEIGHT * statistics.weight()}
 
     def why_not_local(self) -> str | None:
         return "RelaxedTV inverts the Laplacian of the whole image; ROF and TGV are local"
 
     def reach(self, contrast: float) -> float:
-        return 48
+        return _REACH
 
     def copies(self, axes: int, blurred: bool) -> float:
         return 20 + 5 * axes
@@ -55,7 +62,7 @@ class RelaxedTV(Model):
     def solve(self, problem: Problem) -> Solver:
         assert isinstance(self.weight, float)
         fit = Gaussian(problem)
-        if answer := shortcut(problem, fit, self.weight, self.nonnegative):
+        if answer := trivial_solution(problem, fit, self.weight, self.nonnegative):
             return answer
         weight = max(self.weight, least_weight(problem, fit))
         if self.solver == "fista":
@@ -77,13 +84,13 @@ class _RelaxedAdmm(Admm):
         self._laplacian = Laplacian(scene, problem.axes(scene), problem.periodic, self.offset.dtype)
         self._inverse_laplacian = self._laplacian.inverse(0, 1)
 
-    def pull_of_penalty(self) -> Array:
-        force = super().pull_of_penalty()
+    def update_penalty_split(self) -> Array:
+        adjoint = super().update_penalty_split()
         np.multiply(self.target, self._exists, out=self.offset)
         potential, scene = self.operator.adjoint(self.offset), self.blur.window
         potential[scene] = self._laplacian.filter(potential[scene], self._inverse_laplacian)
         self.offset -= self.operator.apply(potential)
-        return force
+        return adjoint
 
 
 class _Fista(Solver):
@@ -110,9 +117,10 @@ class _Fista(Solver):
         return scene - mean, (residual - mean) * valid
 
     def step(self) -> None:
-        pull = self.blur.adjoint(self._scene(self._ahead)[1])
+        _, residual = self._scene(self._ahead)
+        slope = self.blur.adjoint(residual)
         moved = self._ahead - self._step * self.operator.apply(
-            self._laplacian.filter(pull, self._inverse)
+            self._laplacian.filter(slope, self._inverse)
         )
         cut = self._step * self.weight
         moved *= 1 - cut / np.maximum(magnitude(moved), cut)
@@ -121,13 +129,14 @@ class _Fista(Solver):
         self.p, self._t = moved, t
 
     def measure(self) -> tuple[float, float]:
-        energy = 0.5 * self.fit.total(np.square(self._scene(self.p)[1]))
+        _, residual = self._scene(self.p)
+        energy = 0.5 * self.fit.total(np.square(residual))
         energy += self.weight * float(magnitude(self.p).sum(dtype=np.float64))
         drift = self._drift(self.iterations, energy)
-        # Steps are so short that a large image barely moves at first.
-        if self.iterations**2 * self._step < 16:
+        if self.iterations**2 * self._step < _LEAST_TRAVEL:
             drift = max(drift, energy)
         return energy, self.problem.relative(drift, energy, self.weight)
 
     def solution(self) -> Array:
-        return self._scene(self.p)[0][self.blur.frame]
+        scene, _ = self._scene(self.p)
+        return scene[self.blur.frame]

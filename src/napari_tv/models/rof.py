@@ -8,12 +8,13 @@ import numpy as np
 from napari_tv.core.arrays import SPACE, Array
 from napari_tv.core.differences import gradient
 from napari_tv.core.problem import Finished, Problem, Solver
-from napari_tv.models.base import Level, is_flat, parameter, refuse, solver_parameter
+from napari_tv.models.base import is_flat, refuse
 from napari_tv.models.methods import dual
 from napari_tv.models.methods.constrained import ConstrainedRof, WeightSearch
 from napari_tv.models.methods.fused_rof import FusedRof
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Penalty
+from napari_tv.models.parameters import Level, parameter, solver_parameter
 from napari_tv.models.penalised import Penalised
 
 
@@ -40,9 +41,9 @@ class ROF(Penalised):
     title = "ROF: total variation"
     near = 6
     schedules: ClassVar = {
-        "gaussian": Schedule(1.7, 0.33, 1.1),
-        "poisson": Schedule(1.5, 0.1, 1.3),
-        "l1": Schedule(0.6, 0.02, 1.3),
+        "gaussian": Schedule(start=1.7, slope=0.33, power=1.1),
+        "poisson": Schedule(start=1.5, slope=0.1, power=1.3),
+        "l1": Schedule(start=0.6, slope=0.02, power=1.3),
     }
 
     def __post_init__(self) -> None:
@@ -70,13 +71,17 @@ class ROF(Penalised):
         return Penalty(gradient, weight)
 
     def copies(self, axes: int, blurred: bool) -> float:
-        plain = self.solver == "auto" and self.data_term == "gaussian" and not self.nonnegative
-        return 18 + 2 * axes if blurred or self.sigma else (2 if plain else 10) + max(axes, 2)
+        if blurred or self.sigma:
+            return 18 + 2 * axes
+        return (2 if self._is_plain else 10) + max(axes, 2)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.solver == "auto" and self.data_term == "gaussian" and not self.nonnegative
 
     def _is_fused(self, problem: Problem) -> bool:
         special = problem.periodic or problem.psf is not None or problem.valid is not None
-        plain = self.solver == "auto" and self.data_term == "gaussian" and not self.nonnegative
-        return plain and not special and bool(problem.axes())
+        return self._is_plain and not special and bool(problem.axes())
 
     def solve_stack(self, problem: Problem, images: Array) -> Solver | None:
         if not (self.weight and self._is_fused(problem)):

@@ -5,10 +5,11 @@ from typing import ClassVar
 
 from napari_tv.core.differences import hessian
 from napari_tv.core.problem import Problem, Solver
-from napari_tv.models.base import is_flat, refuse, solver_parameter
+from napari_tv.models.base import is_flat, refuse
 from napari_tv.models.methods import dual
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Penalty
+from napari_tv.models.parameters import solver_parameter
 from napari_tv.models.penalised import Penalised
 
 
@@ -25,9 +26,9 @@ class SecondOrderTV(Penalised):
     title = "Second-order TV"
     share = 0.5
     schedules: ClassVar = {
-        "gaussian": Schedule(2.6, 0.25, 1.2),
-        "poisson": Schedule(2.5, 0.12, 1.3),
-        "l1": Schedule(0.9, 0.03, 1.3),
+        "gaussian": Schedule(start=2.6, slope=0.25, power=1.2),
+        "poisson": Schedule(start=2.5, slope=0.12, power=1.3),
+        "l1": Schedule(start=0.9, slope=0.03, power=1.3),
     }
 
     def __post_init__(self) -> None:

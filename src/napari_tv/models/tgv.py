@@ -5,10 +5,14 @@ from functools import partial
 from typing import ClassVar
 
 from napari_tv.core.differences import generalised
-from napari_tv.models.base import parameter
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Penalty
+from napari_tv.models.parameters import parameter
 from napari_tv.models.penalised import Penalised
+
+# Tuned for the fewest iterations. They balance the steps of u and w: see ``generalised``.
+_FIELD_UNIT = 0.5
+_SECOND_ORDER_GAIN = 2.2
 
 
 @dataclass(frozen=True)
@@ -29,13 +33,16 @@ class TGV(Penalised):
     title = "TGV: edges without staircases"
     near = 20
     schedules: ClassVar = {
-        "gaussian": Schedule(2.3, 0.25, 1.05),
-        "poisson": Schedule(1.0, 0.3, 1.0),
-        "l1": Schedule(0.5, 0.15, 1.0),
+        "gaussian": Schedule(start=2.3, slope=0.25, power=1.05),
+        "poisson": Schedule(start=1.0, slope=0.3, power=1.0),
+        "l1": Schedule(start=0.5, slope=0.15, power=1.0),
     }
 
     def penalty(self, weight: float) -> Penalty:
-        return Penalty(partial(generalised, ratio=self.ratio, unit=0.5, gain=2.2), weight)
+        return Penalty(
+            partial(generalised, ratio=self.ratio, unit=_FIELD_UNIT, gain=_SECOND_ORDER_GAIN),
+            weight,
+        )
 
     def coarsened(self, factor: float) -> "TGV":
         return self.rescaled({"weight": 1 / factor, "ratio": 1 / factor})

@@ -1,1 +1,1 @@
-"""From an array and its settings to a result: axes, validation, noise, stopping, tiling."""
+"""One data set in memory: axes, validation, automatic parameters, the run and its result."""

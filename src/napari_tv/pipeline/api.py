@@ -5,9 +5,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from napari_tv.core.noise import Noise
 from napari_tv.models.base import Model
-from napari_tv.pipeline import noise, sampling
+from napari_tv.noise.estimate import estimate
+from napari_tv.noise.model import Noise
+from napari_tv.pipeline import sampling
 from napari_tv.pipeline.axes import Layout
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
@@ -86,4 +87,4 @@ def estimate_noise(image: Any, axes: str | None = None) -> Noise:
         image = as_image(image)
     check_image(image)
     layout = Layout.of(tuple(image.shape), axes)
-    return noise.estimate(sampling.crops(image, layout, None), len(layout.spatial))
+    return estimate(sampling.crops(image, layout, None), len(layout.spatial))

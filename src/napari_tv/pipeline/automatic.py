@@ -11,10 +11,10 @@ from scipy import ndimage
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array
-from napari_tv.core.noise import Noise
 from napari_tv.models.base import Model
-from napari_tv.models.evidence import Evidence
-from napari_tv.pipeline import noise as noise_estimate
+from napari_tv.models.statistics import ImageStatistics
+from napari_tv.noise.estimate import estimate
+from napari_tv.noise.model import Noise
 from napari_tv.pipeline import sampling
 from napari_tv.pipeline.axes import Layout
 from napari_tv.pipeline.setup import Setup
@@ -27,7 +27,7 @@ _PROBE = 0.25
 _STEP = 1.5
 
 
-class Survey:
+class DataSample:
     """A sample of a data set, which may be lazy, and its noise: read once, when first needed."""
 
     def __init__(self, array: Any, layout: Layout) -> None:
@@ -37,7 +37,7 @@ class Survey:
     def _look(self, channel: int) -> tuple[Array, Noise]:
         if channel not in self._channels:
             images = sampling.crops(self.array, self.layout, channel)
-            found = noise_estimate.estimate(images, len(self.layout.spatial))
+            found = estimate(images, len(self.layout.spatial))
             self._channels[channel] = _patches(images), found
         return self._channels[channel]
 
@@ -69,7 +69,7 @@ def _choose(patches: Array, noise: Noise, model: Model, setup: Setup) -> Model:
     if setup.psf is not None and patches.size and not given:
         # Deblurring needs some regularisation, however clean the image is.
         noise = replace(noise, sigma=max(noise.sigma, 1e-4 * float(np.ptp(patches))))
-    names, guesses = model.unset(), model.guess(_evidence(patches, noise, setup))
+    names, guesses = model.unset(), model.guess(_statistics(patches, noise, setup))
     model = replace(model, **{name: guesses[name] for name in names})
     name = model.refined()
     if name in names and getattr(model, name) and setup.psf is None and patches.size >= 256:
@@ -95,7 +95,7 @@ def _patches(images: Sequence[Array]) -> Array:
     return patches[tuple(nearest)][finite.mean(axis=(1, 2, 3, 4)) >= finite.mean()]
 
 
-def _evidence(patches: Array, noise: Noise, setup: Setup) -> Evidence:
+def _statistics(patches: Array, noise: Noise, setup: Setup) -> ImageStatistics:
     layout = setup.layout
     sides = (1, 1, 1, *(layout.shape[axis] for axis in layout.spatial))[-3:]
     detail = 0.0
@@ -104,12 +104,12 @@ def _evidence(patches: Array, noise: Noise, setup: Setup) -> Evidence:
         long_axes = [axis for axis in (3, 4) if patches.shape[axis] > 4]
         steps = [np.moveaxis(smooth, axis, 0) for axis in long_axes]
         detail = float(np.mean([np.abs(s[4:] - s[:-4]).mean() / 4 for s in steps] or 0))
-    return Evidence(
+    return ImageStatistics(
         noise=noise,
         detail=detail,
         brightness=float(patches.mean()) if patches.size else 0.0,
         peak=float(np.abs(patches).max(initial=0)),
-        sharpness=None if setup.psf is None else float(np.linalg.norm(setup.psf)),
+        psf_norm=None if setup.psf is None else float(np.linalg.norm(setup.psf)),
         scales=tuple(scale for scale, side in zip(setup.scales, sides, strict=True) if side > 1),
         samples=layout.colours,
         size=layout.pixels,

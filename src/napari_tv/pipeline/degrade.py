@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_tv.core.arrays import Array
-from napari_tv.models.base import Parameter
+from napari_tv.models.parameters import Parameter
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.setup import Setup, as_image
 

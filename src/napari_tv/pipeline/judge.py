@@ -9,8 +9,8 @@ import numpy as np
 from napari_tv import metrics
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, figure
-from napari_tv.core.noise import Noise
 from napari_tv.models import HalfQuadratic
+from napari_tv.noise.model import Noise
 from napari_tv.pipeline import sampling
 from napari_tv.pipeline.axes import Layout
 from napari_tv.pipeline.degrade import reblur

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_tv import psf as psfs
 from napari_tv.core.arrays import Array
 from napari_tv.models import Adaptive
 from napari_tv.models.base import Model
+from napari_tv.psf.checks import checked
 
 BOUNDARIES = ("open", "periodic")
 
@@ -61,7 +61,7 @@ class Recipe(Mapping[str, Any]):
         if self.spacing is not None:
             object.__setattr__(self, "spacing", _check_spacing(self.spacing))
         if self.psf is not None:
-            object.__setattr__(self, "psf", psfs.checked(self.psf))
+            object.__setattr__(self, "psf", checked(self.psf))
 
     @classmethod
     def of(cls, model: Model | None, *others: Any) -> "Recipe":

@@ -10,10 +10,10 @@ import numpy as np
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array
-from napari_tv.core.pace import Pace
 from napari_tv.core.problem import Solver
+from napari_tv.core.step_log import StepLog
 from napari_tv.pipeline import memory
-from napari_tv.pipeline.automatic import Survey
+from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import History, Result
 from napari_tv.pipeline.setup import Setup, as_image, is_lazy
@@ -29,21 +29,25 @@ class Run:
     """Checks its arguments at once, and computes as ``steps`` is consumed.
 
     With ``previous``, a run on the same pixels, solvers start from where that one's last stood.
-    With ``pace``, the run of a single image follows it, or records it if it is empty.
+    With ``step_log``, the run of a single image follows it, or records it if it is empty.
     """
 
     def __init__(
-        self, image: Any, recipe: Recipe, previous: "Run | None" = None, pace: Pace | None = None
+        self,
+        image: Any,
+        recipe: Recipe,
+        previous: "Run | None" = None,
+        step_log: StepLog | None = None,
     ) -> None:
         image = image if is_lazy(image) else as_image(image)
         self.setup = Setup(image, recipe)
         memory.check(self.setup)
         self.image, self.model = as_image(image), recipe.model
-        self._pace = pace
+        self._step_log = step_log
         # The rehearsal met the tolerance. A tile that goes on alone shows a seam, above all in
         # deblurring, so it does that only if it is far behind.
         leeway = 10 if self.setup.psf is None else 50
-        self._tol = recipe.tol * (leeway if pace and pace.iterations else 1)
+        self._tol = recipe.tol * (leeway if step_log and step_log.iterations else 1)
         self.progress = 0.0
         self.finished = False
         self.solver: Solver | None = None
@@ -92,14 +96,14 @@ class Run:
                             continue
                 for member in members:
                     problem = setup.problem(images[member])
-                    if self._pace is not None:
-                        problem = replace(problem, pace=self._pace)
+                    if self._step_log is not None:
+                        problem = replace(problem, step_log=self._step_log)
                     yield member, model.solve(problem), problem.valid is not None
 
     def steps(self) -> Iterator[None]:
         """Compute, and pause after each measurement. ``finished`` is true in the last pause."""
         clock, recipe, tol = time.perf_counter(), self.setup.recipe, self._tol
-        self.model = Survey(self.image, self.setup.layout).resolve(self.setup)
+        self.model = DataSample(self.image, self.setup.layout).resolve(self.setup)
         total, done = math.prod(self._images.shape[:-4]), 0
         for index, solver, missing in self._jobs():
             self._index, self.solver, self._missing, seconds = index, solver, missing, 0.0
@@ -107,7 +111,7 @@ class Run:
                 solver.resume(self._previous)
                 self._previous = None
             count = math.prod(self._images[self._index].shape[:-4])
-            least = self._pace.iterations if self._pace else 0
+            least = self._step_log.iterations if self._step_log else 0
             for energy, error, last in converge(solver, tol, recipe.max_iter, least):
                 seconds += time.perf_counter() - clock
                 self._rows.append((solver.iterations, seconds, energy, error))

@@ -1,4 +1,4 @@
-"""The parts of a data set from which its automatic parameters are settled.
+"""The parts of a data set from which its automatic parameters are resolved.
 
 The choice depends on the shape alone, so a lazy array gives the same parameters as one in memory.
 """

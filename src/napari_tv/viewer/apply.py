@@ -13,8 +13,8 @@ from napari.utils.notifications import show_error
 from vispy import app
 
 from napari_tv.models.base import Model
-from napari_tv.pipeline.excerpt import Study
 from napari_tv.pipeline.recipe import Recipe
+from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer import source
 from napari_tv.viewer.layers import Writer
 from napari_tv.viewer.restoration import Restoration
@@ -127,7 +127,7 @@ def apply(
     restoration = Restoration(
         viewer,
         layer,
-        Study(image.data, recipe.axes),
+        Dataset(image.data, recipe.axes),
         recipe,
         Writer(viewer, "result"),
         output if path is None else Path(path),

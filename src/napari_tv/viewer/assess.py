@@ -12,9 +12,9 @@ from napari.layers import Image
 from napari_tv.core.arrays import Array
 from napari_tv.models import HalfQuadratic
 from napari_tv.pipeline import judge
-from napari_tv.pipeline.excerpt import Excerpt, Study
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
+from napari_tv.tiles.excerpt import Dataset, Excerpt
 from napari_tv.viewer import layers, source
 from napari_tv.viewer.region import Region
 from napari_tv.viewer.task import Action, Task
@@ -23,10 +23,10 @@ from napari_tv.viewer.task import Action, Task
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """``result`` is the restoration of ``image``: the whole layer, or an excerpt round a region.
-    ``recipe`` is settled, and for the whole layer."""
+    ``recipe`` is resolved, and for the whole layer."""
 
     source: Image
-    study: Study
+    dataset: Dataset
     recipe: Recipe
     image: Array
     result: Result
@@ -49,18 +49,18 @@ def _removed(outcome: Outcome) -> list[str]:
     if outcome.region and outcome.region.level:
         return ["Zoom in to full resolution to compare what was removed with the noise."]
     result, first = outcome.result, outcome.excerpt.channel if outcome.excerpt else 0
-    count = dict(zip(outcome.study.layout.axes, outcome.image.shape, strict=True)).get("C", 1)
+    count = dict(zip(outcome.dataset.layout.axes, outcome.image.shape, strict=True)).get("C", 1)
     return [
         f"Channel {k}: " * (count > 1)
-        + str(judge.removed(outcome.image, result, outcome.study.survey.noise(first + k), k))
+        + str(judge.removed(outcome.image, result, outcome.dataset.sample.noise(first + k), k))
         for k in range(count)
     ]
 
 
 def _scores(outcome: Outcome, arrays: list[Any]) -> str:
     shape, seen = tuple(arrays[0].shape), outcome.region
-    if shape != outcome.study.layout.shape:
-        return f"The reference has shape {shape}, but the image {outcome.study.layout.shape}."
+    if shape != outcome.dataset.layout.shape:
+        return f"The reference has shape {shape}, but the image {outcome.dataset.layout.shape}."
     if seen and seen.level:
         return "Zoom in to full resolution for scores."
     reference = np.asarray(arrays[0][seen.box] if seen else arrays[0])

@@ -9,8 +9,8 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_tv.io import recipes
+from napari_tv.io.formats.raw import FileArray
 from napari_tv.io.image import StoredImage
-from napari_tv.io.raw import FileArray
 from napari_tv.pipeline import memory
 from napari_tv.pipeline.setup import is_lazy
 

@@ -11,9 +11,9 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_tv.core.arrays import Array
-from napari_tv.pipeline.excerpt import Study
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.run import Run
+from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer import region, source
 from napari_tv.viewer.assess import Outcome
 from napari_tv.viewer.layers import Writer
@@ -32,12 +32,12 @@ class Preview:
         self._asked: Any = None
         self._last: tuple[Any, Run] | None = None
 
-    def request(self, layer: Image, study: Study, recipe: Recipe) -> Task | None:
+    def request(self, layer: Image, dataset: Dataset, recipe: Recipe) -> Task | None:
         """Drop any older work and start on this, unless it is what was asked last."""
         seen = region.visible(self.viewer, layer)
-        if self._asked == (study, seen, recipe):
+        if self._asked == (dataset, seen, recipe):
             return None
-        self._asked, older, asked_at = (study, seen, recipe), self._task, time.perf_counter()
+        self._asked, older, asked_at = (dataset, seen, recipe), self._task, time.perf_counter()
         level = source.levels(layer)[seen.level]
         if older:
             older.cancel()
@@ -49,16 +49,16 @@ class Preview:
             if older:
                 older.join()
                 older = None
-            settled = study.settle(recipe)
-            excerpt = study.excerpt(settled, level, seen.box)
-            key = study, seen.level, excerpt.window
+            resolved = dataset.resolve(recipe)
+            excerpt = dataset.excerpt(resolved, level, seen.box)
+            key = dataset, seen.level, excerpt.window
             previous = self._last[1] if self._last and self._last[0] == key else None
             run = Run(previous.image if previous else excerpt.read(level), excerpt.recipe, previous)
             for result in run.snapshots(_INTERVAL):
                 self._last = key, run
                 task.post("picture", partial(self._show, layer, seen, result.image[excerpt.inner]))
             seconds = time.perf_counter() - asked_at
-            outcome = Outcome(layer, study, settled, run.image, result, seconds, seen, excerpt)
+            outcome = Outcome(layer, dataset, resolved, run.image, result, seconds, seen, excerpt)
             task.post("outcome", partial(self._shown, outcome))
 
         self._task = Task(work, self._wake).start()
@@ -89,7 +89,7 @@ class Sweep:
     def start(
         self,
         layer: Image,
-        study: Study,
+        dataset: Dataset,
         recipe: Recipe,
         name: str,
         ends: Sequence[float],
@@ -105,13 +105,13 @@ class Sweep:
         def work(task: Task) -> None:
             pictures, span = [], ends
             if not span:
-                if not (now := np.max(getattr(study.settle(recipe).model, name) or 0)):
+                if not (now := np.max(getattr(dataset.resolve(recipe).model, name) or 0)):
                     raise ValueError(f"{name} has no value to sweep round. Give the two ends.")
                 span = now / 4, now * 4
             values = [float(f"{value:.3g}") for value in np.geomspace(span[0], span[1], count)]
             for value in values:
                 varied = replace(recipe, model=replace(recipe.model, **{name: value}))
-                excerpt = study.excerpt(study.settle(varied), level, seen.box)
+                excerpt = dataset.excerpt(dataset.resolve(varied), level, seen.box)
                 pictures.append(
                     Run(excerpt.read(level), excerpt.recipe).complete().image[excerpt.inner]
                 )

@@ -14,12 +14,12 @@ from napari.layers import Image
 from napari_tv.io import files, recipes
 from napari_tv.io.jobs import Inputs, Job
 from napari_tv.pipeline import memory
-from napari_tv.pipeline.excerpt import Study, coarsened
-from napari_tv.pipeline.lazy import restore_lazy
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.run import Run
 from napari_tv.pipeline.setup import Setup, is_lazy
+from napari_tv.tiles.excerpt import Dataset, coarsened
+from napari_tv.tiles.lazy import restore_lazy
 from napari_tv.viewer import plot, source
 from napari_tv.viewer.assess import Outcome, summary
 from napari_tv.viewer.layers import Writer
@@ -41,28 +41,28 @@ class Restoration:
         self,
         viewer: ViewerModel,
         layer: Image,
-        study: Study,
+        dataset: Dataset,
         recipe: Recipe,
         writer: Writer,
         output: str | Path,
         plotted: bool,
         wake: Action = lambda: None,
     ) -> None:
-        self.viewer, self.source, self.study, self.recipe = viewer, layer, study, recipe
+        self.viewer, self.source, self.dataset, self.recipe = viewer, layer, dataset, recipe
         self.writer, self._output = writer, output
         self._plot, self._plotted = plot.Plot.of(viewer), plotted
         self._title, self._image = type(recipe.model).__name__, source.describe(layer)
-        self.settled: Recipe | None = None
+        self.resolved: Recipe | None = None
         self.snapshot: Result | None = None
         self.outcome: Outcome | None = None
         self.status = "Starting…"
         self._run: Run | None = None
         self._share, self._started = 0.0, time.perf_counter()
-        setup = Setup(study.data, recipe)
+        setup = Setup(dataset.data, recipe)
         if isinstance(output, Path):
             self._job = self._plan(output)
         elif output == "memory":
-            memory.check(setup, _LIVE_COPIES + is_lazy(study.data))
+            memory.check(setup, _LIVE_COPIES + is_lazy(dataset.data))
         ways: dict[object, Any] = {"memory": self._in_memory, "lazy": self._lazily}
         self.task = Task(ways.get(output, self._to_disk), wake)
 
@@ -71,7 +71,7 @@ class Restoration:
             raise FileExistsError(f"{target} exists. Choose another name.")
         if self.source.source.path:
             Inputs([Path(self.source.source.path)]).check(target)
-        data = self.study.data
+        data = self.dataset.data
         # Only a dask array's name tells that its pixels are the same as in an earlier run.
         origin = data.name if isinstance(data, da.Array) else f"{self.source.unique_id} {id(data)}"
         return Job(self._image, origin, target, self.recipe)
@@ -111,9 +111,9 @@ class Restoration:
             self.status = f"Cancelled after {self.status}" if self.snapshot else "Cancelled"
 
     def _in_memory(self, task: Task) -> None:
-        settled = self.study.settle(self.recipe)
-        metadata = {recipes.KEY: recipes.encode(settled)}
-        self._run = run = Run(self.study.data, settled)
+        resolved = self.dataset.resolve(self.recipe)
+        metadata = {recipes.KEY: recipes.encode(resolved)}
+        self._run = run = Run(self.dataset.data, resolved)
         create = self._plotted
         for result in run.snapshots(_INTERVAL):
             seconds = time.perf_counter() - self._started
@@ -121,11 +121,11 @@ class Restoration:
             task.post(("lines", create), partial(self._plot.draw_lines, create))
             task.post(("labels", create), partial(self._plot.draw_labels, create))
             create = False
-        outcome = Outcome(self.source, self.study, settled, run.image, result, seconds)
+        outcome = Outcome(self.source, self.dataset, resolved, run.image, result, seconds)
         task.post("end", partial(self._conclude, outcome))
 
     def _show(self, result: Result, seconds: float, metadata: dict[str, Any]) -> None:
-        self.snapshot, self.settled, self.status = result, result.recipe, summary(result, seconds)
+        self.snapshot, self.resolved, self.status = result, result.recipe, summary(result, seconds)
         state = {"converged": result.converged, "iterations": result.iterations}
         self.writer.show(self.source, result.image, self._title, metadata=metadata | state)
         self._plot.record(self.source, plot.label(result.model), result.history)
@@ -136,7 +136,7 @@ class Restoration:
         self.status = f"{verdict}: {self.status}"
 
     def _present(self, arrays: list[Any], recipe: Recipe, status: str) -> None:
-        self.settled, self.status, self._share = recipe, status, 1.0
+        self.resolved, self.status, self._share = recipe, status, 1.0
         data = arrays if len(arrays) > 1 else arrays[0]
         self.writer.show(
             self.source, data, self._title, metadata={recipes.KEY: recipes.encode(recipe)}
@@ -144,13 +144,15 @@ class Restoration:
         self.writer.raise_up()
 
     def _lazily(self, task: Task) -> None:
-        settled, arrays = self.study.settle(self.recipe), []
-        tile = [16 if letter == "Z" else 1024 for letter in Setup(self.study.data, settled).letters]
-        for level in (self.study.data, *self._image.levels):
-            factors = np.divide(self.study.data.shape, level.shape).tolist()
-            arrays.append(restore_lazy(level, **coarsened(settled, factors), tile=tile))
+        resolved, arrays = self.dataset.resolve(self.recipe), []
+        tile = [
+            16 if letter == "Z" else 1024 for letter in Setup(self.dataset.data, resolved).letters
+        ]
+        for level in (self.dataset.data, *self._image.levels):
+            factors = np.divide(self.dataset.data.shape, level.shape).tolist()
+            arrays.append(restore_lazy(level, **coarsened(resolved, factors), tile=tile))
         status = "The result is computed as you look at it."
-        task.post("layer", partial(self._present, arrays, settled, status))
+        task.post("layer", partial(self._present, arrays, resolved, status))
 
     def _to_disk(self, task: Task) -> None:
         self.status = f"Writing {self._job.target.name}…"
@@ -158,7 +160,7 @@ class Restoration:
         written, order = files.read_image(report.path), self._job.order
         arrays = [written.data, *written.levels]
         if len(written.axes) < len(order):  # A TIFF is read without its axes of length 1.
-            shape = [self.study.data.shape[axis] for axis in order]
+            shape = [self.dataset.data.shape[axis] for axis in order]
             arrays = [
                 da.from_array(written.data, getattr(written.data, "chunks", -1)).reshape(shape)
             ]

@@ -38,15 +38,15 @@ class DegradeWidget(Dock):
         self.arrange([self.source.widget, self.psf.widget, self._form], [self.run])
 
     def _start(self) -> None:
-        layer, study = self.source.layer, self.source.study()
-        blur = {"psf": self.psf.get(), "axes": study.layout.axes, "boundary": self.boundary.value}
+        layer, dataset = self.source.layer, self.source.dataset()
+        blur = {"psf": self.psf.get(), "axes": dataset.layout.axes, "boundary": self.boundary.value}
         noise: dict[str, Any] = {name: field.get() or 0.0 for name, field in self.levels.items()}
         noise["seed"] = self.seed.value
-        memory.check(Setup(study.data, Recipe(**blur)), 2)
+        memory.check(Setup(dataset.data, Recipe(**blur)), 2)
         self.writer.begin(layer)
 
         def work(task: Task) -> None:
-            image = degrade(study.data, **blur, **noise)
+            image = degrade(dataset.data, **blur, **noise)
             task.post("layer", partial(self.writer.show, layer, image, "degraded", metadata=noise))
 
         self.worker.cancel()

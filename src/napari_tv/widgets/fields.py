@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QComboBox, QLabel, QSizePolicy, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 from napari_tv.core.arrays import figure
-from napari_tv.core.noise import Noise
+from napari_tv.noise.model import Noise
 from napari_tv.viewer import layers
 
 _STEPS = 600

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from magicgui import widgets as mw
 
-from napari_tv.core.noise import Noise
-from napari_tv.models.base import Model, Parameter
+from napari_tv.models.base import Model
+from napari_tv.models.parameters import Parameter
+from napari_tv.noise.model import Noise
 from napari_tv.widgets.fields import Field, Level, NoiseField, choice, column, stack
 
 

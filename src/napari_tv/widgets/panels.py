@@ -7,7 +7,8 @@ import numpy as np
 from magicgui import widgets as mw
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_tv.io import recipes, script
+from napari_tv.io import recipe_files, script
+from napari_tv.io.atomic import write_whole
 from napari_tv.models import HalfQuadratic
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.viewer import chart, layers, opening, source
@@ -115,12 +116,12 @@ class SweepPanel:
 
     def _start(self) -> None:
         dock, name, count = self._dock, self.name.value, self.count.value
-        layer, study, recipe = dock.source.layer, dock.source.study(), dock.recipe()
+        layer, dataset, recipe = dock.source.layer, dock.source.dataset(), dock.recipe()
         ends = self.ends.get("from, to")
         if ends and (len(ends) != 2 or not 0 < min(ends) <= max(ends) < np.inf):
             raise ValueError(f"A sweep needs two numbers above 0, not {self.ends.value!r}.")
         dock.live.value = False
-        task = self.sweep.start(layer, study, recipe, name, ends, count, dock.worker.wake)
+        task = self.sweep.start(layer, dataset, recipe, name, ends, count, dock.worker.wake)
         dock.occupy(task, lambda: (self.sweep.progress, f"Sweeping {name}…"), self._swept)
 
     def _swept(self) -> str:
@@ -186,7 +187,7 @@ class ComparePanel:
             raise ValueError("There is nothing to save yet: press Run first.")
         if path := ask_path(self._dock, suffix):
             content = chart.as_csv(self.plot.curves) if suffix == ".csv" else self.plot.picture()
-            recipes.write_whole(path, content)
+            write_whole(path, content)
 
 
 class RecipePanel:
@@ -202,22 +203,22 @@ class RecipePanel:
         self.widget = row(self.save, self.load, self.copy)
         dock.on_click(self.save, self._save)
         dock.on_click(self.load, self._load)
-        dock.on_click(self.copy, lambda: dock.settle(self._copy))
+        dock.on_click(self.copy, lambda: dock.resolve(self._copy))
 
     def _save(self) -> None:
         self._dock.recipe()
         if path := ask_path(self._dock, ".json"):
 
             def save(recipe: Recipe) -> None:
-                recipes.save_recipe(path, recipe)
+                recipe_files.save_recipe(path, recipe)
                 self._dock.status.value = f"Saved {path.name}."
 
-            self._dock.settle(save)
+            self._dock.resolve(save)
 
     def _load(self) -> None:
         name, _ = QFileDialog.getOpenFileName(self._dock, "Load a recipe", "", "*.json;;*")
         if name:
-            self._dock.put(recipes.load_recipe(name))
+            self._dock.put(recipe_files.load_recipe(name))
             self._dock.status.value = f"Loaded {Path(name).name}."
 
     def _copy(self, recipe: Recipe) -> None:

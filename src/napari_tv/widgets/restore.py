@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 from magicgui import widgets as mw
 from qtpy.QtCore import QTimer
 
-from napari_tv.core.noise import Noise
 from napari_tv.models import MODELS, Adaptive
 from napari_tv.models.base import Model
+from napari_tv.noise.model import Noise
 from napari_tv.pipeline.recipe import Recipe
-from napari_tv.pipeline.warmup import warm
 from napari_tv.viewer import plot, source
 from napari_tv.viewer.assess import Outcome, summary
 from napari_tv.viewer.layers import Writer
 from napari_tv.viewer.preview import Preview
 from napari_tv.viewer.restoration import Restoration
 from napari_tv.viewer.task import Task
+from napari_tv.viewer.warmup import warm
 from napari_tv.widgets import panels
 from napari_tv.widgets.dock import Dock
 from napari_tv.widgets.fields import button, choice, column, folded, note, row, stack
@@ -34,11 +34,11 @@ class RestoreWidget(Dock):
         self.preview = Preview(self.viewer, self.worker.wake, self._previewed)
         self.restoration: Restoration | None = None
         self._busy: Task | None = None
-        self._survey: Task | None = None
+        self._preparation: Task | None = None
         self._report: Callable[[], tuple[float, str]] = lambda: (0.0, "")
         self._forms: dict[type[Model], ModelForm] = {}
         self._ticker = QTimer(self, interval=100, timeout=self._tick)
-        self._settler = QTimer(self, interval=0, singleShot=True, timeout=self._look)
+        self._preparer = QTimer(self, interval=0, singleShot=True, timeout=self._look)
         self._follower = QTimer(self, interval=0, singleShot=True, timeout=self._follow)
 
         self.model = choice(
@@ -98,7 +98,7 @@ class RestoreWidget(Dock):
         return self._forms[kind]
 
     def recipe(self) -> Recipe:
-        axes, spacing = self.source.study().layout.axes, self.source.steps()
+        axes, spacing = self.source.dataset().layout.axes, self.source.steps()
         return Recipe(self.form.get(), self.psf.get(), axes, spacing, **self.settings.get())
 
     def put(self, recipe: Recipe) -> None:
@@ -111,7 +111,7 @@ class RestoreWidget(Dock):
             image = source.describe(self.source.layer)
             recipe = image.adapted(recipe)
             self.source.put(image.relabelled(recipe.axes, recipe.spacing))
-        self._settler.start()
+        self._preparer.start()
         self.changed()
 
     # The model and the image
@@ -123,7 +123,7 @@ class RestoreWidget(Dock):
             form.rare.setVisible(form is current)
         self.judge.fit_to(current.kind)
         self.sweep.name.reset_choices()
-        self._settler.start()
+        self._preparer.start()
         self.changed()
 
     def _scale(self, form: ModelForm) -> None:
@@ -141,28 +141,28 @@ class RestoreWidget(Dock):
                 self.settings.output.value = "lazy" if source.is_on_demand(layer) else "memory"
             self.noise.value = ""
             self.judge.judge(None)
-            self._settler.start()
+            self._preparer.start()
         self.changed()
 
     def _look(self) -> None:
         """In the background: estimate the noise, and compile the kernels that Run will need."""
-        if self._survey:
-            self._survey.cancel()
+        if self._preparation:
+            self._preparation.cancel()
         try:
-            study = self.source.study()
+            dataset = self.source.dataset()
         except ValueError:
-            study = None
+            dataset = None
         kind = self.model.value
 
         def work(task: Task) -> None:
-            if study:
-                found = tuple(map(study.survey.noise, range(study.layout.length("C"))))
+            if dataset:
+                found = tuple(map(dataset.sample.noise, range(dataset.layout.length("C"))))
                 task.post("noise", partial(self._show_noise, found))
             plot.warm()
-            warm(kind(), study.layout if study else None)
+            warm(kind(), dataset.layout if dataset else None)
 
         task = Task(work, self.worker.wake).start()
-        self._survey = self.worker.watch(
+        self._preparation = self.worker.watch(
             task, lambda error: setattr(self.noise, "value", str(error))
         )
 
@@ -173,23 +173,23 @@ class RestoreWidget(Dock):
         if "noise" in self.form.fields:
             self.form.fields["noise"].suggest(found)
 
-    def settle(self, then: Callable[[Recipe], None], recipe: Recipe | None = None) -> None:
+    def resolve(self, then: Callable[[Recipe], None], recipe: Recipe | None = None) -> None:
         """Fill in the automatic values of a recipe, by default the form's, in the background."""
-        study, recipe = self.source.study(), recipe or self.recipe()
+        dataset, recipe = self.source.dataset(), recipe or self.recipe()
         task = Task(
-            lambda task: task.post("", partial(then, study.settle(recipe))), self.worker.wake
+            lambda task: task.post("", partial(then, dataset.resolve(recipe))), self.worker.wake
         )
         self.worker.watch(task.start(), self.fail)
 
     def _fill(self) -> None:
-        def fill(settled: Recipe) -> None:
-            if type(settled.model) is self.form.kind:
-                self.form.put(settled.model)
+        def fill(resolved: Recipe) -> None:
+            if type(resolved.model) is self.form.kind:
+                self.form.put(resolved.model)
                 self.status.value = "The form holds the estimated values."
                 self.changed()
 
         self.form.forget()
-        self.settle(fill)
+        self.resolve(fill)
 
     # The preview
 
@@ -217,7 +217,7 @@ class RestoreWidget(Dock):
             return
         tell = partial(setattr, self.status, "value")
         try:
-            task = self.preview.request(self.source.layer, self.source.study(), self.recipe())
+            task = self.preview.request(self.source.layer, self.source.dataset(), self.recipe())
         except (TypeError, ValueError) as error:  # No notifications while the user is typing.
             self.preview.pause()
             tell(str(error))
@@ -237,7 +237,7 @@ class RestoreWidget(Dock):
         self.restoration = restoration = Restoration(
             self.viewer,
             self.source.layer,
-            self.source.study(),
+            self.source.dataset(),
             self.recipe(),
             self.writer,
             self.settings.target(),
@@ -248,8 +248,8 @@ class RestoreWidget(Dock):
         self.judge.judge(None)
 
         def conclude() -> str:
-            if restoration.settled and restoration.source is self.source.choice.value:
-                self.form.suggest(restoration.settled.model)
+            if restoration.resolved and restoration.source is self.source.choice.value:
+                self.form.suggest(restoration.resolved.model)
                 self.judge.judge(restoration.outcome)
             return restoration.status
 
@@ -292,7 +292,7 @@ class RestoreWidget(Dock):
 
     def stop(self) -> None:
         self.live.value = False
-        self._settler.stop()
+        self._preparer.stop()
         super().stop()
 
 

@@ -7,7 +7,7 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_tv.io.image import StoredImage, convert, symbol
-from napari_tv.pipeline.excerpt import Study
+from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer import source
 from napari_tv.widgets.fields import Numbers, column, layer_choice
 
@@ -21,7 +21,7 @@ class SourceForm:
     def __init__(self, viewer: ViewerModel, changed: Callable[[bool], None]) -> None:
         self._changed, self._quiet = changed, False
         self._followed: Image | None = None
-        self._study: tuple[str, Study] | None = None
+        self._dataset: tuple[str, Dataset] | None = None
         self.choice = layer_choice(
             viewer, SOURCES, False, label="image", tooltip="The layer to work on."
         )
@@ -57,10 +57,10 @@ class SourceForm:
     def release(self) -> None:
         for name in _WATCHED if self._followed else ():
             getattr(self._followed.events, name).disconnect(self._read)  # type: ignore[union-attr]
-        self._followed = self._study = None
+        self._followed = self._dataset = None
 
     def _read(self, event: object = None) -> None:
-        layer, self._study = self._followed, None
+        layer, self._dataset = self._followed, None
         same_axes = (
             getattr(event, "type", "") == "data"
             and layer
@@ -96,11 +96,11 @@ class SourceForm:
         if not self._quiet:
             self._changed(False)
 
-    def study(self) -> Study:
+    def dataset(self) -> Dataset:
         axes = self.axes.value.strip()
-        if self._study is None or self._study[0] != axes:
-            self._study = axes, Study(source.levels(self.layer)[0], axes)
-        return self._study[1]
+        if self._dataset is None or self._dataset[0] != axes:
+            self._dataset = axes, Dataset(source.levels(self.layer)[0], axes)
+        return self._dataset[1]
 
     def steps(self) -> list[float] | None:
         return self.spacing.get("spacing") or None

@@ -11,13 +11,34 @@ from typing import Any
 
 import numpy as np
 
-from napari_tv.core import stencil_kernels, threads
+from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.blur import Blur
-from napari_tv.core.problem import Drift, Problem, Solver
-from napari_tv.models.methods.terms import Absolute, Fit, Gaussian, Penalty, roughness
+from napari_tv.core.kernels import stencils
+from napari_tv.core.problem import DRIFT_WINDOW, Drift, Problem, Solver
+from napari_tv.models.methods.terms import Absolute, Fit, Gaussian, Penalty, mean_step
 
-RELAX = 1.8
+# Tuned for the fewest iterations on the deblurring cases of benchmarks/speed.py and solvers.py.
+RELAX = 1.8  # Over-relaxation, which must stay below 2.
+_FIT_RHO = 0.8
+_ABSOLUTE_FIT_RHO = 4.0
+_NONNEGATIVE_RHO = 0.3
+_PENALTY_RHO = 0.8  # At first. It grows as the power below of 1 + iterations / the period.
+_RHO_GROWTH_PERIOD = 10
+_RHO_GROWTH_POWER = 0.2
+_LEAST_DIFFERENCE = 0.01  # Of the image's mean step: it bounds rho as the iterate turns flat.
+_STRIDE = 4
+_STRIDE_GROWS_EVERY = 40
+_LONGEST_STRIDE = 100
+_SIDE_BY_SIDE = range((1 << 14) + 1, 1 << 21)  # Sizes at which two transforms take a thread each.
+
+_MOST_VIOLATION = 0.01
+"""Chosen: however loose the tolerance, a larger violation of a constraint does not pass."""
+
+
+def violation_error(violation: float, weight: float, tol: float) -> float:
+    """What a constraint's violation counts in the error that is compared with ``tol``."""
+    return violation * max(weight, tol / _MOST_VIOLATION)
 
 
 class Split(ABC):
@@ -28,7 +49,7 @@ class Split(ABC):
     constant = False
     """Whether ``update`` always returns the same, so that it needs no prediction."""
     violation: float | None = None
-    strictness = 1.0
+    violation_weight = 1.0
     """What a violation counts in the error."""
 
     @abstractmethod
@@ -81,8 +102,8 @@ class FitSplit(Pointwise):
 
     def retune(self, rho: float) -> None:
         if not self.constant:
-            boost = 4.0 if isinstance(self._fit, Absolute) else 0.8
-            self.set_rho(boost * (self.curvature * min(self.curvature, rho)) ** 0.5)
+            factor = _ABSOLUTE_FIT_RHO if isinstance(self._fit, Absolute) else _FIT_RHO
+            self.set_rho(factor * (self.curvature * min(self.curvature, rho)) ** 0.5)
 
     def energy(self, prediction: Array) -> float:
         return self._fit.energy(prediction)
@@ -110,15 +131,15 @@ class Admm(Solver):
         self.fields[0] = blur.extend(start)
         self.offset = penalty.offset(self.operator)
         self.target, self.dual = self.operator.new_components(), self.operator.new_components()
-        self._force = self.operator.new_fields()
+        self._adjoint = self.operator.new_fields()
         self._positive: Pointwise | None = None
         if nonnegative:
             self._positive = Pointwise(self.fields[0], (...,), lambda v, _: np.maximum(v, 0))
-        self._roughness = roughness(problem.image)
-        self._drift = Drift(1 / 3)
+        self._mean_step = mean_step(problem.image)
+        self._drift = Drift(DRIFT_WINDOW)
         self._eliminate()
         self.rho = 1.0
-        self._retune(self._roughness)
+        self._retune(self._mean_step)
         self._prediction: Array | None = None
 
     def _eliminate(self) -> None:
@@ -135,16 +156,18 @@ class Admm(Solver):
 
     def _retune(self, typical: float) -> None:
         """Choose rho so that the shrinkage is in proportion to a ``typical`` difference."""
-        typical = self.problem.pace.agree("typical", max(typical, 0.01 * self._roughness))
-        boldness = 0.8 * (1 + self.iterations / 10) ** 0.2
-        rho = boldness * self.penalty.weight / typical
+        typical = self.problem.step_log.shared(
+            "typical", max(typical, _LEAST_DIFFERENCE * self._mean_step)
+        )
+        factor = _PENALTY_RHO * (1 + self.iterations / _RHO_GROWTH_PERIOD) ** _RHO_GROWTH_POWER
+        rho = factor * self.penalty.weight / typical
         self.target += (1 - self.rho / rho) * self.dual
         self.dual *= self.rho / rho
         self.rho, self._tuned_at = rho, self.iterations
         self.data.retune(rho)
         system = self.data.rho * self.blur.power() + rho * np.maximum(self._stiffness, 0)
         if self._positive:
-            self._positive.set_rho(0.3 * rho)
+            self._positive.set_rho(_NONNEGATIVE_RHO * rho)
             system += self._positive.rho
         self._gain = rho / system
         transfer = 1.0 if self.blur.transfer is None else self.blur.transfer.conj()
@@ -152,7 +175,7 @@ class Admm(Solver):
         self._data_spectrum: Array | None = None
 
     def stride(self) -> int:
-        return min(4 + self.iterations // 40 * 4, 100)
+        return min(_STRIDE * (1 + self.iterations // _STRIDE_GROWS_EVERY), _LONGEST_STRIDE)
 
     def _predict(self) -> Array:
         image, transfer, fourier = self.fields[0], self.blur.transfer, self.blur.fourier
@@ -160,12 +183,12 @@ class Admm(Solver):
             image.copy() if transfer is None else fourier.inverse(fourier.forward(image) * transfer)
         )
 
-    def pull_of_penalty(self) -> Array:
+    def update_penalty_split(self) -> Array:
         """Update the penalty's split, and return Aᵀ of its target."""
         operator, real = self.operator, self.operator.dtype.type
         radius = self.penalty.weight / self.rho
         operator.each_row(
-            stencil_kernels.split,
+            stencils.split,
             self.fields,
             self.target,
             self.dual,
@@ -174,13 +197,15 @@ class Admm(Solver):
             real(RELAX if self.iterations else 1),
             real(1 / (1 + self.penalty.huber / radius)),
         )
-        return operator.adjoint(self.target, self._force)
+        return operator.adjoint(self.target, self._adjoint)
 
     def _penalty_part(self) -> Array:
-        force = self.pull_of_penalty()
+        adjoint = self.update_penalty_split()
         if self._positive:
-            force[0] += self._positive.rho / self.rho * self._positive.update(self.fields[0].copy())
-        spectra = self.blur.fourier.forward(force)
+            adjoint[0] += (
+                self._positive.rho / self.rho * self._positive.update(self.fields[0].copy())
+            )
+        spectra = self.blur.fourier.forward(adjoint)
         if len(spectra) > 1:
             spectra[0] -= (self._coupling.conj()[:, None] * spectra[1:]).sum(axis=0)
         spectra[0] *= self._gain
@@ -198,7 +223,7 @@ class Admm(Solver):
         if (
             self.data.constant
             or self.data.violation is not None
-            or not 1 << 14 < self.fields[0].size < 1 << 21
+            or self.fields[0].size not in _SIDE_BY_SIDE
         ):
             return [first(), second()]
         return threads.run(lambda task: task(), [first, second])
@@ -230,8 +255,8 @@ class Admm(Solver):
         error = self.problem.relative(gap, energy, self.penalty.weight, self.data.curvature)
         self.violation = self.data.violation
         if self.violation is not None:
-            # However loose the tolerance, a violation above 1% does not pass.
-            error = max(error, self.violation * max(self.data.strictness, 100 * self.problem.tol))
+            excess = violation_error(self.violation, self.data.violation_weight, self.problem.tol)
+            error = max(error, excess)
         if self.iterations >= 2 * self._tuned_at:
             self._retune(cost / self.penalty.weight / self.fields[0].size)
         return energy, error

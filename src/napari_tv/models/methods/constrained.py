@@ -1,6 +1,7 @@
 """The least total variation within a given distance of the data."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +10,24 @@ from napari_tv.core.blur import Blur
 from napari_tv.core.differences import gradient, magnitude
 from napari_tv.core.problem import Problem
 from napari_tv.models.methods.admm import Admm, Pointwise
-from napari_tv.models.methods.fused_rof import FusedRof
+from napari_tv.models.methods.fused_rof import PASS, FusedRof
 from napari_tv.models.methods.terms import Gaussian, Penalty
+
+# Tuned for the fewest iterations on the constrained cases of benchmarks/solvers.py.
+_BALL_RHO = 2
+_FIRST_SLOPE = 0.6  # Of log(fit) against log(weight).
+_SLOPE_FALL = 3  # The most that one secant may divide the slope by.
+_LONGEST_LOG_STEP = 1.5
+_STRIDE_GROWS_EVERY = 60
+_MOST_PASSES = 20
+_SLACK_OF_TOL = 0.3  # The search aims inside the constraint, by this share of the tolerance
+_MOST_SLACK = 0.1  # and at most this share of the constraint.
 
 
 class Ball(Pointwise):
     """The constraint mean((Ku − f)²) ≤ σ²."""
 
-    strictness = 3.0  # The variation changes by a few times the relative change of σ.
+    violation_weight = 3.0  # The variation changes by a few times the relative change of σ.
 
     def __init__(self, problem: Problem, blur: Blur, sigma: float) -> None:
         super().__init__(blur.extend(problem.image), blur.frame, self.project)
@@ -35,7 +46,7 @@ class Ball(Pointwise):
         self._multiplier = (
             self.rho * dot(self._dual, self._dual) ** 0.5 / self.radius or self._multiplier
         )
-        self.set_rho(2 * (self._multiplier * min(self._multiplier, rho)) ** 0.5)
+        self.set_rho(_BALL_RHO * (self._multiplier * min(self._multiplier, rho)) ** 0.5)
 
     def energy(self, prediction: Array) -> float:
         self.violation = max(self._distance(prediction) / self.radius - 1, 0)
@@ -65,9 +76,17 @@ class ConstrainedRof(Admm):
         variation, _ = self.penalty.measure(
             self.operator, self.offset, self.solution()[None], self.dual
         )
-        force = self.rho * self.operator.adjoint(self.dual)[0]
-        bound = dot(force, self.problem.image) - self._ball.radius * dot(force, force) ** 0.5
+        adjoint_dual = self.rho * self.operator.adjoint(self.dual)[0]
+        bound = (
+            dot(adjoint_dual, self.problem.image)
+            - self._ball.radius * dot(adjoint_dual, adjoint_dual) ** 0.5
+        )
         return variation, self.problem.relative(variation - bound, variation, 1.0, 0.0)
+
+
+class _Trial(NamedTuple):
+    log_weight: float
+    log_fit: float
 
 
 class WeightSearch(FusedRof):
@@ -80,12 +99,12 @@ class WeightSearch(FusedRof):
         super().__init__(problem, problem.image[None], sigma, single=True)
         self._operator = problem.operator(gradient(problem.axes()))
         self._allowed = 0.5 * sigma**2 * problem.image.size
-        self._feasible, self._slope = problem.image, 0.6
-        self._tried: tuple[float, float] | None = None
+        self._feasible, self._slope = problem.image, _FIRST_SLOPE
+        self._tried: _Trial | None = None
         self.violation = 0.0
 
     def stride(self) -> int:
-        return 12 * min(1 + (self.iterations + self._lead) // 60, 20)
+        return PASS * min(1 + (self.iterations + self._lead) // _STRIDE_GROWS_EVERY, _MOST_PASSES)
 
     def measure(self) -> tuple[float, float]:
         energy, gap = self._sums[0].sum(axis=1).tolist()
@@ -94,7 +113,9 @@ class WeightSearch(FusedRof):
         fit = 0.5 * dot(removed, removed)
         self._feasible, variation = self.u[0], (energy - fit) / self.weight
         # Aim just inside: pulling an iterate back to the constraint brings noise back with it.
-        aim = self._allowed - min(0.3 * self.problem.tol * (energy - fit), 0.1 * self._allowed)
+        aim = self._allowed - min(
+            _SLACK_OF_TOL * self.problem.tol * (energy - fit), _MOST_SLACK * self._allowed
+        )
         if fit > self._allowed:
             removed *= (self._allowed / fit) ** 0.5
             self._feasible = np.add(removed, data, out=removed)
@@ -107,11 +128,12 @@ class WeightSearch(FusedRof):
     def _retune(self, fit: float, aim: float) -> None:
         """In logarithms, the fit rises with the weight at a slope between 0 and 2."""
         weight = math.log(self.weight)
-        if self._tried and weight != self._tried[0]:
-            slope = (fit - self._tried[1]) / (weight - self._tried[0])
-            self._slope = min(max(slope, self._slope / 3), 2)
-        self._tried = weight, fit
-        self.weight *= math.exp(min(max((aim - fit) / self._slope, -1.5), 1.5))
+        if self._tried and weight != self._tried.log_weight:
+            slope = (fit - self._tried.log_fit) / (weight - self._tried.log_weight)
+            self._slope = min(max(slope, self._slope / _SLOPE_FALL), 2)
+        self._tried = _Trial(weight, fit)
+        change = (aim - fit) / self._slope
+        self.weight *= math.exp(min(max(change, -_LONGEST_LOG_STEP), _LONGEST_LOG_STEP))
         # Late steps are too short to follow a new weight: go back half-way in their schedule.
         self._lead = (self.iterations + self._lead) // 2 - self.iterations
 

@@ -7,7 +7,9 @@ from napari_tv.core.differences import magnitude
 from napari_tv.core.problem import Problem, Solver
 from napari_tv.models.methods.terms import Penalty
 
-NAMES = ("projection", "chambolle")
+_STEP_BOUNDS = {"projection": 1.98, "chambolle": 1.0}
+"""Derived, in units of 1/‖A‖²: the projection converges below 2, and Chambolle's proof covers 1."""
+NAMES = tuple(_STEP_BOUNDS)
 
 
 class DualDescent(Solver):
@@ -27,14 +29,13 @@ class DualDescent(Solver):
         self.p = self.operator.new_components()
         valid = 1.0 if problem.valid is None else float(problem.valid.mean())
         self._radius = None if sigma is None else sigma * float(np.sqrt(valid * problem.image.size))
-        # The projection converges for steps below 2/‖A‖², Chambolle's proof covers up to 1/‖A‖².
-        self._step = (1.98 if name == "projection" else 1.0) / self.operator.norm_squared()
+        self._step = _STEP_BOUNDS[name] / self.operator.norm_squared()
 
     def solution(self) -> Array:
-        force = self.operator.adjoint(self.p)[0]
-        if self._radius is not None and force.any():
-            self.weight = self._radius / dot(force, force) ** 0.5
-        return self.problem.image - self.weight * force
+        adjoint_dual = self.operator.adjoint(self.p)[0]
+        if self._radius is not None and adjoint_dual.any():
+            self.weight = self._radius / dot(adjoint_dual, adjoint_dual) ** 0.5
+        return self.problem.image - self.weight * adjoint_dual
 
     def step(self) -> None:
         ascent = self.operator.apply(self.solution())

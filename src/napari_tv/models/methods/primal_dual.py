@@ -6,15 +6,26 @@ from functools import partial
 
 import numpy as np
 
-from napari_tv.core import stencil_kernels
 from napari_tv.core.arrays import Array, aligned_copy, read_only
-from napari_tv.core.problem import Drift, Problem, Solver
+from napari_tv.core.kernels import stencils
+from napari_tv.core.problem import DRIFT_WINDOW, Drift, Problem, Solver
 from napari_tv.models.methods.terms import Fit, Gaussian, Penalty, gaussian_gap
+
+# Tuned for the least time to the tolerance, on the cases of benchmarks/speed.py.
+_STRIDE = 8  # Iterations between measurements are multiples of this: one pass over memory.
+_STRIDE_GROWS_EVERY = 48
+_LONGEST_STRIDE = 256
+_SLOWDOWN_FROM = 50  # Without strong convexity, the steps fall more slowly from this iteration on.
+_SLOWDOWN_POWER = 0.4
+_STEEPEST_GROWTH = 0.7
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The primal step at iteration k is 1 / (start + slope · k ** power), over the curvature."""
+    """The primal step at iteration k is 1 / (start + slope · k ** power), over the curvature.
+
+    Each model's are tuned for the fewest iterations on noisy photographs.
+    """
 
     start: float
     slope: float
@@ -43,24 +54,24 @@ class PrimalDual(Solver):
         self._offset = penalty.offset(self.operator)
         self._norm = self.operator.norm_squared()
         self._certified = isinstance(fit, Gaussian) and len(self.fields) == 1
-        self._drift, self._error = Drift(1 / 3), 0.0
+        self._drift, self._error = Drift(DRIFT_WINDOW), 0.0
 
     def stride(self) -> int:
         k = self.iterations
-        wanted = 8 + k // 48 * 8
         if self._certified and k:
-            wanted = 8 * math.ceil(
-                min(max(self.problem.remaining(k, self._error), 8, k / 8), k) / 8
-            )
-        return min(wanted, 256, self.operator.longest_stride())
+            needed = max(self.problem.remaining(k, self._error), _STRIDE, k / _STRIDE)
+            passes = math.ceil(min(needed, k) / _STRIDE)
+        else:
+            passes = 1 + k // _STRIDE_GROWS_EVERY
+        return min(passes * _STRIDE, _LONGEST_STRIDE, self.operator.longest_stride())
 
     def _steps(self, count: int) -> Array:
         """For each half-step its size, and the dual's damping or the primal's extrapolation."""
         k, schedule = self.iterations + np.arange(count + 1.0), self.schedule
         if not self._certified:
             # Only strong convexity allows steps that fall as fast as 1/k for ever.
-            k /= (1 + (k / 50) ** 2) ** 0.4
-        growth = np.minimum(schedule.slope * k**schedule.power, 0.7 * k)
+            k /= (1 + (k / _SLOWDOWN_FROM) ** 2) ** _SLOWDOWN_POWER
+        growth = np.minimum(schedule.slope * k**schedule.power, _STEEPEST_GROWTH * k)
         primal = 1 / (self.fit.curvature * (schedule.start + growth))
         dual = 1 / (self._norm * primal[:-1])
         damping = 1 / (1 + dual * self.penalty.huber / self.penalty.weight)
@@ -71,14 +82,16 @@ class PrimalDual(Solver):
         operator, real = self.operator, self.operator.dtype.type
         lowest = 0 if self.nonnegative else np.finfo(real).min
         kernel = partial(
-            stencil_kernels.primal_dual,
+            stencils.primal_dual,
             self.fields.reshape(-1),
             self.ahead.reshape(-1),
             self.dual.reshape(-1),
             operator.forward_table,
             operator.adjoint_table,
             self.penalty.arguments(operator, self._offset, self.penalty.weight),
-            (read_only(self.fit.data), self.fit.kind, real(self.fit.background), real(lowest)),
+            stencils.DataTerm(
+                read_only(self.fit.data), self.fit.kind, real(self.fit.background), real(lowest)
+            ),
             operator.shape,
         )
         operator.sweep(kernel, self._steps(count))
@@ -89,8 +102,8 @@ class PrimalDual(Solver):
         energy, gap = self.penalty.measure(self.operator, self._offset, self.fields, self.dual)
         energy += self.fit.energy(image)
         if self._certified:
-            force = self.operator.adjoint(self.dual)[0]
-            gap += gaussian_gap(image, self.fit.data, force, self.nonnegative)
+            adjoint_dual = self.operator.adjoint(self.dual)[0]
+            gap += gaussian_gap(image, self.fit.data, adjoint_dual, self.nonnegative)
         else:
             gap = max(gap, self._drift(self.iterations, energy))
         self._error = self.problem.relative(gap, energy, self.penalty.weight, self.fit.curvature)

@@ -2,33 +2,55 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_tv.core import potential_kernels
 from napari_tv.core.arrays import Array, aligned, dot, read_only
 from napari_tv.core.blur import Laplacian
 from napari_tv.core.differences import Operator, gradient
+from napari_tv.core.kernels import potentials
 from napari_tv.core.problem import Drift, Problem, Solver
+
+# Chosen: the outer iteration makes up for an inexact linear solve.
+_CG_REDUCTION = 1e-4  # Of the squared residual.
+_CG_ITERATIONS = 100
+_LEAST_STRIDE = 4  # A measurement costs about as much as an accelerated step.
+
+
+class Flux(NamedTuple):
+    """Σφ, ψ·∇u and ψ, at t = |∇u| / edge."""
+
+    cost: float
+    field: Array
+    psi: Array
+
+
+class Evaluation(NamedTuple):
+    energy: float
+    gradient: Array
+    psi: Array
 
 
 @dataclass(frozen=True)
 class Potential:
     kind: int
-    bend: float
+    max_curvature: float
     """The largest second derivative, which is also ψ(0)."""
     convex: bool
 
-    def arguments(self, operator: Operator, edge: float) -> tuple[Array, object, int]:
+    def arguments(self, operator: Operator, edge: float) -> potentials.ScaledPotential:
         """The potential as the kernels take it."""
-        return operator.flags, operator.dtype.type(edge), self.kind
+        return potentials.ScaledPotential(operator.flags, operator.dtype.type(edge), self.kind)
 
-    def flux(self, operator: Operator, image: Array, edge: float) -> tuple[float, Array, Array]:
-        """Σφ, ψ·∇u and ψ, at t = |∇u| / edge."""
+    def flux(self, operator: Operator, image: Array, edge: float) -> Flux:
         out = np.empty((len(operator.components), *operator.shape), operator.dtype)
-        psi, sums = np.empty((1, *operator.shape[1:]), operator.dtype), np.zeros(operator.shape[2])
+        psi, sums = (
+            np.empty((1, *operator.shape[1:]), operator.dtype),
+            np.zeros(operator.shape.height),
+        )
         operator.each_row(
-            potential_kernels.flux,
+            potentials.flux,
             np.ascontiguousarray(image),
             out,
             psi,
@@ -36,13 +58,13 @@ class Potential:
             self.arguments(operator, edge),
             sums,
         )
-        return float(sums.sum()), out, psi
+        return Flux(float(sums.sum()), out, psi)
 
 
 POTENTIALS = {
-    "hypersurface": Potential(potential_kernels.HYPERSURFACE, 1.0, convex=True),
-    "geman-mcclure": Potential(potential_kernels.GEMAN_MCCLURE, 2.0, convex=False),
-    "huber": Potential(potential_kernels.HUBER, 1.0, convex=True),
+    "hypersurface": Potential(potentials.HYPERSURFACE, 1.0, convex=True),
+    "geman-mcclure": Potential(potentials.GEMAN_MCCLURE, 2.0, convex=False),
+    "huber": Potential(potentials.HUBER, 1.0, convex=True),
 }
 
 
@@ -65,28 +87,27 @@ class Descent(Solver):
         self.seen = problem.valid if blurred else None
         self.u = blur.extend(problem.image)
         self.stiffness = weight / edge
-        bend = potential.bend * self.stiffness * self.operator.norm_squared()
-        self.lipschitz = float(np.max(blur.power())) + bend
+        max_curvature = potential.max_curvature * self.stiffness * self.operator.norm_squared()
+        self.lipschitz = float(np.max(blur.power())) + max_curvature
         counted = blur.scene if blurred or problem.valid is None else problem.valid
-        self._idle = int(counted.size - counted.sum()) * (
-            potential.kind == potential_kernels.HYPERSURFACE
-        )
+        self._cost_of_absent = 0  # Of the pixels that do not count, where the kernel adds φ(0).
+        if potential.kind == potentials.HYPERSURFACE:
+            self._cost_of_absent = int(counted.size - counted.sum())
         self._drift = Drift()
 
     def observe(self, residual: Array) -> Array:
         return residual if self.seen is None else residual * self.seen
 
-    def evaluate(self, u: Array) -> tuple[float, Array, Array]:
-        """The energy, its gradient, and ψ."""
+    def evaluate(self, u: Array) -> Evaluation:
         residual = self.observe(self.blur.apply(u) - self.problem.image)
         cost, flux, psi = self.potential.flux(self.operator, u, self.edge)
         slope = self.operator.adjoint(flux)[0]
         slope *= self.stiffness
         slope += self.blur.adjoint(residual)
-        return self._energy(cost, dot(residual, residual)), slope, psi
+        return Evaluation(self._energy(cost, dot(residual, residual)), slope, psi)
 
     def _energy(self, cost: float, squared_residual: float) -> float:
-        return 0.5 * squared_residual + self.weight * self.edge * (cost - self._idle)
+        return 0.5 * squared_residual + self.weight * self.edge * (cost - self._cost_of_absent)
 
     def direction(self, slope: Array) -> Array:
         """The step to the minimum of a quadratic that lies above the energy."""
@@ -94,13 +115,13 @@ class Descent(Solver):
         return slope
 
     def step(self) -> None:
-        self.u -= self.direction(self.evaluate(self.u)[1])
+        self.u -= self.direction(self.evaluate(self.u).gradient)
 
     def measure(self) -> tuple[float, float]:
         energy, slope, _ = self.evaluate(self.u)
-        return self._verdict(energy, dot(slope, slope))
+        return self._energy_and_error(energy, dot(slope, slope))
 
-    def _verdict(self, energy: float, squared_slope: float) -> tuple[float, float]:
+    def _energy_and_error(self, energy: float, squared_slope: float) -> tuple[float, float]:
         gap = self._drift(self.iterations, energy)
         if self.certifies and self.problem.psf is None:
             gap = max(0.5 * squared_slope, 0 if self.potential.convex else gap)
@@ -120,7 +141,9 @@ class Additive(Descent):
         super().__init__(problem, weight, edge, potential)
         grid, wraps = self.blur.grid, problem.periodic or problem.psf is not None
         self._system = Laplacian(grid, problem.axes(grid), wraps, self.u.dtype)
-        self._inverse = self._system.inverse(self.blur.power(), potential.bend * self.stiffness)
+        self._inverse = self._system.inverse(
+            self.blur.power(), potential.max_curvature * self.stiffness
+        )
 
     def direction(self, slope: Array) -> Array:
         return self._system.filter(slope, self._inverse)
@@ -132,8 +155,8 @@ class Multiplicative(Descent):
     def step(self) -> None:
         _, residual, psi = self.evaluate(self.u)
         direction, size = residual.copy(), dot(residual, residual)
-        enough = 1e-4 * size
-        for _ in range(100):
+        enough = _CG_REDUCTION * size
+        for _ in range(_CG_ITERATIONS):
             product = self.blur.adjoint(self.observe(self.blur.apply(direction)))
             product = (
                 product
@@ -154,7 +177,7 @@ class Nesterov(Descent):
         k = self.iterations
         if k == 0:
             self._ahead, self._summed = self.u.copy(), self.u.copy()
-        move = self.direction(self.evaluate(self._ahead)[1])
+        move = self.direction(self.evaluate(self._ahead).gradient)
         self.u = self._ahead - move
         self._summed -= (k + 1) / 2 * move
         self._ahead = (2 * self._summed + (k + 1) * self.u) / (k + 3)
@@ -167,57 +190,62 @@ class Momentum(Descent):
         super().__init__(problem, weight, edge, potential)
         self._ahead = aligned(self.u.shape, self.u.dtype)
         self._fluxes = self.operator.new_components()
-        self._run, self._last = 0, np.inf
+        self._since_restart, self._last_energy = 0, np.inf
 
     def stride(self) -> int:
-        return min(max(4, super().stride()), self.operator.longest_stride())
+        return min(max(_LEAST_STRIDE, super().stride()), self.operator.longest_stride())
 
-    def _sweep(self, ahead: Array, leaps: Array, sums: Array) -> None:
+    def _sweep(self, ahead: Array, extrapolations: Array, sums: Array) -> None:
         operator, real = self.operator, self.operator.dtype.type
         kernel = partial(
-            potential_kernels.momentum,
+            potentials.momentum,
             self.u.reshape(-1),
             ahead.reshape(-1),
             self._fluxes.reshape(-1),
             operator.forward_table,
             operator.adjoint_table,
             self.potential.arguments(operator, self.edge),
-            (read_only(self.problem.image), real(self.stiffness), real(1 / self.lipschitz)),
+            potentials.GradientStep(
+                read_only(self.problem.image), real(self.stiffness), real(1 / self.lipschitz)
+            ),
             operator.shape,
             sums,
         )
-        operator.sweep(kernel, np.repeat(leaps, 2).astype(real))
+        operator.sweep(kernel, np.repeat(extrapolations, 2).astype(real))
 
     def advance(self, count: int) -> None:
-        if self._run == 0:
+        if self._since_restart == 0:
             self._ahead[...] = self.u
-        run = self._run + 1.0 + np.arange(count)
+        run = self._since_restart + 1.0 + np.arange(count)
         self._sweep(self._ahead, run / (run + 3), np.zeros((0, 0)))
-        self._run += count
+        self._since_restart += count
         self.iterations += count
 
     def measure(self) -> tuple[float, float]:
-        sums = np.zeros((3, self.operator.shape[2]))
+        sums = np.zeros((3, self.operator.shape.height))
         self._sweep(self.u, np.zeros(1), sums)
         cost, residual, slope = sums.sum(axis=1).tolist()
         energy = self._energy(cost, residual)
-        self._run, self._last = self._run * (energy < self._last), energy
-        return self._verdict(energy, slope)
+        if energy >= self._last_energy:
+            self._since_restart = 0
+        self._last_energy = energy
+        return self._energy_and_error(energy, slope)
 
 
 class AdditiveMomentum(Additive):
     """With a PSF, plain gradients are too slow, so the additive step is the one accelerated."""
 
     def stride(self) -> int:
-        return max(4, super().stride())
+        return max(_LEAST_STRIDE, super().stride())
 
     def step(self) -> None:
         if self.iterations == 0:
-            self._ahead, self._run, self._last = self.u.copy(), 0, np.inf
+            self._ahead, self._since_restart, self._last_energy = self.u.copy(), 0, np.inf
         energy, slope, _ = self.evaluate(self._ahead)
-        self._run, self._last = (self._run + 1) * (energy < self._last), energy
+        self._since_restart = self._since_restart + 1 if energy < self._last_energy else 0
+        self._last_energy = energy
         self._ahead -= self.direction(slope)
         self.u -= self._ahead
-        self.u *= -self._run / (self._run + 3)
+        self.u *= -self._since_restart / (self._since_restart + 3)
         self.u += self._ahead
         self.u, self._ahead = self._ahead, self.u

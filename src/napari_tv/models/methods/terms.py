@@ -7,10 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import kl_div
 
-from napari_tv.core import stencil_kernels
 from napari_tv.core.arrays import Array, dot
 from napari_tv.core.differences import Operator, Stencil
+from napari_tv.core.kernels import stencils
 from napari_tv.core.problem import Problem
+
+_LEAST_RATE = 1e-6
+"""Chosen: an early iterate may predict no light where some was seen. It is taken to predict this
+share of it, which keeps its energy finite."""
 
 
 class Fit(ABC):
@@ -40,7 +44,7 @@ class Fit(ABC):
 
 
 class Gaussian(Fit):
-    kind = stencil_kernels.GAUSSIAN
+    kind = stencils.GAUSSIAN
 
     def _prox(self, value: Array, step: float) -> Array:
         return value + (self.data - value) * (step / (1 + step))
@@ -52,13 +56,13 @@ class Gaussian(Fit):
 class Poisson(Fit):
     """The Kullback–Leibler divergence of prediction + background from the counts."""
 
-    kind = stencil_kernels.POISSON
+    kind = stencils.POISSON
 
     def __init__(self, problem: Problem, background: float) -> None:
         super().__init__(problem)
         self.background = background
         mean = max(float(self.data.mean(dtype=np.float64)), background, 1e-30)
-        self.curvature = problem.pace.agree("curvature", 1 / mean)
+        self.curvature = problem.step_log.shared("curvature", 1 / mean)
 
     def _prox(self, value: Array, step: float) -> Array:
         half = 0.5 * (value + (self.background - step))
@@ -68,17 +72,16 @@ class Poisson(Fit):
         return np.where(half > 0, half + root, small) - self.background
 
     def energy(self, prediction: Array) -> float:
-        # An early iterate may predict no light where some was seen; keep its energy finite.
-        rate = np.maximum(prediction + self.background, 1e-6 * self.data, dtype=np.float64)
+        rate = np.maximum(prediction + self.background, _LEAST_RATE * self.data, dtype=np.float64)
         return self.total(kl_div(self.data, rate))
 
 
 class Absolute(Fit):
-    kind = stencil_kernels.ABSOLUTE
+    kind = stencils.ABSOLUTE
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.curvature = problem.pace.agree("curvature", 1 / roughness(self.data))
+        self.curvature = problem.step_log.shared("curvature", 1 / mean_step(self.data))
 
     def _prox(self, value: Array, step: float) -> Array:
         return value + np.clip(self.data - value, -step, step)
@@ -87,7 +90,7 @@ class Absolute(Fit):
         return self.total(np.abs(prediction - self.data))
 
 
-def roughness(image: Array) -> float:
+def mean_step(image: Array) -> float:
     """The mean step between neighbours along the longest axis; positive even on a flat image."""
     steps = np.abs(np.diff(image, axis=1 + int(np.argmax(image.shape[1:]))))
     mean = float(steps.mean()) if steps.size else 0.0
@@ -110,21 +113,21 @@ class Penalty:
         if not self.constant:
             return np.empty(0, operator.dtype)
         offset = operator.new_components()
-        offset[-1] = self.constant / np.sqrt(operator.shape[0])
+        offset[-1] = self.constant / np.sqrt(operator.shape.samples)
         return offset
 
-    def arguments(self, operator: Operator, offset: Array, scale: float) -> tuple[Array, ...]:
+    def arguments(self, operator: Operator, offset: Array, scale: float) -> stencils.Norms:
         """The penalty as the stencil kernels take it, with the weight replaced by ``scale``."""
         radii = (operator.weights * scale).astype(operator.dtype)
-        return operator.flags, operator.bounds, radii, offset.reshape(-1)
+        return stencils.Norms(operator.flags, operator.bounds, radii, offset.reshape(-1))
 
     def measure(
         self, operator: Operator, offset: Array, fields: Array, dual: Array, unit: float = 1.0
     ) -> tuple[float, float]:
         """The penalty at ``fields``, and its Fenchel–Young gap to the multiplier unit · dual."""
-        sums, real = np.zeros((2, operator.shape[2])), operator.dtype.type
+        sums, real = np.zeros((2, operator.shape.height)), operator.dtype.type
         operator.each_row(
-            stencil_kernels.measure,
+            stencils.measure,
             fields,
             dual,
             operator.forward_table,
@@ -133,12 +136,14 @@ class Penalty:
             real(self.huber),
             sums,
         )
-        return float(sums[0].sum()), float(sums[1].sum())
+        return float(sums[stencils.ENERGY].sum()), float(sums[stencils.GAP].sum())
 
 
-def gaussian_gap(image: Array, data: Array, force: Array, nonnegative: bool = False) -> float:
-    """The Gaussian fit's share of the duality gap, where ``force`` is Aᵀ of the multiplier."""
-    free = data - force
+def gaussian_gap(
+    image: Array, data: Array, adjoint_dual: Array, nonnegative: bool = False
+) -> float:
+    """The Gaussian fit's share of the duality gap. ``adjoint_dual`` is Aᵀ of the multiplier."""
+    free = data - adjoint_dual
     if not nonnegative:
         free -= image
         return 0.5 * dot(free, free)

@@ -1,17 +1,36 @@
 """One row of a tabulated stencil, for the kernels to inline: see ``differences.Operator``.
 
-A table is ``(starts, places, coefficients)``: output m sums the terms ``starts[m]`` to
-``starts[m + 1]``, a multiple of four, each with a place (source, dz, dy, dx). A shape is
-``(S, Z, Y, X)``. A row is worked on in several short loops through scratch lines, which stay in
+A row is worked on in several short loops through scratch lines, which stay in
 the first cache: one loop that read the table at each step would take twice as long.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_tv.core.arrays import Array
-from napari_tv.core.simd import LANES, full, inline, load, store
+from napari_tv.core.arrays import Array, ImageShape
+from napari_tv.core.kernels.simd import LANES, full, inline, load, store
+
+TERMS_AT_ONCE = 4
+SOURCE, DZ, DY, DX = range(4)
+"""The columns of a table's ``places``."""
+
+
+class Table(NamedTuple):
+    """Output m sums the terms ``starts[m]`` to ``starts[m + 1]``, a multiple of ``TERMS_AT_ONCE``.
+    Each term has a row of ``places`` and a coefficient."""
+
+    starts: Array
+    places: Array
+    coefficients: Array
+
+
+class Workspace(NamedTuple):
+    """Scratch for one row: where each term's row starts, and two lines of values."""
+
+    rows: Array
+    line: Array
+    squares: Array
 
 
 @inline
@@ -20,19 +39,19 @@ def wrap(index: int, size: int) -> int:
 
 
 @inline
-def locate(table: Any, shape: Any, z: int, y: int, rows: Array) -> int:
+def locate(table: Table, shape: ImageShape, z: int, y: int, rows: Array) -> int:
     """Fill ``rows`` with where each term's row starts, and return where this row does."""
     samples, depth, height, width = shape
-    places = table[1]
-    for t in range(len(table[2])):
-        plane = places[t, 0] * samples * depth + wrap(z + places[t, 1], depth)
-        rows[t] = (plane * height + wrap(y + places[t, 2], height)) * width
+    places = table.places
+    for t in range(len(table.coefficients)):
+        plane = places[t, SOURCE] * samples * depth + wrap(z + places[t, DZ], depth)
+        rows[t] = (plane * height + wrap(y + places[t, DY], height)) * width
     return (z * height + y) * width
 
 
 @inline
 def combine(
-    line: Array, source: Array, table: Any, rows: Array, m: int, base: int, width: int
+    line: Array, source: Array, table: Table, rows: Array, m: int, base: int, width: int
 ) -> None:
     """line ← output m, for the sample that starts at ``base``.
 
@@ -40,9 +59,9 @@ def combine(
     """
     starts, places, coefficients = table
     first, stop = 1, width - 1
-    for t in range(starts[m], starts[m + 1], 4):
-        a, b = base + rows[t] + places[t, 3], base + rows[t + 1] + places[t + 1, 3]
-        c, d = base + rows[t + 2] + places[t + 2, 3], base + rows[t + 3] + places[t + 3, 3]
+    for t in range(starts[m], starts[m + 1], TERMS_AT_ONCE):
+        a, b = base + rows[t] + places[t, DX], base + rows[t + 1] + places[t + 1, DX]
+        c, d = base + rows[t + 2] + places[t + 2, DX], base + rows[t + 3] + places[t + 3, DX]
         ka, kb, kc, kd = (
             coefficients[t],
             coefficients[t + 1],
@@ -61,7 +80,7 @@ def combine(
         end = line.dtype.type(0)
         for t in range(starts[m], starts[m + 1]):
             end += (
-                source[np.uintp(base + rows[t] + wrap(x + places[t, 3], width))] * coefficients[t]
+                source[np.uintp(base + rows[t] + wrap(x + places[t, DX], width))] * coefficients[t]
             )
         line[x] = end
         x = max(x + 1, stop) if x + 1 == first else x + 1

@@ -59,7 +59,7 @@ class RawArray(FileArray):
         return np.array(mapped[index], self.dtype.newbyteorder("="), subok=False)
 
 
-def pour(source: Any, path: Path, offset: int) -> None:
+def copy_into(source: Any, path: Path, offset: int) -> None:
     """Copy a chunked array into a file from ``offset`` on, a row of chunks at a time."""
     shape, chunks = source.shape, source.chunks
     rows = max(len(shape) - (3 if shape[-1] <= 4 else 2), 0)
@@ -91,4 +91,4 @@ def write_npy(path: Path, image: StoredImage) -> None:
     with path.open("wb") as file:
         npy.write_array_header_1_0(file, header)
         offset = file.tell()
-    pour(image.data, path, offset)
+    copy_into(image.data, path, offset)

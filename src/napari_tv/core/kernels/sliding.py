@@ -8,14 +8,14 @@ and the overlapping estimates are averaged, each in inverse proportion to the no
 import itertools
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, aligned
-from napari_tv.core.simd import (
+from napari_tv.core.kernels.simd import (
     FLUSH,
     LANES,
     full,
@@ -27,7 +27,21 @@ from napari_tv.core.simd import (
     swap_float_mode,
 )
 
-_TILE = (128, 288)
+_TILE = (32, 128, 288)
+"""The most that one task takes along z, y and x. Tuned for speed."""
+_BLOCK_SIZE_POWER = 1.4
+"""A larger block keeps more coefficients of the same structure and is not worse, so it counts by
+this power of its size. Fitted for the best PSNR in benchmarks/quality.py."""
+
+
+class Rule(NamedTuple):
+    """In units of its noise, a coefficient's signal power is e = own · coefficient² + pilot ·
+    pilot's². Its gain is t / (1 + t), with t = linear · e + e² + quartic · e⁴."""
+
+    own: Any
+    pilot: Any
+    linear: Any
+    quartic: Any
 
 
 @cache
@@ -79,7 +93,7 @@ def _weigh(
     precision: Array,
     kept: Array,
     inverse_power: Array,
-    rule: Any,
+    rule: Rule,
     keep_first: bool,
     width: int,
     pitch: int,
@@ -88,10 +102,10 @@ def _weigh(
     for b in range(len(inverse_power)):
         for x in range(0, width, LANES):
             value, guide = load(bands, b * pitch + x, LANES), load(guides, b * pitch + x, LANES)
-            evidence = value * value * rule[0] + guide * guide * rule[1]
-            evidence = minimum(evidence * load(precision, x, LANES) * inverse_power[b], 1e4)
-            squared = evidence * evidence
-            gain = 1 - 1 / (1 + evidence * rule[2] + squared * (1 + squared * rule[3]))
+            snr = value * value * rule.own + guide * guide * rule.pilot
+            snr = minimum(snr * load(precision, x, LANES) * inverse_power[b], 1e4)
+            squared = snr * snr
+            gain = 1 - 1 / (1 + snr * rule.linear + squared * (1 + squared * rule.quartic))
             if keep_first and b == 0:
                 gain = full(gain, 1)
             store(bands, b * pitch + x, LANES, value * gain)
@@ -106,7 +120,7 @@ def _shrink_planes(
     weights: Array,
     bases: Any,
     inverse_power: Array,
-    rule: Any,
+    rule: Rule,
     height: int,
     pitch: int,
     scratch: Array,
@@ -170,7 +184,7 @@ def _shrink_planes(
 
 
 def _shrink_tile(
-    image: Array, pilot: Array, variance: Array, basis: Sequence[Array], power: Array, rule: Any
+    image: Array, pilot: Array, variance: Array, basis: Sequence[Array], power: Array, rule: Rule
 ) -> tuple[Array, Array]:
     """Weighted sums and weights for a tile. They are complete a block's length inside it."""
     samples, depth, height, width = image.shape
@@ -218,15 +232,14 @@ def shrink(
     variance: Array,
     bases: Sequence[Sequence[Array]],
     powers: Sequence[Array],
-    rule: Sequence[float],
+    rule: Rule,
     periodic: bool,
 ) -> Array:
     """Denoise ``image`` ``(S, Z, Y, X)`` in a dictionary of block bases, guided by ``pilot``.
 
     A coefficient's noise is the mean of ``variance`` ``(Z, Y, X)`` over its block, times its
-    band's entry in the basis's array of ``powers``. In units of that noise, its evidence is
-    e = rule[0] · coefficient² + rule[1] · pilot's², and its gain is t / (1 + t), with
-    t = rule[2] · e + e² + rule[3] · e⁴. Work is in float32, so the noise should be of order 1.
+    band's entry in the basis's array of ``powers``.
+    Work is in float32, so the noise should be of order 1.
     """
     reach = [max(len(basis[axis]) for basis in bases) - 1 for axis in (1, 2, 3)]
     shape = image.shape[1:]
@@ -236,7 +249,7 @@ def shrink(
         for n, margin in zip(shape, margins, strict=True)
     ]
     out = np.empty_like(image)
-    constants = tuple(map(np.float32, rule))
+    constants = Rule(*map(np.float32, rule))
 
     def restore(window: tuple[slice, ...]) -> None:
         z, y, x = (
@@ -254,14 +267,13 @@ def shrink(
             ]
             inside = [slice(o, o + n) for o, n in zip(own, weight.shape, strict=True)]
             sums, weights = _shrink_tile(*(a[..., *used] for a in parts), basis, power, constants)  # type: ignore[call-arg]
-            # A larger block keeps more coefficients of the same structure, and is not worse.
-            total += sums[:, *inside] * power[0].size ** 1.4
-            weight += weights[*inside] * power[0].size ** 1.4
+            total += sums[:, *inside] * power[0].size ** _BLOCK_SIZE_POWER
+            weight += weights[*inside] * power[0].size ** _BLOCK_SIZE_POWER
         out[:, *window] = total / weight
 
     def cuts(size: int, most: int) -> list[slice]:
         count = -(-size // most)
         return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
 
-    threads.run(restore, list(itertools.product(*map(cuts, shape, (32, *_TILE)))))
+    threads.run(restore, list(itertools.product(*map(cuts, shape, _TILE))))
     return out

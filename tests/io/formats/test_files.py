@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import napari_tv as tv
-from napari_tv.io import omezarr, raw
+from napari_tv.io.formats import omezarr, raw
 
 UNCHANGED = tv.ROF(0)
 

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_tv.core import sliding
 from napari_tv.core.arrays import Array, dot
 from napari_tv.core.blur import wrap_psf
-from napari_tv.core.noise import Noise
+from napari_tv.core.kernels import sliding
 from napari_tv.core.problem import Finished, Problem, Solver
-from napari_tv.models.base import Level, Model, is_flat, parameter
-from napari_tv.models.evidence import Evidence
+from napari_tv.models.base import Model, is_flat
+from napari_tv.models.parameters import Level, parameter
 from napari_tv.models.penalised import deblurring
 from napari_tv.models.rof import ROF
+from napari_tv.models.statistics import ImageStatistics
+from napari_tv.noise.model import Noise
 
 # How coefficients are weighted (see ``sliding.shrink``). The first rule is nearly a hard
 # threshold, for a rough pilot; the second is nearly Wiener's, for a good one.
-_SELECT = (0.1, 0.48, 0.0, 4.0)
-_WIENER = (0.0, 0.9, 0.7, 0.0)
+_SELECT = sliding.Rule(own=0.1, pilot=0.48, linear=0.0, quartic=4.0)
+_WIENER = sliding.Rule(own=0.0, pilot=0.9, linear=0.7, quartic=0.0)
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,9 @@ class Adaptive(Model):
 
     title = "Restore: automatic"
 
-    def guess(self, evidence: Evidence) -> dict[str, Any]:
-        share = 2.4 if evidence.sharpness is None else 1.0
-        return {"noise": evidence.noise, "pilot_weight": share * evidence.weight()}
+    def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
+        share = 2.4 if statistics.psf_norm is None else 1.0
+        return {"noise": statistics.noise, "pilot_weight": share * statistics.weight()}
 
     def refined(self) -> str | None:
         return None
@@ -192,7 +193,7 @@ class _Stages(Solver):
         # Where the noise grows with the signal, the data are photon counts above some floor.
         counted = slope > 0.02
         floor = (
-            problem.pace.agree("floor", min(-1 / slope, float(problem.image.min())))
+            problem.step_log.shared("floor", min(-1 / slope, float(problem.image.min())))
             if counted
             else 0.0
         )
@@ -205,7 +206,7 @@ class _Stages(Solver):
         blur, error = solver.blur, 1.0
         while error > problem.tol and solver.iterations < 200:
             solver.advance(solver.stride())
-            error = problem.pace.agree("pilot error", solver.measure()[1])
+            error = problem.step_log.shared("pilot error", solver.measure()[1])
             scene = solver.fields[0] + floor
             yield scene[blur.frame], blur.apply(scene)
         del solver

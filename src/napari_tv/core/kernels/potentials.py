@@ -1,11 +1,11 @@
 """Compiled passes of a smooth potential on a tabulated stencil: see ``stencil_rows``."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_tv.core.arrays import Array
-from napari_tv.core.simd import (
+from napari_tv.core.arrays import Array, ImageShape
+from napari_tv.core.kernels.simd import (
     FLUSH,
     LANES,
     flagged,
@@ -22,10 +22,33 @@ from napari_tv.core.simd import (
     where_above,
     widen,
 )
-from napari_tv.core.stencil_rows import accumulate, clear, combine, locate, rescale, wrap
-from napari_tv.core.wavefront import Span, covers
+from napari_tv.core.kernels.stencil_rows import (
+    Table,
+    Workspace,
+    accumulate,
+    clear,
+    combine,
+    locate,
+    rescale,
+    wrap,
+)
+from napari_tv.core.kernels.wavefront import Span, covers
 
 HYPERSURFACE, HUBER, GEMAN_MCCLURE = range(3)
+COST, RESIDUAL, GRADIENT = range(3)
+"""The rows of ``momentum``'s sums."""
+
+
+class ScaledPotential(NamedTuple):
+    flags: Array
+    edge: Any
+    kind: int
+
+
+class GradientStep(NamedTuple):
+    data: Array
+    stiffness: Any
+    step: Any
 
 
 @inline
@@ -43,13 +66,19 @@ def _potential(squared: Any, kind: int) -> Any:
 
 @inline
 def _flux_row(
-    work: Any, image: Array, out: Array, table: Any, potential: Any, shape: Any, row: int
+    work: Workspace,
+    image: Array,
+    out: Array,
+    table: Table,
+    potential: ScaledPotential,
+    shape: ImageShape,
+    row: int,
 ) -> None:
     """With t = |A·image| / edge: out ← ψ(t) · A·image. Leaves φ in the line and ψ in the norms."""
     rows, line, norms = work
     flags, edge, kind = potential
     samples, depth, height, width = shape
-    size, count = depth * height * width, len(table[0]) - 1
+    size, count = depth * height * width, len(table.starts) - 1
     clear(norms, width)
     for m in range(count):
         for s in range(samples):
@@ -79,23 +108,20 @@ def flux(
     image: Array,
     out: Array,
     psi: Array,
-    table: Any,
-    potential: Any,
+    table: Table,
+    potential: ScaledPotential,
     sums: Array,
-    shape: Any,
+    shape: ImageShape,
     first: int,
     stop: int,
 ) -> None:
-    """With t = |A·image| / edge: psi ← ψ(t), out ← ψ(t) · A·image; add φ(t) to ``sums`` by row.
-
-    ``potential`` is ``(flags, edge, kind)``.
-    """
-    width, rows = shape[3], np.empty(len(table[2]), np.intp)
+    """With t = |A·image| / edge: psi ← ψ(t), out ← ψ(t) · A·image; add φ(t) to row ``sums``."""
+    width, rows = shape.width, np.empty(len(table.coefficients), np.intp)
     line, norms = scratch(out, width), scratch(out, width)
-    for z in range(shape[1]):
+    for z in range(shape.depth):
         for y in range(first, stop):
             row = locate(table, shape, z, y, rows)
-            _flux_row((rows, line, norms), image, out, table, potential, shape, row)
+            _flux_row(Workspace(rows, line, norms), image, out, table, potential, shape, row)
             _add_up(sums, y, line, width)
             for x in range(0, width, LANES):
                 store(psi, row + x, width - x, load(norms, x, LANES))
@@ -103,20 +129,21 @@ def flux(
 
 @inline
 def _step_row(
-    work: Any,
+    work: Workspace,
     image: Array,
     ahead: Array,
     fluxes: Array,
-    table: Any,
-    energy: Any,
-    shape: Any,
+    table: Table,
+    descent: GradientStep,
+    shape: ImageShape,
     row: int,
-    leap: Any,
+    extrapolation: Any,
     sums: Array,
 ) -> None:
-    """image ← ahead − step · gradient, and ahead ← image + leap · its change; or only ``sums``."""
+    """image ← ahead − step · gradient, and ahead ← image + extrapolation · its change. If
+    ``sums`` is not empty, only they change."""
     rows, line, squares = work
-    data, stiffness, step = energy
+    data, stiffness, step = descent
     samples, depth, height, width = shape
     size, y = depth * height * width, row // width % height
     for s in range(samples):
@@ -131,11 +158,11 @@ def _step_row(
                 store(line, x, LANES, slope * slope)
             else:
                 value -= slope * step
-                store(ahead, i, n, value + (value - load(image, i, n)) * leap)
+                store(ahead, i, n, value + (value - load(image, i, n)) * extrapolation)
                 store(image, i, n, value)
         if sums.size:
-            _add_up(sums[1], y, squares, width)
-            _add_up(sums[2], y, line, width)
+            _add_up(sums[RESIDUAL], y, squares, width)
+            _add_up(sums[GRADIENT], y, line, width)
 
 
 @kernel
@@ -143,38 +170,49 @@ def momentum(
     image: Array,
     ahead: Array,
     fluxes: Array,
-    forward: Any,
-    adjoint: Any,
-    potential: Any,
-    energy: Any,
-    shape: Any,
+    forward: Table,
+    adjoint: Table,
+    potential: ScaledPotential,
+    descent: GradientStep,
+    shape: ImageShape,
     sums: Array,
-    leaps: Array,
+    extrapolations: Array,
     first_stage: int,
     span: Span,
 ) -> None:
     """Accelerated descent on a smooth denoising energy, by half-steps: the flux, then the step.
 
-    ``energy`` is ``(data, stiffness, step)``. If ``sums`` is not empty, nothing moves: each row's
+    If ``sums`` is not empty, nothing moves: each row's
     potential, squared residual and squared gradient at ``ahead`` are added to it.
     """
     mode = swap_float_mode(FLUSH)
     _, depth, height, width = shape
-    rows = np.empty(max(len(forward[2]), len(adjoint[2])), np.intp)
+    rows = np.empty(max(len(forward.coefficients), len(adjoint.coefficients)), np.intp)
     line = scratch(image, width)
-    work = rows, line, scratch(image, width)
-    for front in range(span[0], span[2] + 2 * len(leaps)):
-        for stage in range(len(leaps)):
+    work = Workspace(rows, line, scratch(image, width))
+    for front in range(span.first, span.stop + 2 * len(extrapolations)):
+        for stage in range(len(extrapolations)):
             if not covers(span, stage, front - stage):
                 continue
-            y, leap = wrap(front - stage, height), leaps[stage]
+            y, extrapolation = wrap(front - stage, height), extrapolations[stage]
             for z in range(depth):
                 if (first_stage + stage) % 2 == 0:
                     row = locate(forward, shape, z, y, rows)
                     _flux_row(work, ahead, fluxes, forward, potential, shape, row)
                     if sums.size:
-                        _add_up(sums[0], y, line, width)
+                        _add_up(sums[COST], y, line, width)
                 else:
                     row = locate(adjoint, shape, z, y, rows)
-                    _step_row(work, image, ahead, fluxes, adjoint, energy, shape, row, leap, sums)
+                    _step_row(
+                        work,
+                        image,
+                        ahead,
+                        fluxes,
+                        adjoint,
+                        descent,
+                        shape,
+                        row,
+                        extrapolation,
+                        sums,
+                    )
     swap_float_mode(mode)

@@ -16,11 +16,11 @@ from dask.highlevelgraph import HighLevelGraph
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.models.base import Model
-from napari_tv.pipeline.automatic import Survey
+from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.setup import Setup, as_image, is_lazy
-from napari_tv.pipeline.tiling import Tiling
+from napari_tv.tiles.tiling import Tiling
 
 Sink = Callable[[Shape, Result], Any]
 
@@ -131,10 +131,10 @@ def restore_lazy(
 ) -> da.Array:
     """Like ``restore``, for a dask or zarr array of any size. Returns a dask array.
 
-    Only a small sample is read now, to settle the automatic parameters and the margins for all
+    Only a small sample is read now, to choose the automatic parameters and the margins for all
     tiles. ``tile`` sets the tiles' sides; by default each task takes about 600 MB. A warning says
     when the model is not local enough for tiles.
     """
     image = image if is_lazy(image) else as_image(image)
     setup = Setup(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter))
-    return lazy_result(image, Tiling.plan(Survey(image, setup.layout), setup, tile))
+    return lazy_result(image, Tiling.plan(DataSample(image, setup.layout), setup, tile))

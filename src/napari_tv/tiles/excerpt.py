@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from napari_tv.core.arrays import Array
-from napari_tv.pipeline.automatic import Survey
+from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.setup import Setup, as_image
-from napari_tv.pipeline.tiling import margins
+from napari_tv.tiles.tiling import margins
 
 Box = tuple[slice, ...]
 
@@ -34,7 +34,7 @@ def _binned(psf: Array, factors: Sequence[float]) -> Array:
 
 
 def coarsened(recipe: Recipe, factors: Sequence[float]) -> Recipe:
-    """A settled recipe, for a copy of the data that is coarser by a factor along each axis."""
+    """A resolved recipe, for a copy of the data that is coarser by a factor along each axis."""
     assert recipe.axes is not None and recipe.spacing is not None
     along = [f for f, letter in zip(factors, recipe.axes, strict=False) if letter in SPATIAL]
     if max(along) == 1:
@@ -57,39 +57,46 @@ class Excerpt:
         return as_image(array[self.window])
 
 
-class Study:
+class Dataset:
     """A data set, with what need be found out about it only once. Threads may share it."""
 
     def __init__(self, data: Any, axes: str | None) -> None:
         self.data, self.layout = data, Layout.of(tuple(data.shape), axes)
-        self.survey = Survey(data, self.layout)
+        self.sample = DataSample(data, self.layout)
         self._lock = threading.Lock()
-        self._settled: tuple[Recipe, Recipe] | None = None
+        self._resolved: tuple[Recipe, Recipe] | None = None
 
-    def settle(self, recipe: Recipe) -> Recipe:
+    def resolve(self, recipe: Recipe) -> Recipe:
         """With the parameters that a run on all the data chooses."""
         with self._lock:
-            if self._settled is None or self._settled[0] != recipe:
+            if self._resolved is None or self._resolved[0] != recipe:
                 setup = Setup(self.data, recipe)
-                self._settled = recipe, setup.resolved(self.survey.resolve(setup))
-            return self._settled[1]
+                self._resolved = recipe, setup.resolved(self.sample.resolve(setup))
+            return self._resolved[1]
 
-    def excerpt(self, settled: Recipe, level: Any, box: Box) -> Excerpt:
+    def excerpt(self, resolved: Recipe, level: Any, box: Box) -> Excerpt:
         """``level`` is the data or a coarser copy. Axes beyond ``box`` are taken whole."""
         shape, axes = tuple(level.shape), self.layout.axes
         box = (*box, *(slice(0, n) for n in shape[len(box) :]))
-        recipe = coarsened(settled, np.divide(self.layout.shape, shape).tolist())
+        recipe = coarsened(resolved, np.divide(self.layout.shape, shape).tolist())
         setup, window = Setup(level, recipe), list(box)
-        rims = margins(setup, recipe.model, self.survey.contrast())
+        widths = margins(setup, recipe.model, self.sample.contrast())
         reaches = (1, 1, 1) if setup.psf is None else setup.psf.shape
         period = recipe.model.period()
-        for axis, rim, reach in zip(self.layout.spatial, rims, reaches[-len(rims) :], strict=True):
+        for axis, margin, reach in zip(
+            self.layout.spatial, widths, reaches[-len(widths) :], strict=True
+        ):
             start, stop = box[axis].start, box[axis].stop
             # Rounding lets a slider move without changing the window, which a warm start needs.
-            rim = (
-                min(rim, _SLAB + min(reach // 2, 10)) if stop - start == 1 else rim + -rim % _ROUND
+            margin = (
+                min(margin, _SLAB + min(reach // 2, 10))
+                if stop - start == 1
+                else margin + -margin % _ROUND
             )
-            start, stop = (start - rim) // period * period, -(-(stop + rim) // period) * period
+            start, stop = (
+                (start - margin) // period * period,
+                -(-(stop + margin) // period) * period,
+            )
             window[axis] = slice(max(start, 0), min(stop, shape[axis]))
         if "S" in axes:
             window[axes.index("S")] = slice(0, self.layout.length("S"))

@@ -2,16 +2,13 @@
 
 ``u`` and ``f`` are stacks of images ``(B, S, Z, Y, X)``. The dual field ``p`` lies in the unit
 ball and is stored as ``(B, Y, Z, S, D, X)``, with D the directions x, y and, in a volume, z, so
-that all that one row needs is contiguous. A grid is
-``(samples, depth, height, width, x scale, y scale, z scale)``. ``samples`` is a tuple with one
-entry a sample, and the z scale is None for a plane: the compiler sees both in the type, and
-builds one kernel for each case.
+that all that one row needs is contiguous.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from napari_tv.core.arrays import Array
-from napari_tv.core.simd import (
+from napari_tv.core.kernels.simd import (
     FLUSH,
     LANES,
     add_product,
@@ -28,16 +25,55 @@ from napari_tv.core.simd import (
     total,
     widen,
 )
-from napari_tv.core.wavefront import Span, covers
+from napari_tv.core.kernels.wavefront import Span, covers
 
 _FRONT = 1 << 13
-"""Values of one row in all the planes that are taken together."""
+"""Values of one row in all the planes that are taken together. Tuned for a 512 kB cache."""
+
+DUAL, PRIMAL = 0, 1
+"""The columns of ``steps``."""
+ENERGY, GAP = 0, 1
+"""The second axis of ``sums``."""
+
+
+class Grid(NamedTuple):
+    """``samples`` has one entry a sample, and ``scale_z`` is None for a plane: the compiler sees
+    both in the type, and builds one kernel for each case. It prunes ``is None`` only on an
+    argument, which is why the helpers take ``scale_z`` again."""
+
+    samples: tuple[int, ...]
+    depth: int
+    height: int
+    width: int
+    scale_x: Any
+    scale_y: Any
+    scale_z: Any
+
+
+class _Row(NamedTuple):
+    """Where a row starts in ``u`` and ``p``, and the steps to its samples and neighbours."""
+
+    at_u: int
+    at_p: int
+    sample_u: int
+    sample_p: int
+    next_y: int
+    next_z: int
+    back_y: int
+    back_z: int
+
+
+class _Field(NamedTuple):
+    """A vector of pixels for each direction."""
+
+    x: Any
+    y: Any
+    z: Any
 
 
 @inline
-def _locate(grid: Any, scale_z: Any, image: int, z: int, y: int) -> Any:
-    """Where a row starts in ``u`` and ``p``, and the steps to its samples and neighbours."""
-    samples, depth, height, width = grid[:4]
+def _locate(grid: Grid, scale_z: Any, image: int, z: int, y: int) -> _Row:
+    samples, depth, height, width = grid.samples, grid.depth, grid.height, grid.width
     plane = height * width
     sample_p = (2 if scale_z is None else 3) * width
     row_p = len(samples) * sample_p
@@ -49,51 +85,53 @@ def _locate(grid: Any, scale_z: Any, image: int, z: int, y: int) -> Any:
     back_z = (-1 if z > 0 else depth - 1) * row_p
     at_u = (image * len(samples) * depth + z) * plane + y * width
     at_p = ((image * height + y) * depth + z) * row_p
-    return at_u, at_p, depth * plane, sample_p, next_y, next_z, back_y, back_z
+    return _Row(at_u, at_p, depth * plane, sample_p, next_y, next_z, back_y, back_z)
 
 
 @inline
-def _read(u: Array, p: Array, grid: Any, scale_z: Any, row: Any, s: int, x: int, n: int) -> Any:
+def _read(u: Array, p: Array, grid: Grid, scale_z: Any, row: _Row, s: int, x: int, n: int) -> Any:
     """u, its unscaled differences and p, for sample s of the n pixels left in a row from x."""
-    i, j, width = row[0] + s * row[2] + x, row[1] + s * row[3] + x, grid[3]
+    i, j, width = row.at_u + s * row.sample_u + x, row.at_p + s * row.sample_p + x, grid.width
     here = load(u, i, n)
     right = load(u, i + 1, n) if n > LANES else load_between(u, i + 1, 0, n - 1, u[i + n - 1])
     dz = pz = full(u, 0)
     if scale_z is not None:
-        dz, pz = load(u, i + row[5], n) - here, load(p, j + 2 * width, n)
-    differences = right - here, load(u, i + row[4], n) - here, dz
-    return here, differences, (load(p, j, n), load(p, j + width, n), pz)
+        dz, pz = load(u, i + row.next_z, n) - here, load(p, j + 2 * width, n)
+    differences = _Field(right - here, load(u, i + row.next_y, n) - here, dz)
+    return here, differences, _Field(load(p, j, n), load(p, j + width, n), pz)
 
 
 @inline
 def _residual(
     p: Array,
-    grid: Any,
+    grid: Grid,
     scale_z: Any,
-    row: Any,
+    row: _Row,
     s: int,
     x: int,
     n: int,
-    field: Any,
+    field: _Field,
     weight: Any,
     misfit: Any,
 ) -> Any:
     """misfit + weight · div p, given the ``field`` p at these pixels."""
-    j, width = row[1] + s * row[3] + x, grid[3]
-    left = load(p, j - 1, n) if x > 0 else shift_in(field[0], p[j + width - 1])
-    misfit = add_product(misfit, field[0] - left, weight * grid[4])
-    misfit = add_product(misfit, field[1] - load(p, j + width + row[6], n), weight * grid[5])
+    j, width = row.at_p + s * row.sample_p + x, grid.width
+    left = load(p, j - 1, n) if x > 0 else shift_in(field.x, p[j + width - 1])
+    misfit = add_product(misfit, field.x - left, weight * grid.scale_x)
+    misfit = add_product(
+        misfit, field.y - load(p, j + width + row.back_y, n), weight * grid.scale_y
+    )
     if scale_z is not None:
-        behind = load(p, j + 2 * width + row[7], n)
-        misfit = add_product(misfit, field[2] - behind, weight * scale_z)
+        behind = load(p, j + 2 * width + row.back_z, n)
+        misfit = add_product(misfit, field.z - behind, weight * scale_z)
     return misfit
 
 
 @inline
-def _ascend(grid: Any, scale_z: Any, differences: Any, field: Any, step: Any) -> Any:
-    qx = add_product(field[0], differences[0], step * grid[4])
-    qy = add_product(field[1], differences[1], step * grid[5])
-    qz = field[2] if scale_z is None else add_product(field[2], differences[2], step * scale_z)
+def _ascend(grid: Grid, scale_z: Any, differences: _Field, field: _Field, step: Any) -> Any:
+    qx = add_product(field.x, differences.x, step * grid.scale_x)
+    qy = add_product(field.y, differences.y, step * grid.scale_y)
+    qz = field.z if scale_z is None else add_product(field.z, differences.z, step * scale_z)
     return qx, qy, qz
 
 
@@ -102,9 +140,9 @@ def _update(
     u: Array,
     f: Array,
     p: Array,
-    grid: Any,
+    grid: Grid,
     scale_z: Any,
-    row: Any,
+    row: _Row,
     x: int,
     n: int,
     weight: Any,
@@ -113,22 +151,22 @@ def _update(
 ) -> None:
     """p ← Π(p + step · ∇u) if ``dual``, else u ← u + step · (f + weight · div p − u)."""
     norm = full(u, 0)
-    for s in range(len(grid[0])):
+    for s in range(len(grid.samples)):
         _, differences, field = _read(u, p, grid, scale_z, row, s, x, n)
         qx, qy, qz = _ascend(grid, scale_z, differences, field, step)
         norm = add_product(add_product(norm, qx, qx), qy, qy)
         if scale_z is not None:
             norm = add_product(norm, qz, qz)
     shrink = 1 / sqrt(maximum(norm, 1))
-    for s in range(len(grid[0])):
-        i, j = row[0] + s * row[2] + x, row[1] + s * row[3] + x
+    for s in range(len(grid.samples)):
+        i, j = row.at_u + s * row.sample_u + x, row.at_p + s * row.sample_p + x
         here, differences, field = _read(u, p, grid, scale_z, row, s, x, n)
         if dual:
             qx, qy, qz = _ascend(grid, scale_z, differences, field, step)
             store(p, j, n, qx * shrink)
-            store(p, j + grid[3], n, qy * shrink)
+            store(p, j + grid.width, n, qy * shrink)
             if scale_z is not None:
-                store(p, j + 2 * grid[3], n, qz * shrink)
+                store(p, j + 2 * grid.width, n, qz * shrink)
         else:
             misfit = load(f, i, n) - here
             residual = _residual(p, grid, scale_z, row, s, x, n, field, weight, misfit)
@@ -140,37 +178,37 @@ def _half_step(
     u: Array,
     f: Array,
     p: Array,
-    grid: Any,
+    grid: Grid,
     scale_z: Any,
-    row: Any,
+    row: _Row,
     weight: Any,
     step: Any,
     dual: bool,
 ) -> None:
     """Inside the row, constants let the compiler drop all masks, and the other half."""
-    last = (grid[3] - 1) // LANES * LANES
+    last = (grid.width - 1) // LANES * LANES
     for x in range(0, last, LANES):
         _update(u, f, p, grid, scale_z, row, x, LANES + 1, weight, step, dual)
-    _update(u, f, p, grid, scale_z, row, last, grid[3] - last, weight, step, dual)
+    _update(u, f, p, grid, scale_z, row, last, grid.width - last, weight, step, dual)
 
 
 @inline
 def _measure(
-    u: Array, f: Array, p: Array, grid: Any, scale_z: Any, row: Any, weight: Any, sums: Array
+    u: Array, f: Array, p: Array, grid: Grid, scale_z: Any, row: _Row, weight: Any, sums: Array
 ) -> Any:
     """A row's energy and its share of the gap, as terms that are each at least zero."""
     energy = gap = full(sums, 0)
-    for x in range(0, grid[3], LANES):
-        n = grid[3] - x
+    for x in range(0, grid.width, LANES):
+        n = grid.width - x
         norm = pairing = misfits = residuals = full(u, 0)
-        for s in range(len(grid[0])):
+        for s in range(len(grid.samples)):
             here, (dx, dy, dz), field = _read(u, p, grid, scale_z, row, s, x, n)
-            dx, dy = dx * grid[4], dy * grid[5]
+            dx, dy = dx * grid.scale_x, dy * grid.scale_y
             if scale_z is not None:
                 dz *= scale_z
             norm += dx * dx + dy * dy + dz * dz
-            pairing += dx * field[0] + dy * field[1] + dz * field[2]
-            misfit = load(f, row[0] + s * row[2] + x, n) - here
+            pairing += dx * field.x + dy * field.y + dz * field.z
+            misfit = load(f, row.at_u + s * row.sample_u + x, n) - here
             residual = _residual(p, grid, scale_z, row, s, x, n, field, weight, misfit)
             misfits += misfit * misfit
             residuals += residual * residual
@@ -185,20 +223,20 @@ def advance(
     u: Array,
     f: Array,
     p: Array,
-    grid: Any,
+    grid: Grid,
     weight: Any,
     sums: Array,
-    judged: Array,
+    measured: Array,
     steps: Array,
     images: Array,
     span: Span,
 ) -> None:
     """Take ``span`` of each of ``images`` through one iteration for each pair of ``steps``.
 
-    If it is ``judged``, a last stage leaves each row's energy and gap in ``sums``, ``(B, 2, Y)``.
+    If it is ``measured``, a last stage leaves each row's energy and gap in ``sums``, ``(B, 2, Y)``.
     """
     mode = swap_float_mode(FLUSH)
-    samples, depth, _, width, _, _, scale_z = grid
+    samples, depth, width, scale_z = grid.samples, grid.depth, grid.width, grid.scale_z
     count = len(steps)
     # The front would not fit the cache in a deep volume, so it takes a few planes at a time. Like
     # the rows, they lag by one at each iteration.
@@ -207,7 +245,7 @@ def advance(
         planes = depth + count
     for image in images:
         for top in range(0, depth + count, planes):
-            for front in range(span[0] - count - 1, span[2] + 3 * count + 1):
+            for front in range(span.first - count - 1, span.stop + 3 * count + 1):
                 for k in range(count + 1):
                     y = front - k
                     dual, primal = covers(span, 2 * k, y), covers(span, 2 * k + 1, y)
@@ -216,11 +254,13 @@ def advance(
                     for z in range(max(top - k, 0), min(top + planes - k, depth)):
                         row = _locate(grid, scale_z, image, z, y)
                         if k < count and dual:
-                            _half_step(u, f, p, grid, scale_z, row, weight, steps[k, 0], True)
+                            _half_step(u, f, p, grid, scale_z, row, weight, steps[k, DUAL], True)
                         if k < count and primal:
-                            _half_step(u, f, p, grid, scale_z, row, weight, steps[k, 1], False)
-                        if k == count and dual and judged[image]:
+                            _half_step(u, f, p, grid, scale_z, row, weight, steps[k, PRIMAL], False)
+                        if k == count and dual and measured[image]:
                             energy, gap = _measure(u, f, p, grid, scale_z, row, weight, sums)
-                            sums[image, 0, y] = energy + (sums[image, 0, y] if z else 0)
-                            sums[image, 1, y] = gap + (sums[image, 1, y] if z else 0)
+                            if z == 0:
+                                sums[image, ENERGY, y] = sums[image, GAP, y] = 0
+                            sums[image, ENERGY, y] += energy
+                            sums[image, GAP, y] += gap
     swap_float_mode(mode)

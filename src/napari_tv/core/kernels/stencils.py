@@ -1,16 +1,11 @@
-"""Compiled passes of a tabulated stencil, and of a norm on it: see ``stencil_rows``.
+"""Compiled passes of a tabulated stencil, and of a norm on it: see ``stencil_rows``."""
 
-A penalty is ``(flags, bounds, radii, offset)``: the components ``bounds[g]`` to ``bounds[g + 1]``
-form group g, whose norm has the weight ``radii[g]``; ``offset``, unless empty, is added to the
-stencil's output.
-"""
-
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_tv.core.arrays import Array
-from napari_tv.core.simd import (
+from napari_tv.core.arrays import Array, ImageShape
+from napari_tv.core.kernels.simd import (
     FLUSH,
     LANES,
     flagged,
@@ -28,10 +23,41 @@ from napari_tv.core.simd import (
     where_above,
     widen,
 )
-from napari_tv.core.stencil_rows import accumulate, clear, combine, locate, rescale, wrap
-from napari_tv.core.wavefront import Span, covers
+from napari_tv.core.kernels.stencil_rows import (
+    Table,
+    Workspace,
+    accumulate,
+    clear,
+    combine,
+    locate,
+    rescale,
+    wrap,
+)
+from napari_tv.core.kernels.wavefront import Span, covers
 
 GAUSSIAN, POISSON, ABSOLUTE = range(3)
+STEP, FACTOR = 0, 1
+"""The columns of ``steps``. The factor is the dual's damping or the primal's extrapolation."""
+ENERGY, GAP = 0, 1
+"""The rows of ``sums``."""
+
+
+class Norms(NamedTuple):
+    """A penalty. The components ``bounds[g]`` to ``bounds[g + 1]`` form group g, whose norm has
+    the weight ``radii[g]``. ``offset``, unless empty, is added to the stencil's output."""
+
+    flags: Array
+    bounds: Array
+    radii: Array
+    offset: Array
+
+
+class DataTerm(NamedTuple):
+    data: Array
+    kind: int
+    background: Any
+    lowest: Any
+    """The least value that the result may take."""
 
 
 @inline
@@ -43,16 +69,16 @@ def _shrinkage(norms: Array, radius: Any, width: int) -> None:
 
 @kernel
 def apply(
-    source: Array, out: Array, table: Any, flags: Array, shape: Any, first: int, stop: int
+    source: Array, out: Array, table: Table, flags: Array, shape: ImageShape, first: int, stop: int
 ) -> None:
     """out ← the table applied to source, and zero where ``flags``, unless empty, say so."""
     samples, depth, height, width = shape
-    size, rows = depth * height * width, np.empty(len(table[2]), np.intp)
+    size, rows = depth * height * width, np.empty(len(table.coefficients), np.intp)
     line = scratch(out, width)
     for z in range(depth):
         for y in range(first, stop):
             row = locate(table, shape, z, y, rows)
-            for m in range(len(table[0]) - 1):
+            for m in range(len(table.starts) - 1):
                 for s in range(samples):
                     combine(line, source, table, rows, m, s * size, width)
                     for x in range(0, width, LANES):
@@ -66,10 +92,10 @@ def apply(
 def _argument(
     line: Array,
     fields: Array,
-    table: Any,
+    table: Table,
     rows: Array,
     offset: Array,
-    shape: Any,
+    shape: ImageShape,
     m: int,
     s: int,
     row: int,
@@ -87,12 +113,12 @@ def _argument(
 
 @inline
 def _ascend_row(
-    work: Any,
+    work: Workspace,
     ahead: Array,
     dual: Array,
-    table: Any,
-    penalty: Any,
-    shape: Any,
+    table: Table,
+    penalty: Norms,
+    shape: ImageShape,
     row: int,
     step: Any,
     damping: Any,
@@ -131,23 +157,23 @@ def _fit(value: Any, data: Any, step: Any, kind: int, background: Any) -> Any:
 
 @inline
 def _descend_row(
-    work: Any,
+    work: Workspace,
     fields: Array,
     ahead: Array,
     dual: Array,
-    table: Any,
-    fit: Any,
-    shape: Any,
+    table: Table,
+    fit: DataTerm,
+    shape: ImageShape,
     row: int,
     step: Any,
-    leap: Any,
+    extrapolation: Any,
 ) -> None:
-    """fields ← prox(fields − step · Aᵀdual), and ahead ← fields + leap · their change."""
+    """fields ← prox(fields − step · Aᵀdual), and ahead ← fields + extrapolation · their change."""
     rows, line, _ = work
     data, kind, background, lowest = fit
     samples, depth, height, width = shape
     size = depth * height * width
-    for m in range(len(table[0]) - 1):
+    for m in range(len(table.starts) - 1):
         for s in range(samples):
             combine(line, dual, table, rows, m, s * size, width)
             for x in range(0, width, LANES):
@@ -157,7 +183,7 @@ def _descend_row(
                 if m == 0:
                     new = maximum(_fit(new, load(data, i, n), step, kind, background), lowest)
                 store(fields, i, n, new)
-                store(ahead, i, n, new + (new - old) * leap)
+                store(ahead, i, n, new + (new - old) * extrapolation)
 
 
 @kernel
@@ -165,28 +191,29 @@ def primal_dual(
     fields: Array,
     ahead: Array,
     dual: Array,
-    forward: Any,
-    adjoint: Any,
-    penalty: Any,
-    fit: Any,
-    shape: Any,
+    forward: Table,
+    adjoint: Table,
+    penalty: Norms,
+    fit: DataTerm,
+    shape: ImageShape,
     steps: Array,
     first_stage: int,
     span: Span,
 ) -> None:
-    """Take ``span`` through the half-steps ``steps``; counted from ``first_stage``, even is dual.
-
-    ``fit`` is ``(data, kind, background, lowest value)``.
-    """
+    """Take ``span`` through the half-steps ``steps``. From ``first_stage`` on, even is dual."""
     mode = swap_float_mode(FLUSH)
-    rows = np.empty(max(len(forward[2]), len(adjoint[2])), np.intp)
-    work = rows, scratch(dual, shape[3]), scratch(dual, shape[3])
-    for front in range(span[0], span[2] + 2 * len(steps)):
+    rows = np.empty(max(len(forward.coefficients), len(adjoint.coefficients)), np.intp)
+    work = Workspace(rows, scratch(dual, shape.width), scratch(dual, shape.width))
+    for front in range(span.first, span.stop + 2 * len(steps)):
         for stage in range(len(steps)):
             if not covers(span, stage, front - stage):
                 continue
-            y, step, factor = wrap(front - stage, shape[2]), steps[stage, 0], steps[stage, 1]
-            for z in range(shape[1]):
+            y, step, factor = (
+                wrap(front - stage, shape.height),
+                steps[stage, STEP],
+                steps[stage, FACTOR],
+            )
+            for z in range(shape.depth):
                 if (first_stage + stage) % 2 == 0:
                     row = locate(forward, shape, z, y, rows)
                     _ascend_row(work, ahead, dual, forward, penalty, shape, row, step, factor)
@@ -201,18 +228,18 @@ def split(
     fields: Array,
     target: Array,
     dual: Array,
-    table: Any,
-    penalty: Any,
+    table: Table,
+    penalty: Norms,
     relax: Any,
     damping: Any,
-    shape: Any,
+    shape: ImageShape,
     first: int,
     stop: int,
 ) -> None:
     """ADMM's update of the split z ≈ A·fields, kept as its scaled ``dual`` and z − dual."""
     flags, bounds, radii, offset = penalty
     samples, depth, height, width = shape
-    size, rows = depth * height * width, np.empty(len(table[2]), np.intp)
+    size, rows = depth * height * width, np.empty(len(table.coefficients), np.intp)
     line, norms = scratch(dual, width), scratch(dual, width)
     for z in range(depth):
         for y in range(first, stop):
@@ -244,12 +271,12 @@ def split(
 def measure(
     fields: Array,
     dual: Array,
-    table: Any,
-    penalty: Any,
+    table: Table,
+    penalty: Norms,
     unit: Any,
     huber: Any,
     sums: Array,
-    shape: Any,
+    shape: ImageShape,
     first: int,
     stop: int,
 ) -> None:
@@ -259,7 +286,7 @@ def measure(
     """
     flags, bounds, radii, offset = penalty
     samples, depth, _, width = shape
-    rows = np.empty(len(table[2]), np.intp)
+    rows = np.empty(len(table.coefficients), np.intp)
     line, norms, pairings = scratch(dual, width), scratch(dual, width), scratch(dual, width)
     for z in range(depth):
         for y in range(first, stop):
@@ -284,5 +311,5 @@ def measure(
                         cost = where_above(cost, huber, cost - huber / 2, norm / (2 * huber))
                     energy += widen(cost * radii[g], width - x)
                     gap += widen(cost * radii[g] - load(pairings, x, LANES), width - x)
-            sums[0, y] += total(energy)
-            sums[1, y] += total(gap)
+            sums[ENERGY, y] += total(energy)
+            sums[GAP, y] += total(gap)

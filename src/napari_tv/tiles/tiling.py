@@ -9,10 +9,10 @@ from numbers import Integral
 import numpy as np
 
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.core.pace import Pace
+from napari_tv.core.step_log import StepLog
 from napari_tv.models.base import Model
 from napari_tv.pipeline import memory, sampling
-from napari_tv.pipeline.automatic import Survey
+from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.axes import SPATIAL
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
@@ -28,7 +28,7 @@ def margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     """For each spatial axis, how far around a region the image must be known."""
     reach, count = model.reach(contrast), len(setup.letters)
     # The less a deblurring is held back, the farther its inverse filter rings.
-    stretch = min(max((2e-3 / (model.restraint(contrast) or 1e-9)) ** 0.4, 1), 3)
+    stretch = min(max((2e-3 / (model.relative_weight(contrast) or 1e-9)) ** 0.4, 1), 3)
     found = []
     for axis in range(3 - count, 3):
         margin = reach * max(setup.scales[axis], 0.5)
@@ -71,7 +71,7 @@ class Cut:
         return indices, slice(inner.start - first, inner.stop - first)
 
 
-def _sides(setup: Setup, lengths: Sequence[int], rims: Sequence[int], budget: float) -> list[int]:
+def _sides(setup: Setup, lengths: Sequence[int], widths: Sequence[int], budget: float) -> list[int]:
     """Shorten the side that costs the least overlap, until a tile fits the budget."""
     counts = [1] * len(lengths)
 
@@ -81,31 +81,31 @@ def _sides(setup: Setup, lengths: Sequence[int], rims: Sequence[int], budget: fl
 
     while True:
         sides = [side(axis, count) for axis, count in enumerate(counts)]
-        padded = [min(n, s + 2 * r) for n, s, r in zip(lengths, sides, rims, strict=True)]
+        padded = [min(n, s + 2 * r) for n, s, r in zip(lengths, sides, widths, strict=True)]
         roomy = [
-            axis for axis, s in enumerate(sides) if s > max(2 * rims[axis], side(axis, 1 << 40))
+            axis for axis, s in enumerate(sides) if s > max(2 * widths[axis], side(axis, 1 << 40))
         ]
         if not roomy or memory.for_solver(setup, padded) <= budget:
             return sides
-        axis = max(roomy, key=lambda axis: sides[axis] / rims[axis])
+        axis = max(roomy, key=lambda axis: sides[axis] / widths[axis])
         counts[axis] += 1 + counts[axis] // 16
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """A settled recipe, and a cut for each axis of the data."""
+    """A resolved recipe, and a cut for each axis of the data."""
 
     recipe: Recipe
     cuts: tuple[Cut, ...]
     dtype: np.dtype
-    paces: tuple[Pace, ...]
+    step_logs: tuple[StepLog, ...]
     """One for each channel; or none, if every tile holds entire images."""
 
     @classmethod
     def plan(
-        cls, survey: Survey, setup: Setup, tile: int | Sequence[int] | None = None
+        cls, sample: DataSample, setup: Setup, tile: int | Sequence[int] | None = None
     ) -> "Tiling":
-        layout, model = setup.layout, survey.resolve(setup)
+        layout, model = setup.layout, sample.resolve(setup)
         lengths = [layout.shape[axis] for axis in layout.spatial]
         reason = model.why_not_local()
         budget = TASK_BYTES * (4 if reason else 1)
@@ -115,28 +115,28 @@ class Tiling:
             Cut(n, n if letter == "S" else 1)
             for n, letter in zip(layout.shape, layout.axes, strict=True)
         ]
-        sides, rims = lengths, [0] * len(lengths)
+        sides, widths = lengths, [0] * len(lengths)
         if tile is not None or memory.for_solver(setup, lengths) > budget:
-            rims = margins(setup, model, survey.contrast())
-            rims[-1] += -rims[-1] % 8  # Rows that fill whole vectors are a fifth faster.
+            widths = margins(setup, model, sample.contrast())
+            widths[-1] += -widths[-1] % 8  # Rows that fill whole vectors are a fifth faster.
             sides = (
-                _sides(setup, lengths, rims, budget)
+                _sides(setup, lengths, widths, budget)
                 if tile is None
                 else _given(tile, lengths, model)
             )
         whole, periodic = sides == lengths, setup.recipe.boundary == "periodic"
         wraps = not whole and (periodic or model.wraps(setup.psf is not None))
-        for axis, length, side, rim in zip(layout.spatial, lengths, sides, rims, strict=True):
+        for axis, length, side, margin in zip(layout.spatial, lengths, sides, widths, strict=True):
             wrap = (length + -length % model.period()) * (wraps and length > 1)
-            cuts[axis] = Cut(length, side, rim, wrap)
+            cuts[axis] = Cut(length, side, margin, wrap)
         series = [axis for axis in layout.independent if layout.axes[axis] != "C"]
         if whole and tile is None and series and layout.shape[series[-1]] > _MANY_IMAGES:
             cuts[series[-1]] = Cut(layout.shape[series[-1]], max(1, (1 << 22) // layout.pixels))
         if reason and not whole:
             warnings.warn(f"Seams may show between tiles: {reason}.", stacklevel=3)
         recipe, channels = setup.resolved(model), range(0 if whole else layout.length("C"))
-        paces = tuple(_rehearse(survey, recipe, channel) for channel in channels)
-        return cls(recipe, tuple(cuts), setup.dtype, paces)
+        step_logs = tuple(_trial_run(sample, recipe, channel) for channel in channels)
+        return cls(recipe, tuple(cuts), setup.dtype, step_logs)
 
     @property
     def grid(self) -> Shape:
@@ -151,28 +151,28 @@ class Tiling:
     def restore(self, tile: Shape, data: Array) -> Result:
         """Restore the ``data`` found at a tile's ``indices``, and cut off the margins."""
         channel = dict(zip(self.recipe.axes or "", tile, strict=True)).get("C", 0)
-        recipe, pace = replace(self.recipe, model=self.recipe.model.for_channel(channel)), None
-        if self.paces:
-            recipe, pace = replace(recipe, boundary="open"), self.paces[channel].replay()
-        result = Run(data, recipe, pace=pace).complete()
+        recipe, step_log = replace(self.recipe, model=self.recipe.model.for_channel(channel)), None
+        if self.step_logs:
+            recipe, step_log = replace(recipe, boundary="open"), self.step_logs[channel].replay()
+        result = Run(data, recipe, step_log=step_log).complete()
         inside = tuple(cut.outer(piece)[1] for cut, piece in zip(self.cuts, tile, strict=True))
         return replace(result, image=result.image[inside])
 
 
-def _rehearse(survey: Survey, recipe: Recipe, channel: int) -> Pace:
+def _trial_run(sample: DataSample, recipe: Recipe, channel: int) -> StepLog:
     """Restore the sample's crop of middling contrast, leaving aside any that are blank."""
-    crops = sampling.crops(survey.array, survey.layout, channel)
+    crops = sampling.crops(sample.array, sample.layout, channel)
     contrasts = [
         float(np.std(c, where=finite)) if (finite := np.isfinite(c)).any() else 0 for c in crops
     ]
     lively = [k for k in np.argsort(contrasts) if contrasts[k] > 0] or [0]
-    crop, pace = crops[lively[len(lively) // 2]], Pace()
-    letters = "".join(letter for letter in survey.layout.axes if letter in SPATIAL)
+    crop, step_log = crops[lively[len(lively) // 2]], StepLog()
+    letters = "".join(letter for letter in sample.layout.axes if letter in SPATIAL)
     own = replace(
         recipe, model=recipe.model.for_channel(channel), axes="S" + letters, boundary="open"
     )
     crop = crop.reshape(len(crop), *crop.shape[-len(letters) :])
-    return pace.replay(Run(crop, own, pace=pace).complete().iterations)
+    return step_log.replay(Run(crop, own, step_log=step_log).complete().iterations)
 
 
 def _given(tile: int | Sequence[int], lengths: Sequence[int], model: Model) -> list[int]:

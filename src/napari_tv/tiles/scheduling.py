@@ -37,7 +37,9 @@ def _locally(tasks: Any, keys: Sequence[Any], progress: Callable[[int], None]) -
         left.discard(key)
         progress(len(keys) - len(left))
 
-    with ThreadPoolExecutor(threads.count(), initializer=threads.obey, initargs=(stop,)) as pool:
+    with ThreadPoolExecutor(
+        threads.count(), initializer=threads.cancel_thread_on, initargs=(stop,)
+    ) as pool:
         try:
             callbacks = [(None, None, None, finished, None)]
             dask.threaded.get(tasks, list(keys), pool=pool, callbacks=callbacks)

@@ -19,7 +19,7 @@ import tifffile
 import zarr
 
 from napari_tv.core.arrays import Array
-from napari_tv.io import raw
+from napari_tv.io.formats import raw
 from napari_tv.io.image import Size, StoredImage, check_claim, parse_note, symbol, unit_named
 from napari_tv.pipeline.axes import guessed_axes
 
@@ -229,7 +229,7 @@ def write(path: Path, image: StoredImage, ome: bool = False) -> None:
         **options,
     )
     assert place is not None
-    raw.pour(data, path, place[0])
+    raw.copy_into(data, path, place[0])
 
 
 def write_ome(path: Path, image: StoredImage) -> None:

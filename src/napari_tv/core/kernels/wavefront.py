@@ -9,12 +9,22 @@ the strips are, so the result does not depend on the number of threads.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from napari_tv.core import threads
-from napari_tv.core.simd import inline
+from napari_tv.core.kernels.simd import inline
 
-Span = tuple[int, int, int, int]
-"""At half-step k, rows ``first + k * first_slope`` up to ``stop + k * stop_slope``."""
+_LEAST_SHARED_SEAM = 1 << 19
+"""Updates in a seam. Tuned for speed: fewer take less time than waking a thread."""
+
+
+class Span(NamedTuple):
+    """At half-step k, rows ``first + k * first_slope`` up to ``stop + k * stop_slope``."""
+
+    first: int
+    first_slope: int
+    stop: int
+    stop_slope: int
 
 
 def sweep(
@@ -25,13 +35,14 @@ def sweep(
     On a periodic image, which needs at least ``2 * stages`` rows, row numbers wrap.
     """
     strips = threads.strips(rows, row_size, least_rows=2 * stages)
-    trapezoids = [
-        (first, int(periodic or first > 0), stop, -int(periodic or stop < rows))
-        for first, stop in strips
-    ]
+    trapezoids, seams = [], []
+    for first, stop in strips:
+        seam_above, seam_below = periodic or first > 0, periodic or stop < rows
+        trapezoids.append(Span(first, 1 if seam_above else 0, stop, -1 if seam_below else 0))
+        if seam_above:
+            seams.append(Span(first, -1, first, 1))
     threads.run(advance, trapezoids)
-    seams = [(first, -1, first, 1) for first, _ in strips if periodic or first > 0]
-    if stages * stages * row_size < 1 << 19:  # Less work than waking a thread.
+    if stages * stages * row_size < _LEAST_SHARED_SEAM:
         for seam in seams:
             advance(seam)
     else:
@@ -40,4 +51,4 @@ def sweep(
 
 @inline
 def covers(span: Span, stage: int, row: int) -> bool:
-    return span[0] + stage * span[1] <= row < span[2] + stage * span[3]
+    return span.first + stage * span.first_slope <= row < span.stop + stage * span.stop_slope

@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.core.noise import Noise
-from napari_tv.pipeline import spectra
+from napari_tv.noise import spectra
+from napari_tv.noise.model import Noise
 
 _MOST_BLOCKS = 4096
 _FLAT_SHARE = 0.25

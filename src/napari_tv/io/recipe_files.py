@@ -1,0 +1,57 @@
+"""Saving a recipe as a JSON file, and loading one from that or from a result file."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from napari_tv.io import files
+from napari_tv.io.atomic import write_whole
+from napari_tv.io.recipes import decode, encode, recipe_of
+from napari_tv.pipeline.recipe import Recipe
+
+_LARGEST = 256e6
+"""Bytes. Chosen: room for a PSF of ten million entries."""
+
+
+def save_recipe(path: str | os.PathLike[str], source: Any) -> None:
+    """Write the recipe of a Result, a Recipe, a model or a result layer as JSON.
+
+    A ``.json`` file of that name is replaced, in one step. Any other file is left alone.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"The first argument must be a path, not {type(path).__name__}.")
+    path, document = Path(path), encode(recipe_of(source))
+    if path.exists() and path.suffix.lower() != ".json":
+        raise FileExistsError(f"{path} exists and is not a .json file. Choose another name.")
+    lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
+    write_whole(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, _ in pairs]
+    if len(entries := dict(pairs)) < len(keys):
+        raise ValueError(f"The key {max(keys, key=keys.count)!r} appears twice.")
+    return entries
+
+
+def _document(path: Path) -> Any:
+    if files.suffix(path):
+        if (document := files.read_image(path).note.get("recipe")) is None:
+            raise ValueError("This image holds no recipe: napari-tv did not write it.")
+        return document
+    if path.stat().st_size > _LARGEST:
+        raise ValueError("This file is far too large to be a recipe.")
+    try:  # From bytes, json tells UTF-8, UTF-16 and UTF-32 apart, with or without a mark.
+        return json.loads(path.read_bytes(), object_pairs_hook=_once)
+    except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
+        raise ValueError(f"This is not valid JSON: {error}.") from None
+
+
+def load_recipe(path: str | os.PathLike[str]) -> Recipe:
+    """Read a recipe, from a JSON file or from a result file: ``restore(image, **recipe)``."""
+    try:
+        return decode(_document(Path(path)))
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(str(error) if str(path) in str(error) else f"{path}: {error}") from None

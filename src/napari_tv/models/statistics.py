@@ -1,0 +1,61 @@
+"""What is known of an image when its automatic parameters are chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_tv.noise.model import Noise
+
+# Fitted to the ROF weights with the best PSNR, on simulated noise and blurs.
+_WEIGHT_PER_SIGMA = 0.7
+_LOW_FREQUENCIES = np.linspace(0, 1.2, 8)  # Radians a pixel: the noise there sets the weight.
+_LOW_FREQUENCY_POWER = 0.25
+_BLURRED_WEIGHT = 0.4
+_NOISINESS_POWER = 0.55
+_PSF_NORM_POWER = 0.72
+_MOST_NOISINESS = 100
+
+
+@dataclass(frozen=True)
+class ImageStatistics:
+    """
+    Attributes
+    ----------
+    detail
+        The mean gradient of the lightly smoothed image.
+    psf_norm
+        The PSF's Euclidean norm, 1 for a point and small for a wide blur. None without a PSF.
+    scales
+        Of the axes that have differences.
+    samples, size
+        Colour samples, and pixels in one image.
+    """
+
+    noise: Noise
+    detail: float
+    brightness: float
+    peak: float
+    psf_norm: float | None
+    scales: tuple[float, ...]
+    samples: int
+    size: int
+
+    @property
+    def level(self) -> float:
+        """The level of white noise that needs as much smoothing as this noise."""
+        gain = np.prod([self.noise.spectrum(axis, _LOW_FREQUENCIES).mean() for axis in range(3)])
+        return float(self.noise.sigma * gain**_LOW_FREQUENCY_POWER)
+
+    @property
+    def directions(self) -> float:
+        """The number of axes that have differences, each counted by its squared scale."""
+        return max(sum(scale**2 for scale in self.scales), 1)
+
+    def weight(self) -> float:
+        """A good ROF weight."""
+        weight = self.level * (self.samples * 2 / self.directions) ** 0.5
+        if self.psf_norm is None or weight == 0:
+            return _WEIGHT_PER_SIGMA * weight
+        noisiness = min(self.level / max(self.detail, 1e-300), _MOST_NOISINESS)
+        share = _BLURRED_WEIGHT * noisiness**_NOISINESS_POWER * self.psf_norm**_PSF_NORM_POWER
+        return min(1.0, share) * weight

@@ -1,0 +1,1 @@
+"""What noise is, and how it is estimated."""
