@@ -20,6 +20,8 @@ from napari_tv.noise.model import Noise
 from napari_tv.pipeline.recipe import BOUNDARIES, Recipe
 from napari_tv.tiles import scheduling
 
+_MOST_LISTED = 16
+
 _EXAMPLES = """examples:
   napari-tv restore stack.tif -o clean.tif
   napari-tv restore stack.tif -o clean.ome.zarr --model rof --weight 20 --psf bead.tif
@@ -60,10 +62,12 @@ def _add_model_options(group: Any) -> None:
     for name, owners in _model_options().items():
         described = next(iter(owners.values()))
         choices = list(dict.fromkeys(c for each in owners.values() for c in each.choices))
-        text = described.help + f" One of {', '.join(choices)}." * (0 < len(choices) < 16)
-        text += " Or one for each channel: 3,5." * described.optional
         details: dict[str, Any] = {"type": described.kind, "metavar": "NAME" if choices else "N"}
+        text = described.help
+        if 0 < len(choices) < _MOST_LISTED:
+            text += f" One of {', '.join(choices)}."
         if described.optional:
+            text += " Or one for each channel: 3,5."
             details["type"] = _numbers
         if described.kind is Noise:
             text = "The level of white Gaussian noise, in place of the estimated noise model."

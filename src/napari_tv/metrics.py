@@ -9,6 +9,9 @@ from napari_tv.core.arrays import Array
 
 __all__ = ["psnr", "snr", "ssim"]
 
+SSIM_WINDOW = 7
+"""Pixels, as in scikit-image."""
+
 
 def _pair(reference: ArrayLike, image: ArrayLike) -> tuple[Array, Array, Array]:
     a, b = np.asarray(reference, np.float64), np.asarray(image, np.float64)
@@ -30,7 +33,9 @@ def _range(reference: Array, data_range: float | None) -> float:
 
 
 def _decibels(signal: float, error: float) -> float:
-    return math.inf if error == 0 else 10 * math.log10(signal / error) if signal else -math.inf
+    if error == 0:
+        return math.inf
+    return 10 * math.log10(signal / error) if signal else -math.inf
 
 
 def psnr(reference: ArrayLike, image: ArrayLike, data_range: float | None = None) -> float:
@@ -56,12 +61,12 @@ def ssim(reference: ArrayLike, image: ArrayLike, data_range: float | None = None
 
     a, b, finite = _pair(reference, image)
     span = _range(a[finite], data_range)
-    short = [axis for axis, n in enumerate(a.shape) if n < 7]
+    short = [axis for axis, n in enumerate(a.shape) if n < SSIM_WINDOW]
     if len(short) == a.ndim:
         raise ValueError(f"SSIM needs an axis of at least 7 pixels, but the shape is {a.shape}.")
     a, b, finite = (np.moveaxis(x, short, range(len(short))) for x in (a, b, finite))
     a, b = np.where(finite, a, a[finite].mean()), np.where(finite, b, a[finite].mean())
-    inside = (slice(3, -3),) * (a.ndim - len(short))
+    inside = (slice(SSIM_WINDOW // 2, -(SSIM_WINDOW // 2)),) * (a.ndim - len(short))
     scores = [
         structural_similarity(a[i], b[i], data_range=span, full=True)[1][inside][finite[i][inside]]
         for i in np.ndindex(a.shape[: len(short)])

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.memory import readable
@@ -28,8 +28,12 @@ TIMES = {
 }
 _UNITS: dict[str, Any] = LENGTHS | TIMES
 
-Size = tuple[float, str | None]
-"""The step along an axis, and its unit if it has one."""
+
+class Size(NamedTuple):
+    """The step along an axis, and its unit if it has one."""
+
+    step: float
+    unit: str | None
 
 
 def unit_named(text: Any) -> str | None:
@@ -43,14 +47,14 @@ def symbol(unit: str) -> str:
 
 
 def convert(size: Size, unit: str | None) -> float:
-    if size[1] is None or unit is None or size[1] == unit:
-        return size[0]
-    return float(f"{size[0] * _UNITS[size[1]][0] / _UNITS[unit][0]:.14g}")
+    if size.unit is None or unit is None or size.unit == unit:
+        return size.step
+    return float(f"{size.step * _UNITS[size.unit][0] / _UNITS[unit][0]:.14g}")
 
 
 def is_placeholder(size: Size) -> bool:
     """Whether this is the 72 or 96 dots per inch that programs write when they know no better."""
-    return size[1] is not None and round(1 / convert(size, "inch"), 1) in (72, 96)
+    return size.unit is not None and round(1 / convert(size, "inch"), 1) in (72, 96)
 
 
 def parse_note(text: Any) -> dict[str, Any]:
@@ -97,26 +101,28 @@ class StoredImage:
     def __post_init__(self) -> None:
         """Drop sizes that make no sense, and bring those of space to one unit."""
         sizes = {
-            letter: (float(step), unit if unit in (TIMES if letter == "T" else LENGTHS) else None)
+            letter: Size(
+                float(step), unit if unit in (TIMES if letter == "T" else LENGTHS) else None
+            )
             for letter, (step, unit) in self.sizes.items()
             if letter in self.axes and letter in "T" + SPATIAL and 0 < float(step) < math.inf
         }
         if "Z" not in sizes and all(a in sizes and is_placeholder(sizes[a]) for a in "YX"):
             del sizes["Y"], sizes["X"]
-        unit = next((sizes[a][1] for a in "XYZ" if a in sizes and sizes[a][1]), None)
-        sizes |= {a: (convert(sizes[a], unit), unit) for a in SPATIAL if a in sizes}
+        unit = next((sizes[a].unit for a in "XYZ" if a in sizes and sizes[a].unit), None)
+        sizes |= {a: Size(convert(sizes[a], unit), unit) for a in SPATIAL if a in sizes}
         object.__setattr__(self, "sizes", sizes)
 
     @property
     def spacing(self) -> tuple[float, ...]:
         """For each spatial axis. One that the file does not calibrate gets the finest step."""
-        finest = min((self.sizes[a][0] for a in SPATIAL if a in self.sizes), default=1.0)
-        return tuple(self.sizes.get(a, (finest,))[0] for a in self.axes if a in SPATIAL)
+        finest = min((self.sizes[a].step for a in SPATIAL if a in self.sizes), default=1.0)
+        return tuple(self.sizes.get(a, Size(finest, None)).step for a in self.axes if a in SPATIAL)
 
     @property
     def unit(self) -> str | None:
         """Of the spacing."""
-        return next((self.sizes[a][1] for a in SPATIAL if a in self.sizes), None)
+        return next((self.sizes[a].unit for a in SPATIAL if a in self.sizes), None)
 
     def relabelled(self, axes: str | None, spacing: Sequence[float] | None = None) -> "StoredImage":
         """With these axes and this spacing. An axis that changes between space and anything else
@@ -128,7 +134,7 @@ class StoredImage:
             if old in self.sizes and (old == new or (old in SPATIAL and new in SPATIAL))
         }
         letters = [a for a in axes if a in SPATIAL]
-        sizes |= {a: (step, self.unit) for a, step in zip(letters, spacing or (), strict=False)}
+        sizes |= {a: Size(step, self.unit) for a, step in zip(letters, spacing or (), strict=False)}
         return replace(self, axes=axes, sizes=sizes)
 
     def completed(self, recipe: Recipe) -> Recipe:

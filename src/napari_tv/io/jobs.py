@@ -40,12 +40,14 @@ class Report:
 
     def remarks(self) -> list[str]:
         share = f"{100 * self.clipped / self.size:.3g}%"
-        remarks = {
-            f"{self.clipped} of {self.size} values ({share}) were clipped": self.clipped,
-            f"{self.missing} NaN values became 0": self.missing,
-            "not converged: it stopped at max_iter": not self.converged,
-        }
-        return [text for text, applies in remarks.items() if applies]
+        remarks = []
+        if self.clipped:
+            remarks.append(f"{self.clipped} of {self.size} values ({share}) were clipped")
+        if self.missing:
+            remarks.append(f"{self.missing} NaN values became 0")
+        if not self.converged:
+            remarks.append("not converged: it stopped at max_iter")
+        return remarks
 
 
 def stamp(path: Path) -> str:
@@ -80,7 +82,7 @@ def _dtype(kind: files.Format, source: Any, wanted: Any) -> np.dtype:
     if wanted is None and kind is files.PNG:
         source = np.dtype(source)
         wanted = "uint8" if source.kind == "b" else source.name
-    name = "float32" if wanted is None else wanted if wanted in DTYPES else np.dtype(wanted).name
+    name = "float32" if wanted is None else np.dtype(wanted).name
     allowed = ("uint8", "uint16") if kind is files.PNG else DTYPES
     if name not in allowed:
         raise ValueError(f"This format cannot hold {name}. Give one dtype of {', '.join(allowed)}.")
@@ -142,6 +144,34 @@ class Job:
                 f"{self.target} needs {readable(needed)} on its disk, and {readable(free)} is free",
             )
 
+    def _compute(
+        self, store: staging.Store, client: Any, progress: Callable[[float], None]
+    ) -> list[staging.TileReport]:
+        """Restore the tiles that the store lacks."""
+        tiles = list(np.ndindex(store.tiling.grid))
+        left = [tile for tile in tiles if store.report(tile) is None]
+        tasks, name = graph(self.image.data, store.tiling, left, store)
+        scheduling.compute(
+            tasks,
+            [(name, *tile) for tile in left],
+            client,
+            lambda count: progress(1 - (len(left) - count) / len(tiles)),
+        )
+        reports = [report for tile in tiles if (report := store.report(tile)) is not None]
+        if len(reports) < len(tiles):
+            raise OSError(f"Tiles are missing from {store.folder}. Do all workers see that folder?")
+        return reports
+
+    def _assemble(self, store: staging.Store) -> Path:
+        """Write the finished output inside the hidden folder."""
+        note = {"recipe": recipes.encode(store.tiling.recipe), "job": self.fingerprint}
+        draft = store.image if self._kind is files.ZARR else store.folder / "draft"
+        assert self._kind.write is not None
+        self._kind.write(
+            draft, replace(self.image, data=store.array(), axes=self._stored_axes, note=note)
+        )
+        return draft
+
     def run(
         self,
         overwrite: bool = False,
@@ -149,36 +179,23 @@ class Job:
         progress: Callable[[float], None] = lambda share: None,
     ) -> Report:
         self._check_target(overwrite)
-        data = self.image.data
         with staging.work_folder(self.target) as folder:
             self._check_room(folder)
-            tiling = Tiling.plan(DataSample(data, self.setup.layout), self.setup)
+            tiling = Tiling.plan(DataSample(self.image.data, self.setup.layout), self.setup)
             store = staging.Store(folder, tiling, self.order, self._dtype)
             store.begin(self.fingerprint)
-            tiles = list(np.ndindex(tiling.grid))
-            left = [tile for tile in tiles if store.tally(tile) is None]
-            tasks, name = graph(data, tiling, left, store)
-            scheduling.compute(
-                tasks,
-                [(name, *tile) for tile in left],
-                client,
-                lambda count: progress(1 - (len(left) - count) / len(tiles)),
-            )
-            tallies = [store.tally(tile) for tile in tiles]
-            if None in tallies:
-                raise OSError(f"Tiles are missing from {folder}. Do all workers see that folder?")
-            clipped, missing, unfinished = np.sum(np.array(tallies), axis=0).tolist()
-
-            note = {"recipe": recipes.encode(tiling.recipe), "job": self.fingerprint}
-            draft = store.image if self._kind is files.ZARR else folder / "draft"
-            assert self._kind.write is not None
-            self._kind.write(
-                draft, replace(self.image, data=store.array(), axes=self._stored_axes, note=note)
-            )
+            tiles = self._compute(store, client, progress)
+            draft = self._assemble(store)
             self._check_target(overwrite)
             staging.publish(draft, self.target)
-        size = int(np.prod(data.shape))
-        return Report(self.target, tiling.recipe, not unfinished, size, clipped, missing)
+        return Report(
+            self.target,
+            tiling.recipe,
+            converged=not any(tile.unconverged for tile in tiles),
+            size=int(np.prod(self.image.data.shape)),
+            clipped=sum(tile.clipped for tile in tiles),
+            missing=sum(tile.missing for tile in tiles),
+        )
 
 
 def restore_file(

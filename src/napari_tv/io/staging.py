@@ -1,14 +1,13 @@
 """The hidden folder in which an output grows, so that it appears whole or not at all."""
 
 import json
-import math
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -18,6 +17,19 @@ from napari_tv.core.arrays import Array, Shape
 from napari_tv.io.formats import omezarr
 from napari_tv.pipeline.result import Result
 from napari_tv.tiles.tiling import Tiling
+
+# Chosen: chunks of about 4 MB in float32.
+_VOLUME_CHUNK = {"Z": 16, "Y": 256, "X": 256}
+_PLANE_CHUNK = {"Z": 16, "Y": 1024, "X": 1024}
+_LINE_CHUNK = {"Z": 16, "X": 1 << 20}
+
+
+class TileReport(NamedTuple):
+    """How many of a finished tile's values were clipped and NaN, and whether it hit max_iter."""
+
+    clipped: int
+    missing: int
+    unconverged: bool
 
 
 def converted(image: Array, dtype: np.dtype) -> tuple[Array, int, int]:
@@ -35,11 +47,13 @@ def converted(image: Array, dtype: np.dtype) -> tuple[Array, int, int]:
 def _chunks(tiling: Tiling) -> list[int]:
     """Chunks that tiles never share, so that each is written once and by one task."""
     axes = tiling.recipe.axes or ""
-    deep = "Z" in axes and tiling.cuts[axes.index("Z")].length > 1
-    side = 256 if deep else 1024 if "Y" in axes else 1 << 20
+    if "Z" in axes and tiling.cuts[axes.index("Z")].length > 1:
+        sides = _VOLUME_CHUNK
+    else:
+        sides = _PLANE_CHUNK if "Y" in axes else _LINE_CHUNK
     chunks = []
     for letter, cut in zip(axes, tiling.cuts, strict=True):
-        most = min({"Z": 16, "Y": side, "X": side}.get(letter, cut.step), cut.step)
+        most = min(sides.get(letter, cut.step), cut.step)
         if cut.step < cut.length:
             most = next(n for n in range(most, 0, -1) if cut.step % n == 0)
         chunks.append(most)
@@ -64,19 +78,21 @@ class Store:
             {"write_empty_chunks": True}
         )
 
-    def _receipt(self, tile: Shape) -> Path:
+    def _report_file(self, tile: Shape) -> Path:
         return self.folder / "tiles" / ".".join(map(str, tile))
 
     def __call__(self, tile: Shape, result: Result) -> None:
         image, clipped, missing = converted(result.image, self.dtype)
         inner = self.tiling.inner(tile)
         self.array()[tuple(inner[axis] for axis in self.order)] = image.transpose(self.order)
-        self._receipt(tile).write_text(json.dumps([clipped, missing, not result.converged]))
+        self._report_file(tile).write_text(
+            json.dumps(TileReport(clipped, missing, not result.converged))
+        )
 
-    def tally(self, tile: Shape) -> list[int] | None:
-        """A finished tile's values clipped, its NaN values, and whether it hit max_iter."""
+    def report(self, tile: Shape) -> TileReport | None:
+        """None if the tile is not finished."""
         try:
-            return list(json.loads(self._receipt(tile).read_text()))
+            return TileReport(*json.loads(self._report_file(tile).read_text()))
         except (FileNotFoundError, ValueError):
             return None
 
@@ -89,22 +105,13 @@ class Store:
         for name in ("tiles", "image"):
             remove(self.folder / name)
         (self.folder / "tiles").mkdir()
-        axes, shape, chunks = zip(
-            *(
-                (
-                    (self.tiling.recipe.axes or "")[k],
-                    self.tiling.cuts[k].length,
-                    _chunks(self.tiling)[k],
-                )
-                for k in self.order
-            ),
-            strict=True,
+        letters, sides = self.tiling.recipe.axes or "", _chunks(self.tiling)
+        axes = "".join(letters[k] for k in self.order)
+        shape = tuple(self.tiling.cuts[k].length for k in self.order)
+        omezarr.create(
+            self.image / "0", axes, shape, tuple(sides[k] for k in self.order), self.dtype
         )
-        omezarr.create(self.image / "0", "".join(axes), shape, chunks, self.dtype)
         plan.write_text(job)
-
-    def size(self) -> int:
-        return math.prod(cut.length for cut in self.tiling.cuts) * self.dtype.itemsize
 
 
 def remove(path: Path) -> None:

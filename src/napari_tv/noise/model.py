@@ -98,10 +98,13 @@ class Noise:
 
     def in_words(self) -> str:
         words = [figure(self.sigma)]
-        words += [f"grows with the signal (gain {figure(self.gain, 2)})"] * bool(self.gain)
-        words += [f"correlated ({self.neighbours:.2f})"] * (abs(self.neighbours) >= 0.01)
-        limits = [f"{limit:g}" for limit in (self.low, self.high) if limit is not None]
-        return ", ".join(words + [f"clipped at {' and '.join(limits)}"] * bool(limits))
+        if self.gain:
+            words.append(f"grows with the signal (gain {figure(self.gain, 2)})")
+        if abs(self.neighbours) >= 0.01:
+            words.append(f"correlated ({self.neighbours:.2f})")
+        if limits := [f"{limit:g}" for limit in (self.low, self.high) if limit is not None]:
+            words.append(f"clipped at {' and '.join(limits)}")
+        return ", ".join(words)
 
     def variance(self, signal: Array) -> Array:
         """The variance, after clipping, of pixels whose expected value is ``signal``."""

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.models.base import Model
 from napari_tv.models.statistics import ImageStatistics
@@ -17,14 +16,26 @@ from napari_tv.noise.estimate import estimate
 from napari_tv.noise.model import Noise
 from napari_tv.pipeline import sampling
 from napari_tv.pipeline.axes import Layout
+from napari_tv.pipeline.risk import least_risk
 from napari_tv.pipeline.setup import Setup
-from napari_tv.pipeline.stopping import converge
 
-_PATCHES = 24
+# Chosen: enough pixels for a stable risk estimate, and few enough to solve in a moment.
+_PATCHES = 96
 _PATCH = 40 * 40
-_RIM = 2
-_PROBE = 0.25
-_STEP = 1.5
+_VOLUME_PATCH = 4 * _PATCH
+_PATCH_DEPTH = 8
+_MOST_COVERAGE = 1.5  # The patches of a small image cover it at most this many times.
+_LEAST_FOR_RISK = 256
+
+_DETAIL_STEP = 4
+"""Chosen: the gradient is taken over this many pixels, so that noise hardly counts in it."""
+_LEAST_DEBLURRING_NOISE = 1e-4
+"""Chosen, as a share of the range: deblurring needs regularisation, however clean the image is."""
+
+
+class _Channel(NamedTuple):
+    patches: Array
+    noise: Noise
 
 
 class DataSample:
@@ -32,21 +43,21 @@ class DataSample:
 
     def __init__(self, array: Any, layout: Layout) -> None:
         self.array, self.layout = array, layout
-        self._channels: dict[int, tuple[Array, Noise]] = {}
+        self._channels: dict[int, _Channel] = {}
 
-    def _look(self, channel: int) -> tuple[Array, Noise]:
+    def _channel(self, channel: int) -> _Channel:
         if channel not in self._channels:
             images = sampling.crops(self.array, self.layout, channel)
             found = estimate(images, len(self.layout.spatial))
-            self._channels[channel] = _patches(images), found
+            self._channels[channel] = _Channel(_patches(images), found)
         return self._channels[channel]
 
     def noise(self, channel: int) -> Noise:
-        return self._look(channel)[1]
+        return self._channel(channel).noise
 
     def contrast(self) -> float:
         """The smallest range of values of any channel that has one."""
-        samples = [self._look(channel)[0] for channel in range(self.layout.length("C"))]
+        samples = [self._channel(channel).patches for channel in range(self.layout.length("C"))]
         return min(filter(None, (float(np.ptp(s)) for s in samples if s.size)), default=math.inf)
 
     def resolve(self, setup: Setup) -> Model:
@@ -56,7 +67,7 @@ class DataSample:
         if not names:
             return model
         chosen = [
-            _choose(*self._look(channel), model.for_channel(channel), setup)
+            _choose(*self._channel(channel), model.for_channel(channel), setup)
             for channel in range(self.layout.length("C"))
         ]
         values = {name: tuple(getattr(own, name) for own in chosen) for name in names}
@@ -67,22 +78,28 @@ def _choose(patches: Array, noise: Noise, model: Model, setup: Setup) -> Model:
     given = getattr(model, "noise", None)
     noise = given or noise
     if setup.psf is not None and patches.size and not given:
-        # Deblurring needs some regularisation, however clean the image is.
-        noise = replace(noise, sigma=max(noise.sigma, 1e-4 * float(np.ptp(patches))))
+        noise = replace(
+            noise, sigma=max(noise.sigma, _LEAST_DEBLURRING_NOISE * float(np.ptp(patches)))
+        )
     names, guesses = model.unset(), model.guess(_statistics(patches, noise, setup))
     model = replace(model, **{name: guesses[name] for name in names})
     name = model.refined()
-    if name in names and getattr(model, name) and setup.psf is None and patches.size >= 256:
-        return _least_risk(patches, model, name, noise, setup)
+    if (
+        name in names
+        and getattr(model, name)
+        and setup.psf is None
+        and patches.size >= _LEAST_FOR_RISK
+    ):
+        return least_risk(patches, model, name, noise, setup)
     return model
 
 
 def _patches(images: Sequence[Array]) -> Array:
     """Small pieces ``(count, S, Z, Y, X)`` from all over the images, without missing pixels."""
     shape = images[0].shape[1:]
-    sides = sampling.box(shape, _PATCH * (4 if min(shape) > 1 else 1), 8)
+    sides = sampling.box(shape, _VOLUME_PATCH if min(shape) > 1 else _PATCH, _PATCH_DEPTH)
     count = math.ceil(
-        min(4 * _PATCHES / len(images), 1.5 * math.prod(shape) / math.prod(sides) - 1)
+        min(_PATCHES / len(images), _MOST_COVERAGE * math.prod(shape) / math.prod(sides) - 1)
     )
     corners = sampling.spread(count, np.subtract(shape, sides) + 1)
     pieces = [sliding_window_view(image, sides, (1, 2, 3))[:, *corners.T] for image in images]
@@ -95,18 +112,23 @@ def _patches(images: Sequence[Array]) -> Array:
     return patches[tuple(nearest)][finite.mean(axis=(1, 2, 3, 4)) >= finite.mean()]
 
 
+def _detail(patches: Array) -> float:
+    """The mean gradient of the lightly smoothed patches."""
+    smooth, gradients = ndimage.uniform_filter(patches, (1, 1, 1, 3, 3)), []
+    for axis in (3, 4):
+        if patches.shape[axis] > _DETAIL_STEP:
+            lines = np.moveaxis(smooth, axis, 0)
+            steps = lines[_DETAIL_STEP:] - lines[:-_DETAIL_STEP]
+            gradients.append(np.abs(steps).mean() / _DETAIL_STEP)
+    return float(np.mean(gradients or 0))
+
+
 def _statistics(patches: Array, noise: Noise, setup: Setup) -> ImageStatistics:
     layout = setup.layout
     sides = (1, 1, 1, *(layout.shape[axis] for axis in layout.spatial))[-3:]
-    detail = 0.0
-    if patches.size:
-        smooth = ndimage.uniform_filter(patches, (1, 1, 1, 3, 3))
-        long_axes = [axis for axis in (3, 4) if patches.shape[axis] > 4]
-        steps = [np.moveaxis(smooth, axis, 0) for axis in long_axes]
-        detail = float(np.mean([np.abs(s[4:] - s[:-4]).mean() / 4 for s in steps] or 0))
     return ImageStatistics(
         noise=noise,
-        detail=detail,
+        detail=_detail(patches) if patches.size else 0.0,
         brightness=float(patches.mean()) if patches.size else 0.0,
         peak=float(np.abs(patches).max(initial=0)),
         psf_norm=None if setup.psf is None else float(np.linalg.norm(setup.psf)),
@@ -114,60 +136,3 @@ def _statistics(patches: Array, noise: Noise, setup: Setup) -> ImageStatistics:
         samples=layout.colours,
         size=layout.pixels,
     )
-
-
-def _least_risk(patches: Array, model: Model, name: str, noise: Noise, setup: Setup) -> Model:
-    """Minimise Stein's estimate of the squared error, with one random probe for the divergence.
-
-    Patches are drawn in proportion to their contrast and weighted back, since a few bright objects
-    can hold most of an image's error.
-    """
-    contrast = patches.std(axis=(1, 2, 3, 4))
-    order = np.argsort(contrast, kind="stable")
-    chance = np.cumsum(contrast[order]) / (contrast.sum() or 1)
-    count = min(len(patches), max(6, _PATCHES * _PATCH // patches[0, 0].size))
-    picked = order[
-        np.minimum(np.searchsorted(chance, (np.arange(count) + 0.5) / count), len(order) - 1)
-    ]
-    if not contrast[picked].all():
-        return model
-    inside: Array = np.zeros(patches.shape[2:])
-    inside[tuple(slice(_RIM, -_RIM) if n > 6 * _RIM else slice(None) for n in inside.shape)] = 1
-    weights = np.concatenate([inside / contrast[k] for k in picked], axis=-1)
-    data = np.concatenate(list(patches[picked]), axis=-1)
-
-    probe = noise.sample(data.shape, np.random.default_rng(0))
-    local = ndimage.uniform_filter(data, (1, 1, 3, 3))
-    probe *= np.sqrt(noise.variance(local))
-    nudged = data + _PROBE * probe
-    if getattr(model, "data_term", None) == "poisson":
-        nudged = np.maximum(nudged, 0)
-    problems = [
-        replace(setup.problem(image.astype(setup.dtype)), periodic=False, tol=2e-3)
-        for image in (data, nudged)
-    ]
-    fast = replace(model, solver="auto") if "solver" in model.parameters() else model  # type: ignore[call-arg]
-    shift = getattr(model, "background", 0.0)
-
-    def risk(steps: int) -> float:
-        trial = fast.rescaled({name: _STEP**steps})
-
-        def solve(problem: Any) -> Array:
-            solver = trial.solve(problem)
-            for _ in converge(solver, problem.tol, 200):
-                pass
-            return solver.solution()
-
-        plain, moved = threads.run(solve, problems)
-        terms = np.square(plain + shift - data) + (2 / _PROBE) * probe * (moved - plain)
-        return float(np.sum(terms * weights))
-
-    risks = {steps: risk(steps) for steps in (-1, 0, 1)}
-    while (best := min(risks, key=risks.__getitem__)) in (min(risks), max(risks)):
-        if not -8 < best < 5:
-            return model.rescaled({name: _STEP**best})
-        beyond = best + (1 if best > 0 else -1)
-        risks[beyond] = risk(beyond)
-    below, at, above = (risks[best + k] for k in (-1, 0, 1))
-    vertex = best + 0.5 * (below - above) / ((below - 2 * at + above) or 1)
-    return model.rescaled({name: _STEP**vertex})

@@ -11,7 +11,9 @@ SPATIAL = "ZYX"
 
 def guessed_axes(shape: Shape, rgb: bool | None = None) -> str:
     """The likeliest axes of an array that does not name them."""
-    if len(shape) > 2 and (shape[-1] in (3, 4) if rgb is None else rgb):
+    if rgb is None:
+        rgb = len(shape) > 2 and shape[-1] in (3, 4)
+    if rgb and len(shape) > 2:
         return guessed_axes(shape[:-1], False) + "S"
     return "TZYX"[-len(shape) :] if len(shape) < 5 else "TCZYX".rjust(len(shape), "Q")
 
@@ -63,13 +65,18 @@ class Layout:
         others = [i for i, letter in enumerate(self.axes) if letter not in SPATIAL + "S"]
         return sorted(others, key=lambda i: self.axes[i] != "C")
 
+    def channel(self, image: tuple[int, ...]) -> int:
+        """Of the image at this index along the independent axes."""
+        return image[0] if "C" in self.axes else 0
+
     def length(self, letter: str) -> int:
         return self.shape[self.axes.index(letter)] if letter in self.axes else 1
 
     @property
     def colours(self) -> int:
         """The samples that are restored. The last of two or of four is alpha."""
-        return self.length("S") - (self.length("S") in (2, 4))
+        samples = self.length("S")
+        return samples - 1 if samples in (2, 4) else samples
 
     @property
     def pixels(self) -> int:

@@ -17,6 +17,12 @@ from napari_tv.pipeline.degrade import reblur
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.setup import Setup
 
+# Chosen: the level of what was removed, over that of the noise, is unremarkable between these.
+_TOO_LITTLE = 0.6
+_TOO_MUCH = 1.1
+_LIGHT_FROM_INSIDE = 0.98
+"""Chosen: a pixel is judged if this share of its light came from inside the frame."""
+
 
 @dataclass(frozen=True)
 class Removed:
@@ -29,9 +35,9 @@ class Removed:
         if math.isnan(self.level):
             return "The PSF reaches too far beyond the frame to tell what was removed."
         text = f"Removed {figure(self.level)}; the noise is {figure(self.noise)}."
-        if self.level > 1.1 * self.noise:
+        if self.level > _TOO_MUCH * self.noise:
             return f"{text} Structure is being lost: smooth less."
-        return f"{text} Much noise remains." if self.level < 0.6 * self.noise else text
+        return f"{text} Much noise remains." if self.level < _TOO_LITTLE * self.noise else text
 
 
 def removed(image: Array, result: Result, noise: Noise, channel: int) -> Removed:
@@ -46,7 +52,7 @@ def removed(image: Array, result: Result, noise: Noise, channel: int) -> Removed
     blur = setup.describe(restored[0], 0.0).blur()
     inside = np.zeros(blur.grid, np.float32)
     inside[blur.frame] = 1
-    finite &= blur.apply(inside) > 0.98
+    finite &= blur.apply(inside) > _LIGHT_FROM_INSIDE
     if not finite.any():
         return Removed(math.nan, math.nan)
     level = math.sqrt(np.mean(np.square(residual[finite], dtype=np.float64)))
@@ -59,7 +65,7 @@ def _each(image: Array, result: Result, change: Callable[[Array, Setup, int], Ar
     images = setup.layout.images(out)
     for index in np.ndindex(images.shape[:-4]):
         threads.check_cancelled()
-        images[index] = change(images[index], setup, index[0] if "C" in setup.layout.axes else 0)
+        images[index] = change(images[index], setup, setup.layout.channel(index))
     return out
 
 
@@ -85,8 +91,6 @@ def scores(reference: Array, image: Array) -> str:
     peak = 255 if reference.dtype == np.uint8 else None
     text = f"PSNR {metrics.psnr(reference, image, peak):.2f} dB"
     text += f", SNR {metrics.snr(reference, image):.2f} dB"
-    return (
-        f"{text}, SSIM {metrics.ssim(reference, image, peak):.3f}"
-        if max(image.shape) >= 7
-        else text
-    )
+    if max(image.shape) >= metrics.SSIM_WINDOW:
+        text += f", SSIM {metrics.ssim(reference, image, peak):.3f}"
+    return text

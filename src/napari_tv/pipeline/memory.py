@@ -6,6 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from napari_tv.pipeline.setup import Setup
+from napari_tv.pipeline.stopping import TIGHT_TOL
+
+_NEGLIGIBLE = 1 << 28
+"""Chosen: a run of fewer bytes is not worth asking the system about."""
 
 
 def available() -> int:
@@ -23,7 +27,7 @@ def for_solver(setup: Setup, sides: Sequence[int]) -> int:
     reach = (1, 1, 1) if setup.psf is None else setup.psf.shape
     pixels = math.prod(n + k - 1 for n, k in zip(sides, reach[-len(sides) :], strict=True))
     copies = setup.recipe.model.copies(sum(n > 1 for n in sides), setup.psf is not None)
-    itemsize = 8 if 0 < setup.recipe.tol < 1e-4 else setup.dtype.itemsize
+    itemsize = 8 if 0 < setup.recipe.tol < TIGHT_TOL else setup.dtype.itemsize
     return int(copies * pixels * setup.layout.colours * itemsize)
 
 
@@ -43,7 +47,7 @@ def readable(size: float) -> str:
 
 def check(setup: Setup, results: int = 1) -> None:
     size = needed(setup, results)
-    if size > 1 << 28 and size > (free := available()):
+    if size > _NEGLIGIBLE and size > (free := available()):
         raise MemoryError(
             f"Restoring shape {setup.layout.shape} in memory needs about {readable(size)}, and "
             f"{readable(free)} is available. Work in tiles instead: restore_lazy, a run to disk, "

@@ -1,13 +1,21 @@
 """What a run returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_tv.core.arrays import Array
 from napari_tv.models.base import Model
 from napari_tv.pipeline.recipe import Recipe
+
+
+class HistoryRow(NamedTuple):
+    iteration: int
+    seconds: float
+    energy: float
+    error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +39,9 @@ class History:
         iteration, *others = np.array(rows, np.float64).reshape(-1, 4).T
         return cls(iteration.astype(np.int64), *others)
 
-    def _at(self, iterations: Array) -> list[Array]:
+    def _at(self, iterations: Array) -> "History":
         index = np.maximum(np.searchsorted(self.iteration, iterations, "right") - 1, 0)
-        return [getattr(self, field.name)[index] for field in fields(self)[1:]]
+        return History(iterations, self.seconds[index], self.energy[index], self.error[index])
 
     def beside(self, other: "History") -> "History":
         """The history of this run and that of another image, taken together."""
@@ -42,7 +50,10 @@ class History:
         iterations = np.union1d(self.iteration, other.iteration)
         mine, theirs = self._at(iterations), other._at(iterations)
         return History(
-            iterations, mine[0] + theirs[0], mine[1] + theirs[1], np.maximum(mine[2], theirs[2])
+            iterations,
+            mine.seconds + theirs.seconds,
+            mine.energy + theirs.energy,
+            np.maximum(mine.error, theirs.error),
         )
 
 

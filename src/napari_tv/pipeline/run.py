@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,17 +12,32 @@ from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.problem import Solver
 from napari_tv.core.step_log import StepLog
+from napari_tv.models.base import Model
 from napari_tv.pipeline import memory
 from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.recipe import Recipe
-from napari_tv.pipeline.result import History, Result
+from napari_tv.pipeline.result import History, HistoryRow, Result
 from napari_tv.pipeline.setup import Setup, as_image, is_lazy
 from napari_tv.pipeline.stopping import converge
 
 _STACK = 1 << 20
-"""Small images are solved together, up to about this many values."""
+"""Small images are solved together, up to about this many values. Tuned for speed."""
+_DENOISING_LEEWAY = 10
+_DEBLURRING_LEEWAY = 50
+"""The trial run met the tolerance. A tile that goes on alone shows a seam, above all in deblurring,
+so it does that only if its error is this many times the tolerance. Fitted to tiles' seams."""
+_PAUSE_PER_COPY = 4
+"""Chosen: copying snapshots takes at most a fifth of the time."""
 
 Index = tuple[Any, ...]
+
+
+class _Job(NamedTuple):
+    """A solver, and the image or the stack of images that it works on."""
+
+    place: Index
+    solver: Solver
+    has_missing_pixels: bool
 
 
 class Run:
@@ -44,10 +59,9 @@ class Run:
         memory.check(self.setup)
         self.image, self.model = as_image(image), recipe.model
         self._step_log = step_log
-        # The rehearsal met the tolerance. A tile that goes on alone shows a seam, above all in
-        # deblurring, so it does that only if it is far behind.
-        leeway = 10 if self.setup.psf is None else 50
-        self._tol = recipe.tol * (leeway if step_log and step_log.iterations else 1)
+        self._tol = recipe.tol
+        if step_log and step_log.iterations:
+            self._tol *= _DENOISING_LEEWAY if self.setup.psf is None else _DEBLURRING_LEEWAY
         self.progress = 0.0
         self.finished = False
         self.solver: Solver | None = None
@@ -57,52 +71,63 @@ class Run:
         self._index: Index = ()
         self._missing = False
         self._history = History.of([])
-        self._rows: list[tuple[int, float, float, float]] = []
+        self._rows: list[HistoryRow] = []
         self._violation: float | None = None
 
-    def _jobs(self) -> Iterator[tuple[Index, Solver, bool]]:
-        """Each solver, the images that it works on, and whether they have missing pixels."""
-        setup, images = self.setup, self._images
-        *outer, count = (1, *images.shape[:-4])
-        per_channel = len(outer) == 1 and any(
-            isinstance(v, tuple) for v in self.model.values().values()
+    def _groups(self) -> Iterator[list[Index]]:
+        """The images in order, in groups of neighbours that are small and share their model."""
+        series = self._images.shape[:-4]
+        if not series:
+            yield [()]
+            return
+        together = max(1, _STACK // math.prod(self._images.shape[-4:]))
+        per_channel = any(isinstance(value, tuple) for value in self.model.values().values())
+        if per_channel and len(series) == 1:
+            together = 1
+        for outer in np.ndindex(series[:-1]):
+            for first in range(0, series[-1], together):
+                yield [(*outer, k) for k in range(first, min(first + together, series[-1]))]
+
+    def _stack_job(self, model: Model, group: list[Index]) -> _Job | None:
+        """One solver for the whole group, if the model has one and no pixel is missing."""
+        *outer, first = group[0]
+        place = (*outer, slice(first, first + len(group)))
+        images = self._images[place]
+        lows = images.min(axis=(1, 2, 3, 4)).astype(np.float64)
+        highs = images.max(axis=(1, 2, 3, 4)).astype(np.float64)
+        if not (np.isfinite(lows).all() and np.isfinite(highs).all()):
+            return None
+        peaks = np.maximum(np.abs(lows), np.abs(highs))
+        hardest = np.argmax(peaks / np.where(highs > lows, highs - lows, np.inf))
+        stack = self.setup.working_copy(images, lows[hardest], highs[hardest])
+        solver = model.solve_stack(self.setup.describe(stack[0], float(peaks.min())), stack)
+        return _Job(place, solver, has_missing_pixels=False) if solver else None
+
+    def _image_job(self, model: Model, place: Index) -> _Job:
+        problem = self.setup.problem(self._images[place])
+        if self._step_log is not None:
+            problem = replace(problem, step_log=self._step_log)
+        return _Job(place, model.solve(problem), has_missing_pixels=problem.valid is not None)
+
+    def _jobs(self) -> Iterator[_Job]:
+        for group in self._groups():
+            model = self.model.for_channel(self.setup.layout.channel(group[0]))
+            if len(group) > 1 and (job := self._stack_job(model, group)):
+                yield job
+            else:
+                yield from (self._image_job(model, place) for place in group)
+
+    def _share_done(self, iterations: int, error: float) -> float:
+        """Of one solver's work. Errors fall roughly as 1/k², so their square root follows time."""
+        if error <= self._tol:
+            return 1.0
+        return max(
+            (self._tol / error) ** 0.5, iterations / (self.setup.recipe.max_iter or math.inf)
         )
-        together = 1 if per_channel else max(1, _STACK // math.prod(images.shape[-4:]))
-        for lead in np.ndindex(*outer[1:]):
-            for first in range(0, count, together):
-                members = [
-                    (*lead, k)[: images.ndim - 4]
-                    for k in range(first, min(first + together, count))
-                ]
-                model = (
-                    self.model.for_channel(members[0][0])
-                    if "C" in setup.layout.axes
-                    else self.model.for_channel(0)
-                )
-                if len(members) > 1:
-                    index = (*lead, slice(first, first + together))
-                    lows, highs = (
-                        f(images[index], axis=(1, 2, 3, 4)).astype(np.float64)
-                        for f in (np.min, np.max)
-                    )
-                    if np.isfinite(lows).all() and np.isfinite(highs).all():
-                        peaks = np.maximum(np.abs(lows), np.abs(highs))
-                        hardest = np.argmax(peaks / np.where(highs > lows, highs - lows, np.inf))
-                        stack = setup.working_copy(images[index], lows[hardest], highs[hardest])
-                        if solver := model.solve_stack(
-                            setup.describe(stack[0], float(peaks.min())), stack
-                        ):
-                            yield index, solver, False
-                            continue
-                for member in members:
-                    problem = setup.problem(images[member])
-                    if self._step_log is not None:
-                        problem = replace(problem, step_log=self._step_log)
-                    yield member, model.solve(problem), problem.valid is not None
 
     def steps(self) -> Iterator[None]:
         """Compute, and pause after each measurement. ``finished`` is true in the last pause."""
-        clock, recipe, tol = time.perf_counter(), self.setup.recipe, self._tol
+        clock, max_iter = time.perf_counter(), self.setup.recipe.max_iter
         self.model = DataSample(self.image, self.setup.layout).resolve(self.setup)
         total, done = math.prod(self._images.shape[:-4]), 0
         for index, solver, missing in self._jobs():
@@ -112,12 +137,10 @@ class Run:
                 self._previous = None
             count = math.prod(self._images[self._index].shape[:-4])
             least = self._step_log.iterations if self._step_log else 0
-            for energy, error, last in converge(solver, tol, recipe.max_iter, least):
+            for energy, error, last in converge(solver, self._tol, max_iter, least):
                 seconds += time.perf_counter() - clock
-                self._rows.append((solver.iterations, seconds, energy, error))
-                # Errors fall roughly as 1/k², so their square root keeps pace with time.
-                share = 1.0 if last or error <= tol else (tol / error) ** 0.5
-                share = max(share, solver.iterations / (recipe.max_iter or math.inf))
+                self._rows.append(HistoryRow(solver.iterations, seconds, energy, error))
+                share = 1.0 if last else self._share_done(solver.iterations, error)
                 self.progress = max(self.progress, (done + count * share) / total)
                 if not last:
                     yield
@@ -174,22 +197,19 @@ class Run:
         """The state in a pause of ``steps``, in arrays of its own."""
         return self._result(self._write(self._output() if self._out is None else self._out.copy()))
 
+    def _is_whole_result(self, solution: Array) -> bool:
+        """Whether a solver's array has the result's type, size and order of axes."""
+        in_order = self.setup.layout.images(np.empty(self.image.shape, np.uint8)).flags.c_contiguous
+        return in_order and solution.dtype == self.setup.dtype and solution.size == self.image.size
+
     def complete(self) -> Result:
         """Run to the end. The solver's own array is handed over where it has the right form."""
         for _ in self.steps():
             pass
         assert self.solver is not None
         if self._out is None and not self._missing:
-            owned, like = self.solver.release(), self._images[self._index]
-            in_order = self.setup.layout.images(
-                np.empty(self.image.shape, np.uint8)
-            ).flags.c_contiguous
-            if (
-                owned is not None
-                and owned.dtype == self.setup.dtype
-                and in_order
-                and like.size == self.image.size
-            ):
+            owned = self.solver.release()
+            if owned is not None and self._is_whole_result(owned):
                 return self._result(owned.reshape(self.image.shape))
         return self._result(self._write(self._output() if self._out is None else self._out))
 
@@ -201,6 +221,6 @@ class Run:
             if self.finished or (start := time.perf_counter()) >= due:
                 result = self.snapshot()
                 if not self.finished:
-                    cost = (time.perf_counter() - start) * (self.image.size > _STACK)
-                    due = time.perf_counter() + max(interval, 4 * cost)
+                    cost = time.perf_counter() - start if self.image.size > _STACK else 0.0
+                    due = time.perf_counter() + max(interval, _PAUSE_PER_COPY * cost)
                 yield result

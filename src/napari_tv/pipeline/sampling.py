@@ -1,4 +1,4 @@
-"""The parts of a data set from which its automatic parameters are resolved.
+"""The parts of a data set from which its automatic parameters are chosen.
 
 The choice depends on the shape alone, so a lazy array gives the same parameters as one in memory.
 """
@@ -11,8 +11,10 @@ import numpy as np
 from napari_tv.core.arrays import Array
 from napari_tv.pipeline.axes import Layout
 
-_WHOLE = 1 << 22
+# Chosen: enough pixels for a stable noise estimate, and few enough to read in a moment.
+_WHOLE = 1 << 22  # A larger image is sampled by crops.
 _CROP = 1 << 19
+_CROP_DEPTH = 16
 _MOST = 8
 
 
@@ -41,7 +43,7 @@ def crops(array: Any, layout: Layout, channel: int | None) -> list[Array]:
     images = math.prod(layout.shape[axis] for axis in layout.independent)
     images //= 1 if channel is None else layout.length("C")
     if layout.pixels > _WHOLE:
-        sides, count = box(sides, _CROP, 16), _MOST
+        sides, count = box(sides, _CROP, _CROP_DEPTH), _MOST
     else:
         count = min(images, _MOST, max(2, _WHOLE // layout.pixels))
     extent = dict.fromkeys(layout.independent, 1) | dict(zip(layout.spatial, sides, strict=True))

@@ -14,6 +14,12 @@ from napari_tv.models.base import Model
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.recipe import Recipe
 
+_SINGLE_PEAK_PER_STEP = 3e4
+"""Derived from float32's 24 bits: it resolves tol · range to 1 part in 500 while the peak is at
+most this many times that."""
+_SINGLE_PEAKS = (1e-10, 1e12)
+"""Derived: between these, sums of squares stay well inside float32's range."""
+
 
 def check_image(image: Any) -> None:
     """For arrays in memory and lazy ones alike."""
@@ -92,8 +98,9 @@ class Setup:
     def working_copy(self, images: Array, low: float, high: float) -> Array:
         """``images`` as a contiguous array in the precision that the tolerance needs: float32
         cannot resolve small steps on a large offset, nor square extreme values."""
-        peak, tol = max(abs(low), abs(high)), self.recipe.tol or 1e-3
-        delicate = peak > 3e4 * tol * (high - low) or not 1e-10 < peak < 1e12
+        peak, tol = max(abs(low), abs(high)), self.recipe.tol or Recipe.tol
+        least, most = _SINGLE_PEAKS
+        delicate = peak > _SINGLE_PEAK_PER_STEP * tol * (high - low) or not least < peak < most
         dtype = np.float64 if delicate and high > low else self.dtype
         if images.dtype == dtype and images.flags.c_contiguous and images.flags.aligned:
             return images

@@ -2,21 +2,32 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from napari_tv.core import threads
 from napari_tv.core.problem import Solver
 
+TIGHT_TOL = 1e-4
+"""Chosen: a tolerance below this may take many more iterations, and usually float64."""
+_TIGHT_BUDGET = 10
+
+
+class Measurement(NamedTuple):
+    energy: float
+    error: float
+    is_last: bool
+
 
 def converge(
     solver: Solver, tol: float, max_iter: int | None, min_iter: int = 0
-) -> Iterator[tuple[float, float, bool]]:
-    """Step until the error is within ``tol``. Yield each measurement's energy and error, and
-    whether it is the last.
+) -> Iterator[Measurement]:
+    """Step until the error is within ``tol``.
 
     Measurements fall on iterations that depend on neither the clock nor the threads, so a run can
     be repeated exactly.
     """
-    limit = max_iter or solver.budget * (10 if 0 < tol < 1e-4 else 1)
+    budget = solver.budget * _TIGHT_BUDGET if 0 < tol < TIGHT_TOL else solver.budget
+    limit = max_iter or budget
     last = False
     while not last:
         threads.check_cancelled()
@@ -30,4 +41,4 @@ def converge(
             )
         enough = error <= tol and (solver.iterations >= min_iter or error == 0)
         last = enough or solver.iterations >= limit
-        yield energy, error, last
+        yield Measurement(energy, error, last)

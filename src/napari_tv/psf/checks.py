@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from napari_tv.core.arrays import Array
 
+_LEAST_SUM = 1e-6
+"""Chosen, as a share of the sum of magnitudes: a smaller sum is zero but for rounding."""
+
 
 def positive(name: str, value: Any, zero: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -48,7 +51,7 @@ def real_array(psf: ArrayLike) -> Array:
 def checked(psf: ArrayLike) -> Array:
     """A float64 copy of a PSF that can be normalised."""
     array = real_array(psf)
-    if array.sum() <= 1e-6 * np.abs(array).sum():
+    if array.sum() <= _LEAST_SUM * np.abs(array).sum():
         raise ValueError(
             f"The PSF sums to {array.sum():g}: a sum of zero or less cannot be normalised to 1. "
             "For a bead image, use psf.measured."

@@ -10,20 +10,25 @@ from scipy import fft
 from napari_tv.core.arrays import Array
 from napari_tv.psf.checks import normalised, positive, shape_of
 
+# Chosen, for entries that are right to a fraction of a percent.
+_GAUSSIAN_SIGMAS = 4
+_DISC_SUBPIXELS = 15
+_PATH_POINTS_A_PIXEL = 64
+
 
 def gaussian(sigma: float | Sequence[float]) -> Array:
     """A Gaussian, cut off at 4 sigma. ``sigma`` is in pixels: one for 2-D, or one an axis."""
     sigmas = list(sigma) if np.iterable(sigma) else [sigma, sigma]
     profiles = []
     for value in (positive("sigma", s, zero=True) for s in sigmas):
-        x = np.arange(-math.ceil(4 * value), math.ceil(4 * value) + 1)
+        x = np.arange(-math.ceil(_GAUSSIAN_SIGMAS * value), math.ceil(_GAUSSIAN_SIGMAS * value) + 1)
         profiles.append(np.exp(-0.5 * (x / (value or 1)) ** 2))
     return normalised(math.prod(np.ix_(*profiles)))
 
 
 def disc(radius: float) -> Array:
     """Defocus: a disc of ``radius`` pixels. Pixels on its rim count by the area that it covers."""
-    radius, fine = positive("radius", radius), 15
+    radius, fine = positive("radius", radius), _DISC_SUBPIXELS
     size = 2 * math.ceil(radius - 0.5) + 1
     x = (np.arange(size * fine) - size * fine // 2) / fine
     return normalised(
@@ -35,7 +40,7 @@ def motion(length: float, angle: float = 0.0) -> Array:
     """Linear motion over ``length`` pixels, at ``angle`` degrees anticlockwise from the x axis."""
     length = positive("length", length)
     turn = math.radians(angle)
-    count = 64 * math.ceil(length)
+    count = _PATH_POINTS_A_PIXEL * math.ceil(length)
     path = np.outer(
         [-math.sin(turn), math.cos(turn)], ((np.arange(count) + 0.5) / count - 0.5) * length
     )

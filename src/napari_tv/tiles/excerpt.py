@@ -16,9 +16,13 @@ from napari_tv.tiles.tiling import margins
 
 Box = tuple[slice, ...]
 
-_ROUND = 16
+_MARGIN_UNIT = 16
+"""Chosen: margins are multiples of this, so that a slider can move without changing the window,
+which a warm start needs."""
 _SLAB = 6
-"""A single plane is solved with this many on either side, and with the PSF's core."""
+_MOST_PSF_PLANES = 10
+"""A single plane is solved with ``_SLAB`` more on either side, and with the PSF's core. Chosen for
+a quick preview."""
 
 
 def _binned(psf: Array, factors: Sequence[float]) -> Array:
@@ -64,49 +68,53 @@ class Dataset:
         self.data, self.layout = data, Layout.of(tuple(data.shape), axes)
         self.sample = DataSample(data, self.layout)
         self._lock = threading.Lock()
-        self._resolved: tuple[Recipe, Recipe] | None = None
+        self._asked: Recipe | None = None
+        self._resolved = Recipe()
 
     def resolve(self, recipe: Recipe) -> Recipe:
         """With the parameters that a run on all the data chooses."""
         with self._lock:
-            if self._resolved is None or self._resolved[0] != recipe:
+            if self._asked != recipe:
                 setup = Setup(self.data, recipe)
-                self._resolved = recipe, setup.resolved(self.sample.resolve(setup))
-            return self._resolved[1]
+                self._resolved = setup.resolved(self.sample.resolve(setup))
+                self._asked = recipe
+            return self._resolved
+
+    def _spatial_window(self, setup: Setup, box: Box) -> list[slice]:
+        """The box with a margin along each spatial axis."""
+        model, window = setup.recipe.model, list(box)
+        widths, period = margins(setup, model, self.sample.contrast()), model.period()
+        psf_sides = (1, 1, 1) if setup.psf is None else setup.psf.shape
+        for axis, margin, side in zip(
+            self.layout.spatial, widths, psf_sides[-len(widths) :], strict=True
+        ):
+            start, stop = box[axis].start, box[axis].stop
+            if stop - start == 1:
+                margin = min(margin, _SLAB + min(side // 2, _MOST_PSF_PLANES))
+            else:
+                margin += -margin % _MARGIN_UNIT
+            start, stop = (
+                (start - margin) // period * period,
+                -(-(stop + margin) // period) * period,
+            )
+            window[axis] = slice(max(start, 0), min(stop, setup.layout.shape[axis]))
+        return window
 
     def excerpt(self, resolved: Recipe, level: Any, box: Box) -> Excerpt:
         """``level`` is the data or a coarser copy. Axes beyond ``box`` are taken whole."""
         shape, axes = tuple(level.shape), self.layout.axes
         box = (*box, *(slice(0, n) for n in shape[len(box) :]))
         recipe = coarsened(resolved, np.divide(self.layout.shape, shape).tolist())
-        setup, window = Setup(level, recipe), list(box)
-        widths = margins(setup, recipe.model, self.sample.contrast())
-        reaches = (1, 1, 1) if setup.psf is None else setup.psf.shape
-        period = recipe.model.period()
-        for axis, margin, reach in zip(
-            self.layout.spatial, widths, reaches[-len(widths) :], strict=True
-        ):
-            start, stop = box[axis].start, box[axis].stop
-            # Rounding lets a slider move without changing the window, which a warm start needs.
-            margin = (
-                min(margin, _SLAB + min(reach // 2, 10))
-                if stop - start == 1
-                else margin + -margin % _ROUND
-            )
-            start, stop = (
-                (start - margin) // period * period,
-                -(-(stop + margin) // period) * period,
-            )
-            window[axis] = slice(max(start, 0), min(stop, shape[axis]))
+        window, channel = self._spatial_window(Setup(level, recipe), box), 0
         if "S" in axes:
             window[axes.index("S")] = slice(0, self.layout.length("S"))
-        channel = 0
-        if "C" in axes and window[axes.index("C")] != slice(0, self.layout.length("C")):
-            channel = box[axes.index("C")].start
-            if box[axes.index("C")].stop == channel + 1:
+        if "C" in axes:
+            channels = box[axes.index("C")]
+            if channels.stop - channels.start == 1:
+                channel = channels.start
                 recipe = replace(recipe, model=recipe.model.for_channel(channel))
             else:
-                window[axes.index("C")], channel = slice(0, self.layout.length("C")), 0
+                window[axes.index("C")] = slice(0, self.layout.length("C"))
         if any(window[axis] != slice(0, shape[axis]) for axis in self.layout.spatial):
             recipe = replace(recipe, boundary="open")
         inner = tuple(

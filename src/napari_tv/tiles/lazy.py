@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -25,22 +25,38 @@ from napari_tv.tiles.tiling import Tiling
 Sink = Callable[[Shape, Result], Any]
 
 
-def _runs(indices: Array, edges: Array | None = None) -> list[tuple[int, slice, slice]]:
-    """Consecutive stretches of ``indices`` within one block between ``edges``: the block, the
-    stretch within it, and its place among the indices."""
+class _Stretch(NamedTuple):
+    """Consecutive indices along one axis, which lie in one block of the input."""
+
+    block: int
+    in_block: slice
+    in_tile: slice
+
+
+def _stretches(indices: Array, edges: Array | None = None) -> list[_Stretch]:
+    """``edges`` are those of the blocks."""
     edges = np.zeros(1, int) if edges is None else edges
     blocks = np.searchsorted(edges, indices, "right") - 1
     breaks = np.flatnonzero((np.diff(indices) != 1) | (np.diff(blocks) != 0)) + 1
     found = []
     for a, b in itertools.pairwise([0, *breaks.tolist(), len(indices)]):
         start = int(indices[a] - edges[blocks[a]])
-        found.append((int(blocks[a]), slice(start, start + b - a), slice(a, b)))
+        found.append(_Stretch(int(blocks[a]), slice(start, start + b - a), slice(a, b)))
     return found
 
 
-def _pieces(tiling: Tiling, tile: Shape, edges: Sequence[Array | None]) -> list[Any]:
-    runs = map(_runs, tiling.indices(tile), edges)
-    return [tuple(zip(*piece, strict=True)) for piece in itertools.product(*runs)]
+def _assemble(
+    tiling: Tiling, tile: Shape, edges: Sequence[Array | None], blocks: list[Any]
+) -> Array:
+    """A tile's data, margins included, from the blocks that it touches."""
+    pieces = list(itertools.product(*map(_stretches, tiling.indices(tile), edges)))
+    if len(pieces) == 1:
+        return np.asarray(blocks[0][tuple(along.in_block for along in pieces[0])])
+    data = np.empty([len(i) for i in tiling.indices(tile)], blocks[0].dtype)
+    for block, piece in zip(blocks, pieces, strict=True):
+        source = tuple(along.in_block for along in piece)
+        data[tuple(along.in_tile for along in piece)] = block[source]
+    return data
 
 
 def _in_cluster() -> bool:
@@ -51,13 +67,7 @@ def _in_cluster() -> bool:
 def _task(
     tiling: Tiling, edges: Sequence[Array | None], sink: Sink, tile: Shape, blocks: list[Any]
 ) -> Any:
-    pieces = _pieces(tiling, tile, edges)
-    if len(pieces) == 1:
-        data = np.asarray(blocks[0][pieces[0][1]])
-    else:
-        data = np.empty([len(i) for i in tiling.indices(tile)], blocks[0].dtype)
-        for block, (_, source, place) in zip(blocks, pieces, strict=True):
-            data[place] = block[source]
+    data = _assemble(tiling, tile, edges, blocks)
     # dask already runs a task on every core.
     share = 1 if _in_cluster() else max(1, threads.count() // int(np.prod(tiling.grid)))
     with threads.limit(share):
@@ -88,9 +98,9 @@ def graph(
     layer: dict[Any, Any] = {work: partial(_task, tiling, edges, sink)}
     if not chunked:
         layer[source] = array
-    # The blocks of ``_pieces``, in its order, found once an axis instead of once a tile.
+    # The blocks of ``_assemble``, in its order, found once an axis instead of once a tile.
     reads = [
-        [[block for block, _, _ in _runs(cut.outer(k)[0], own)] for k in range(count)]
+        [[s.block for s in _stretches(cut.outer(k).indices, own)] for k in range(count)]
         for cut, own, count in zip(tiling.cuts, edges, tiling.grid, strict=True)
     ]
     for tile in tiles:

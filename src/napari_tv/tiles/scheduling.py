@@ -11,6 +11,10 @@ import dask.threaded
 
 from napari_tv.core import threads
 
+# Chosen.
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.1
+
 
 @contextmanager
 def connect(address: str | None) -> Iterator[Any]:
@@ -23,7 +27,7 @@ def connect(address: str | None) -> Iterator[Any]:
     except ImportError:
         raise ImportError("A scheduler needs dask.distributed: pip install distributed.") from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(f"No dask scheduler answers at {address!r}: {error}") from None
     with client:
@@ -55,7 +59,7 @@ def _remotely(
     try:
         while left:
             threads.check_cancelled()
-            time.sleep(0.1)
+            time.sleep(_POLL_SECONDS)
             for future in left:
                 if future.status in ("error", "cancelled"):
                     future.result()

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,25 +20,45 @@ from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.run import Run
 from napari_tv.pipeline.setup import Setup
 
+# Chosen, so that a worker with 1 GB a core suffices and a task is worth its overhead.
 TASK_BYTES = 600e6
-_WIDEST = 2048
-_MANY_IMAGES = 256
+_NONLOCAL_BUDGET = 4  # A model that shows seams gets this many times as much.
+_WIDEST_PLANE = 4096
+_MANY_IMAGES = 256  # A longer series has several images in a task,
+_PIXELS_A_TASK = 1 << 22  # up to this many pixels.
+_SMALL_TILE, _SMALL_UNIT, _LARGE_UNIT = 512, 16, 128  # Sides are multiples of a unit.
+_ROW_UNIT = 8  # Rows that fill whole vectors are a fifth faster.
+
+# Fitted, so that tiles differ from the whole image by at most 0.5% of the range.
+_LEAST_SCALE = 0.5
+_PSF_MARGIN = 6
+_MARGIN_PER_PSF_SPREAD = 8
+_RINGING_WEIGHT = 2e-3  # Below this relative weight, the inverse filter rings farther,
+_RINGING_POWER = 0.4
+_MOST_RINGING = 3  # but at most this many times as far.
 
 
 def margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     """For each spatial axis, how far around a region the image must be known."""
     reach, count = model.reach(contrast), len(setup.letters)
-    # The less a deblurring is held back, the farther its inverse filter rings.
-    stretch = min(max((2e-3 / (model.relative_weight(contrast) or 1e-9)) ** 0.4, 1), 3)
+    weakness = _RINGING_WEIGHT / (model.relative_weight(contrast) or 1e-9)
+    ringing = min(max(weakness**_RINGING_POWER, 1), _MOST_RINGING)
     found = []
     for axis in range(3 - count, 3):
-        margin = reach * max(setup.scales[axis], 0.5)
+        margin = reach * max(setup.scales[axis], _LEAST_SCALE)
         if setup.psf is not None and (size := setup.psf.shape[axis]) > 1:
             profile = np.abs(np.moveaxis(setup.psf, axis, 0)).sum(axis=(1, 2))
             spread = math.sqrt(np.average((np.arange(size) - size // 2) ** 2, weights=profile))
-            margin += (6 + size // 2 + 8 * spread) * stretch
+            margin += (_PSF_MARGIN + size // 2 + _MARGIN_PER_PSF_SPREAD * spread) * ringing
         found.append(model.period() * math.ceil(margin / model.period()))
     return found
+
+
+class Padded(NamedTuple):
+    """The indices that a piece reads, and where among them it lies."""
+
+    indices: Array
+    inside: slice
 
 
 @dataclass(frozen=True)
@@ -52,14 +73,12 @@ class Cut:
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        whole, rest = divmod(self.length, self.step)
-        return (self.step,) * whole + (rest,) * (rest > 0)
+        return tuple(min(self.step, self.length - k) for k in range(0, self.length, self.step))
 
     def inner(self, piece: int) -> slice:
         return slice(piece * self.step, min((piece + 1) * self.step, self.length))
 
-    def outer(self, piece: int) -> tuple[Array, slice]:
-        """The indices that a piece reads, and where among them it lies."""
+    def outer(self, piece: int) -> Padded:
         inner = self.inner(piece)
         first, stop = inner.start - self.margin, inner.stop + self.margin
         if self.wrap:
@@ -68,7 +87,7 @@ class Cut:
         else:
             first = max(first, 0)
             indices = np.arange(first, min(stop, self.length))
-        return indices, slice(inner.start - first, inner.stop - first)
+        return Padded(indices, slice(inner.start - first, inner.stop - first))
 
 
 def _sides(setup: Setup, lengths: Sequence[int], widths: Sequence[int], budget: float) -> list[int]:
@@ -76,19 +95,49 @@ def _sides(setup: Setup, lengths: Sequence[int], widths: Sequence[int], budget: 
     counts = [1] * len(lengths)
 
     def side(axis: int, count: int) -> int:
-        unit = max(setup.recipe.model.period(), 16 if lengths[axis] < 512 * count else 128)
+        unit = _SMALL_UNIT if lengths[axis] < _SMALL_TILE * count else _LARGE_UNIT
+        unit = max(setup.recipe.model.period(), unit)
         return min(lengths[axis], unit * math.ceil(lengths[axis] / count / unit))
 
     while True:
         sides = [side(axis, count) for axis, count in enumerate(counts)]
         padded = [min(n, s + 2 * r) for n, s, r in zip(lengths, sides, widths, strict=True)]
-        roomy = [
-            axis for axis, s in enumerate(sides) if s > max(2 * widths[axis], side(axis, 1 << 40))
+        divisible = [
+            axis
+            for axis, s in enumerate(sides)
+            if s > max(2 * widths[axis], side(axis, lengths[axis]))
         ]
-        if not roomy or memory.for_solver(setup, padded) <= budget:
+        if not divisible or memory.for_solver(setup, padded) <= budget:
             return sides
-        axis = max(roomy, key=lambda axis: sides[axis] / widths[axis])
-        counts[axis] += 1 + counts[axis] // 16
+        axis = max(divisible, key=lambda axis: sides[axis] / widths[axis])
+        counts[axis] += 1 + counts[axis] // 16  # Faster, once one more makes little difference.
+
+
+def _budget(setup: Setup, model: Model, lengths: Sequence[int]) -> float:
+    """Bytes for one task."""
+    if model.why_not_local():
+        return _NONLOCAL_BUDGET * TASK_BYTES
+    if sum(n > 1 for n in lengths) == 2:
+        return min(TASK_BYTES, memory.for_solver(setup, [min(n, _WIDEST_PLANE) for n in lengths]))
+    return TASK_BYTES
+
+
+def _spatial_cuts(
+    sample: DataSample, setup: Setup, model: Model, tile: int | Sequence[int] | None
+) -> list[Cut]:
+    lengths = [setup.layout.shape[axis] for axis in setup.layout.spatial]
+    budget = _budget(setup, model, lengths)
+    if tile is None and memory.for_solver(setup, lengths) <= budget:
+        return [Cut(n, n) for n in lengths]
+    widths = margins(setup, model, sample.contrast())
+    widths[-1] += -widths[-1] % _ROW_UNIT
+    sides = _sides(setup, lengths, widths, budget) if tile is None else _given(tile, lengths, model)
+    periodic = setup.recipe.boundary == "periodic" or model.wraps(setup.psf is not None)
+    cuts = []
+    for length, side, margin in zip(lengths, sides, widths, strict=True):
+        wraps = periodic and sides != lengths and length > 1
+        cuts.append(Cut(length, side, margin, length + -length % model.period() if wraps else 0))
+    return cuts
 
 
 @dataclass(frozen=True)
@@ -106,33 +155,20 @@ class Tiling:
         cls, sample: DataSample, setup: Setup, tile: int | Sequence[int] | None = None
     ) -> "Tiling":
         layout, model = setup.layout, sample.resolve(setup)
-        lengths = [layout.shape[axis] for axis in layout.spatial]
-        reason = model.why_not_local()
-        budget = TASK_BYTES * (4 if reason else 1)
-        if sum(n > 1 for n in lengths) == 2 and not reason:
-            budget = min(budget, memory.for_solver(setup, [min(n, 2 * _WIDEST) for n in lengths]))
         cuts = [
             Cut(n, n if letter == "S" else 1)
             for n, letter in zip(layout.shape, layout.axes, strict=True)
         ]
-        sides, widths = lengths, [0] * len(lengths)
-        if tile is not None or memory.for_solver(setup, lengths) > budget:
-            widths = margins(setup, model, sample.contrast())
-            widths[-1] += -widths[-1] % 8  # Rows that fill whole vectors are a fifth faster.
-            sides = (
-                _sides(setup, lengths, widths, budget)
-                if tile is None
-                else _given(tile, lengths, model)
-            )
-        whole, periodic = sides == lengths, setup.recipe.boundary == "periodic"
-        wraps = not whole and (periodic or model.wraps(setup.psf is not None))
-        for axis, length, side, margin in zip(layout.spatial, lengths, sides, widths, strict=True):
-            wrap = (length + -length % model.period()) * (wraps and length > 1)
-            cuts[axis] = Cut(length, side, margin, wrap)
+        for axis, cut in zip(
+            layout.spatial, _spatial_cuts(sample, setup, model, tile), strict=True
+        ):
+            cuts[axis] = cut
+        whole = all(cuts[axis].step == cuts[axis].length for axis in layout.spatial)
         series = [axis for axis in layout.independent if layout.axes[axis] != "C"]
         if whole and tile is None and series and layout.shape[series[-1]] > _MANY_IMAGES:
-            cuts[series[-1]] = Cut(layout.shape[series[-1]], max(1, (1 << 22) // layout.pixels))
-        if reason and not whole:
+            together = max(1, _PIXELS_A_TASK // layout.pixels)
+            cuts[series[-1]] = Cut(layout.shape[series[-1]], together)
+        if not whole and (reason := model.why_not_local()):
             warnings.warn(f"Seams may show between tiles: {reason}.", stacklevel=3)
         recipe, channels = setup.resolved(model), range(0 if whole else layout.length("C"))
         step_logs = tuple(_trial_run(sample, recipe, channel) for channel in channels)
@@ -146,7 +182,7 @@ class Tiling:
         return tuple(cut.inner(piece) for cut, piece in zip(self.cuts, tile, strict=True))
 
     def indices(self, tile: Shape) -> list[Array]:
-        return [cut.outer(piece)[0] for cut, piece in zip(self.cuts, tile, strict=True)]
+        return [cut.outer(piece).indices for cut, piece in zip(self.cuts, tile, strict=True)]
 
     def restore(self, tile: Shape, data: Array) -> Result:
         """Restore the ``data`` found at a tile's ``indices``, and cut off the margins."""
@@ -155,7 +191,7 @@ class Tiling:
         if self.step_logs:
             recipe, step_log = replace(recipe, boundary="open"), self.step_logs[channel].replay()
         result = Run(data, recipe, step_log=step_log).complete()
-        inside = tuple(cut.outer(piece)[1] for cut, piece in zip(self.cuts, tile, strict=True))
+        inside = tuple(cut.outer(piece).inside for cut, piece in zip(self.cuts, tile, strict=True))
         return replace(result, image=result.image[inside])
 
 
@@ -165,8 +201,8 @@ def _trial_run(sample: DataSample, recipe: Recipe, channel: int) -> StepLog:
     contrasts = [
         float(np.std(c, where=finite)) if (finite := np.isfinite(c)).any() else 0 for c in crops
     ]
-    lively = [k for k in np.argsort(contrasts) if contrasts[k] > 0] or [0]
-    crop, step_log = crops[lively[len(lively) // 2]], StepLog()
+    not_blank = [k for k in np.argsort(contrasts) if contrasts[k] > 0] or [0]
+    crop, step_log = crops[not_blank[len(not_blank) // 2]], StepLog()
     letters = "".join(letter for letter in sample.layout.axes if letter in SPATIAL)
     own = replace(
         recipe, model=recipe.model.for_channel(channel), axes="S" + letters, boundary="open"

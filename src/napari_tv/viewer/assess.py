@@ -50,11 +50,11 @@ def _removed(outcome: Outcome) -> list[str]:
         return ["Zoom in to full resolution to compare what was removed with the noise."]
     result, first = outcome.result, outcome.excerpt.channel if outcome.excerpt else 0
     count = dict(zip(outcome.dataset.layout.axes, outcome.image.shape, strict=True)).get("C", 1)
-    return [
-        f"Channel {k}: " * (count > 1)
-        + str(judge.removed(outcome.image, result, outcome.dataset.sample.noise(first + k), k))
+    verdicts = [
+        str(judge.removed(outcome.image, result, outcome.dataset.sample.noise(first + k), k))
         for k in range(count)
     ]
+    return verdicts if count == 1 else [f"Channel {k}: {v}" for k, v in enumerate(verdicts)]
 
 
 def _scores(outcome: Outcome, arrays: list[Any]) -> str:

@@ -1,7 +1,7 @@
 """The one place that writes image layers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -19,12 +19,18 @@ _COVERING = ("result", "preview", "sweep")
 _ADDING = ("additive", "minimum", "multiplicative")
 """Under these blendings a source would show through its result."""
 
-_written: WeakKeyDictionary[Layer, tuple[str, ref[Layer]]] = WeakKeyDictionary()
+
+class _Origin(NamedTuple):
+    role: str
+    source: ref[Layer]
+
+
+_written: WeakKeyDictionary[Layer, _Origin] = WeakKeyDictionary()
 _hidden: WeakKeyDictionary[Layer, None] = WeakKeyDictionary()
 
 
 def role(layer: Layer) -> str | None:
-    return _written[layer][0] if layer in _written else None
+    return _written[layer].role if layer in _written else None
 
 
 def add(viewer: ViewerModel, layer: Layer, select: bool = False) -> None:
@@ -59,11 +65,11 @@ def geometry(
 
 def _covers(viewer: ViewerModel, source: Layer | None = None) -> list[Layer]:
     found = [layer for layer in viewer.layers if role(layer) in _COVERING]
-    return [layer for layer in found if source is None or _written[layer][1]() is source]
+    return [layer for layer in found if source is None or _written[layer].source() is source]
 
 
 def _reveal(layer: Layer, visible: bool) -> None:
-    source = _written[layer][1]()
+    source = _written[layer].source()
     if layer.visible != visible:
         layer.visible = visible
     if source is not None and source.blending in _ADDING and source.visible == visible:
@@ -98,7 +104,7 @@ class Writer:
         layer = self.layer
         if not (layer and self.present and layer.name == self._name):
             self.layer = None
-        elif _written[layer][1]() is not source:
+        elif _written[layer].source() is not source:
             if self.role != "result":
                 self.remove()
             self.layer = None
@@ -107,7 +113,7 @@ class Writer:
     def remove(self) -> None:
         layer, self.layer = self.layer, None
         if layer is not None and layer in self.viewer.layers:
-            source = _written[layer][1]()
+            source = _written[layer].source()
             others = [c for c in _covers(self.viewer, source) if c is not layer and c.visible]
             self.viewer.layers.remove(layer)
             if self.role in _COVERING and source and source.blending in _ADDING and not others:
@@ -145,7 +151,7 @@ class Writer:
             )
             if "contrast_limits" not in display:
                 layer.contrast_limits_range = source.contrast_limits_range
-            _written[layer] = self.role, ref(source)
+            _written[layer] = _Origin(self.role, ref(source))
             add(self.viewer, layer, select=self.role == "result")
             self._name = layer.name
             self.raise_up()
@@ -158,6 +164,6 @@ class Writer:
         if self.layer and self.present and self.role in _COVERING:
             _reveal(self.layer, True)
             layers = self.viewer.layers
-            top = layers.index(_covers(self.viewer, _written[self.layer][1]())[-1])
+            top = layers.index(_covers(self.viewer, _written[self.layer].source())[-1])
             if layers[top] is not self.layer:
                 layers.move(layers.index(self.layer), top + 1)

@@ -36,7 +36,7 @@ def show_file(viewer: ViewerModel, path: Path, image: StoredImage) -> Image:
     order = sorted(range(len(axes)), key=lambda axis: rank.get(axes[axis], 0))
     order = order if "S" in axes or axes[-1] not in "ZYX" else sorted(order)
     arrays = [transposed(array, order) for array in (data, *image.levels)]
-    letters = [axes[axis] for axis in order][: len(axes) - rgb]
+    letters = [axes[axis] for axis in order if not (rgb and axes[axis] == "S")]
     sizes = image.relabelled(axes, image.spacing).sizes
     scale, units = zip(*(sizes.get(letter, (1.0, None)) for letter in letters), strict=True)
     metadata = {PATH: path.resolve()} if order == sorted(order) else {}

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.components import ViewerModel
@@ -20,6 +20,15 @@ from napari_tv.viewer.layers import Writer
 from napari_tv.viewer.task import Action, Task
 
 _INTERVAL = 0.1
+"""Seconds between pictures. Chosen."""
+_SWEEP_RATIO = 4
+
+
+class _WarmStart(NamedTuple):
+    """The last run, and what identifies its pixels."""
+
+    pixels: Any
+    run: Run
 
 
 class Preview:
@@ -30,7 +39,7 @@ class Preview:
         self.writer = Writer(viewer, "preview")
         self._task: Task | None = None
         self._asked: Any = None
-        self._last: tuple[Any, Run] | None = None
+        self._last: _WarmStart | None = None
 
     def request(self, layer: Image, dataset: Dataset, recipe: Recipe) -> Task | None:
         """Drop any older work and start on this, unless it is what was asked last."""
@@ -52,10 +61,10 @@ class Preview:
             resolved = dataset.resolve(recipe)
             excerpt = dataset.excerpt(resolved, level, seen.box)
             key = dataset, seen.level, excerpt.window
-            previous = self._last[1] if self._last and self._last[0] == key else None
+            previous = self._last.run if self._last and self._last.pixels == key else None
             run = Run(previous.image if previous else excerpt.read(level), excerpt.recipe, previous)
             for result in run.snapshots(_INTERVAL):
-                self._last = key, run
+                self._last = _WarmStart(key, run)
                 task.post("picture", partial(self._show, layer, seen, result.image[excerpt.inner]))
             seconds = time.perf_counter() - asked_at
             outcome = Outcome(layer, dataset, resolved, run.image, result, seconds, seen, excerpt)
@@ -107,7 +116,7 @@ class Sweep:
             if not span:
                 if not (now := np.max(getattr(dataset.resolve(recipe).model, name) or 0)):
                     raise ValueError(f"{name} has no value to sweep round. Give the two ends.")
-                span = now / 4, now * 4
+                span = now / _SWEEP_RATIO, now * _SWEEP_RATIO
             values = [float(f"{value:.3g}") for value in np.geomspace(span[0], span[1], count)]
             for value in values:
                 varied = replace(recipe, model=replace(recipe.model, **{name: value}))

@@ -27,6 +27,9 @@ from napari_tv.viewer.opening import transposed
 from napari_tv.viewer.task import Action, Task
 
 _INTERVAL = 0.2
+"""Seconds between pictures. Chosen: an update of the plot costs napari up to 25 ms."""
+_LAZY_TILE = {"Z": 16, "Y": 1024, "X": 1024}
+"""Chosen: about a screenful."""
 _LIVE_COPIES = 3
 """The run's own output, the snapshot in the layer, and the next snapshot."""
 
@@ -62,7 +65,8 @@ class Restoration:
         if isinstance(output, Path):
             self._job = self._plan(output)
         elif output == "memory":
-            memory.check(setup, _LIVE_COPIES + is_lazy(dataset.data))
+            loaded_copies = 1 if is_lazy(dataset.data) else 0
+            memory.check(setup, _LIVE_COPIES + loaded_copies)
         ways: dict[object, Any] = {"memory": self._in_memory, "lazy": self._lazily}
         self.task = Task(ways.get(output, self._to_disk), wake)
 
@@ -145,9 +149,7 @@ class Restoration:
 
     def _lazily(self, task: Task) -> None:
         resolved, arrays = self.dataset.resolve(self.recipe), []
-        tile = [
-            16 if letter == "Z" else 1024 for letter in Setup(self.dataset.data, resolved).letters
-        ]
+        tile = [_LAZY_TILE[letter] for letter in Setup(self.dataset.data, resolved).letters]
         for level in (self.dataset.data, *self._image.levels):
             factors = np.divide(self.dataset.data.shape, level.shape).tolist()
             arrays.append(restore_lazy(level, **coarsened(resolved, factors), tile=tile))

@@ -4,7 +4,7 @@ from typing import Any
 
 from napari.layers import Image
 
-from napari_tv.io.image import TIMES, StoredImage, unit_named
+from napari_tv.io.image import TIMES, Size, StoredImage, unit_named
 from napari_tv.pipeline.axes import guessed_axes
 from napari_tv.pipeline.setup import is_lazy
 
@@ -47,7 +47,9 @@ def _axes(layer: Image, units: list[str | None]) -> str:
         letters[axis] = letters[axis] or (spare.pop(0) if spare else "Q")
     if not set(letters) & set("ZYX"):
         letters = list(guessed_axes((0,) * layer.ndim))
-    return "".join(letters) + "S" * layer.rgb
+    if layer.rgb:
+        letters.append("S")
+    return "".join(letters)
 
 
 def describe(layer: Any) -> StoredImage:
@@ -56,6 +58,8 @@ def describe(layer: Any) -> StoredImage:
         raise TypeError(f"The source must be an image layer, not {layer!r:.80}.")
     units = [unit_named(unit) for unit in layer.units]
     axes = _axes(layer, units)
-    sizes = {a: (abs(step), unit) for a, step, unit in zip(axes, layer.scale, units, strict=False)}
+    sizes = {
+        a: Size(abs(step), unit) for a, step, unit in zip(axes, layer.scale, units, strict=False)
+    }
     data, *coarser = levels(layer)
     return StoredImage(data, axes, sizes, coarser)

@@ -33,7 +33,7 @@ class DegradeWidget(Dock):
             BOUNDARIES, label="boundary", tooltip="'periodic' wraps the blur round."
         )
         self.run = button("Degrade", "Blur, add noise, and put the result in a layer.")
-        self.on_click(self.run, self._start)
+        self.status.on_click(self.run, self._start)
         self._form = column(*(f.widget for f in self.levels.values()), self.seed, self.boundary)
         self.arrange([self.source.widget, self.psf.widget, self._form], [self.run])
 
@@ -50,5 +50,5 @@ class DegradeWidget(Dock):
             task.post("layer", partial(self.writer.show, layer, image, "degraded", metadata=noise))
 
         self.worker.cancel()
-        self.status.value = ""
-        self.worker.watch(Task(work, self.worker.wake).start(), self.fail)
+        self.status.say("")
+        self.worker.watch(Task(work, self.worker.wake).start(), self.status.fail)

@@ -7,10 +7,11 @@ from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
 
 from napari_tv.viewer import source
-from napari_tv.widgets.fields import note, stack
+from napari_tv.widgets.fields import stack
 from napari_tv.widgets.psf_form import PsfForm
 from napari_tv.widgets.source_form import SourceForm
-from napari_tv.widgets.worker import Worker, notify
+from napari_tv.widgets.status import Status
+from napari_tv.widgets.worker import Worker
 
 _alive: dict[int, "Dock"] = {}
 """Until Qt deletes them. Python's collector would do so on any thread, and crash the process."""
@@ -23,10 +24,10 @@ class Dock(QWidget):
         self.destroyed.connect(lambda: _alive.pop(key, None))
         self.viewer = source.bare(viewer)
         self.worker = Worker(self)
-        self.status = note("What happened last.")
+        self.status = Status()
         self.source = SourceForm(self.viewer, self.source_changed)
         self.psf = PsfForm(self.viewer, self.source, self.changed)
-        self.on_click(self.psf.show, self.psf.add_layer)
+        self.status.on_click(self.psf.show, self.psf.add_layer)
         self.layer_choices = [self.source.choice, self.psf.layer]
         events = self.viewer.layers.events
         self.listeners: list[tuple[Any, Callable[..., None]]] = [
@@ -47,23 +48,8 @@ class Dock(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 4, 4, 4)
         layout.addWidget(self.scroll, 1)
-        layout.addWidget(stack(*pinned, self.status))
+        layout.addWidget(stack(*pinned, self.status.widget))
         self.resume()
-
-    def on_click(self, button: Any, action: Callable[[], object]) -> None:
-        """An error in the action becomes a notification."""
-
-        def guarded() -> None:
-            try:
-                action()
-            except Exception as error:
-                self.fail(error)
-
-        button.clicked.connect(guarded)
-
-    def fail(self, error: BaseException) -> None:
-        self.status.value = str(error)
-        notify(error)
 
     def source_changed(self, new: bool) -> None:
         self.changed()

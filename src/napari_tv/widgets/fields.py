@@ -19,6 +19,7 @@ from napari_tv.core.arrays import figure
 from napari_tv.noise.model import Noise
 from napari_tv.viewer import layers
 
+# A slider's positions, and the powers of ten that they span. Chosen: steps of about 1%.
 _STEPS = 600
 _DECADES = 3
 
@@ -104,7 +105,7 @@ def layer_choice(
         found = [
             (x.name, x) for x in viewer.layers if isinstance(x, Image) and layers.role(x) in roles
         ]
-        return [("none", None)] * optional + found
+        return [("none", None), *found] if optional else found
 
     return choice(choices, **options)
 

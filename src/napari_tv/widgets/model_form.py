@@ -9,14 +9,18 @@ from napari_tv.models.parameters import Parameter
 from napari_tv.noise.model import Noise
 from napari_tv.widgets.fields import Field, Level, NoiseField, choice, column, stack
 
+_USUAL_LEVEL = 0.05
+"""Chosen: a slider is centred on this share of the contrast range."""
+
 
 def _field(name: str, described: Parameter, automatic: bool, changed: Callable[[], None]) -> Field:
     label, tooltip = name.replace("_", " "), described.help
     if described.kind is Noise:
         return NoiseField(changed)
     if described.kind is float:
-        unset = "auto" if automatic else "off" if described.optional else None
-        return Level(name, tooltip, unset, changed)
+        if not described.optional:
+            return Level(name, tooltip, None, changed)
+        return Level(name, tooltip, "auto" if automatic else "off", changed)
     if described.kind is int:
         least, most = int(described.positive), int(min(described.most, 1e6))
         return Field(mw.SpinBox(label=label, tooltip=tooltip, min=least, max=most), changed)
@@ -29,6 +33,7 @@ class ModelForm:
     """``usual`` holds the fields that are always shown, and ``rare`` those that are folded away."""
 
     def __init__(self, kind: type[Model], changed: Callable[[], None]) -> None:
+        self.changed = changed
         self.kind, described, default = kind, kind.parameters(), kind()
         self.fields = {k: _field(k, p, k in default.unset(), changed) for k, p in described.items()}
         widgets = {k: f.widget for k, f in self.fields.items() if not isinstance(f, NoiseField)}
@@ -67,4 +72,4 @@ class ModelForm:
                 and self.kind.parameters()[name].intensity
                 and field.auto.value
             ):
-                field.centre(0.05 * span)
+                field.centre(_USUAL_LEVEL * span)

@@ -1,7 +1,7 @@
 """Choosing the PSF: none, from a layer, or generated."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.components import ViewerModel
@@ -25,15 +25,27 @@ _KINDS = {
     "transfer function (layer)": ("layer",),
 }
 _LOADED = "from the recipe"
+
+
+class _Number(NamedTuple):
+    label: str
+    default: float
+    tooltip: str
+
+
 _NUMBERS = {
-    "sigma": ("sigma", 1.5, "In pixels: one value blurs each plane; or one for each spatial axis."),
-    "radius": ("radius", 3, "Of the disc, in pixels."),
-    "length": ("length", 9, "Of the motion, in pixels."),
-    "angle": ("angle", 0, "In degrees, anticlockwise from the x axis."),
-    "na": ("NA", 1.2, "The objective's numerical aperture."),
-    "wavelength": ("emission (nm)", 520, "The wavelength. Spacing without a unit counts as µm."),
-    "index": ("refr. index", 1.33, "Of the immersion: air 1, water 1.33, oil 1.515."),
-    "pinhole": ("pinhole", 1, "Its diameter in Airy units."),
+    "sigma": _Number(
+        "sigma", 1.5, "In pixels: one value blurs each plane; or one for each spatial axis."
+    ),
+    "radius": _Number("radius", 3, "Of the disc, in pixels."),
+    "length": _Number("length", 9, "Of the motion, in pixels."),
+    "angle": _Number("angle", 0, "In degrees, anticlockwise from the x axis."),
+    "na": _Number("NA", 1.2, "The objective's numerical aperture."),
+    "wavelength": _Number(
+        "emission (nm)", 520, "The wavelength. Spacing without a unit counts as µm."
+    ),
+    "index": _Number("refr. index", 1.33, "Of the immersion: air 1, water 1.33, oil 1.515."),
+    "pinhole": _Number("pinhole", 1, "Its diameter in Airy units."),
 }
 _LARGEST = 1 << 26
 
@@ -47,7 +59,7 @@ class PsfForm:
         self._loaded: Array | None = None
         self._made: tuple[Any, Array] | None = None
         self.kind = choice(
-            lambda _: [*_KINDS, *[_LOADED] * (self._loaded is not None)],
+            lambda _: [*_KINDS] if self._loaded is None else [*_KINDS, _LOADED],
             label="blur (PSF)",
             tooltip="The point-spread function. 'band-limited' is Malgouyres's eq. 5.",
         )
@@ -63,7 +75,7 @@ class PsfForm:
             k: Numbers(label=label, tooltip=tip) for k, (label, _, tip) in _NUMBERS.items()
         }
         for name, box in self.boxes.items():
-            box.put(_NUMBERS[name][1])
+            box.put(_NUMBERS[name].default)
         self.show = button("Show PSF", "Add the PSF as a layer.")
         self.widget = column(self.kind, self.layer, *self.boxes.values(), self.show)
         self._arrange()

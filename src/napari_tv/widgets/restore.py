@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from magicgui import widgets as mw
 from qtpy.QtCore import QTimer
 
+from napari_tv import models
 from napari_tv.models import MODELS, Adaptive
 from napari_tv.models.base import Model
 from napari_tv.noise.model import Noise
@@ -18,11 +19,17 @@ from napari_tv.viewer.preview import Preview
 from napari_tv.viewer.restoration import Restoration
 from napari_tv.viewer.task import Task
 from napari_tv.viewer.warmup import warm
-from napari_tv.widgets import panels
 from napari_tv.widgets.dock import Dock
 from napari_tv.widgets.fields import button, choice, column, folded, note, row, stack
 from napari_tv.widgets.model_form import ModelForm
+from napari_tv.widgets.panels.compare import ComparePanel
+from napari_tv.widgets.panels.judge import JudgePanel
+from napari_tv.widgets.panels.recipe import RecipePanel
+from napari_tv.widgets.panels.sweep import SweepPanel
 from napari_tv.widgets.settings_form import SettingsForm
+from napari_tv.widgets.status import Activity, Progress
+
+_MOST_LINES = 4
 
 
 class RestoreWidget(Dock):
@@ -33,12 +40,10 @@ class RestoreWidget(Dock):
         self.writer = Writer(self.viewer, "result")
         self.preview = Preview(self.viewer, self.worker.wake, self._previewed)
         self.restoration: Restoration | None = None
-        self._busy: Task | None = None
+        self.activity = Activity(self.worker, self.status)
         self._preparation: Task | None = None
-        self._report: Callable[[], tuple[float, str]] = lambda: (0.0, "")
         self._forms: dict[type[Model], ModelForm] = {}
-        self._ticker = QTimer(self, interval=100, timeout=self._tick)
-        self._preparer = QTimer(self, interval=0, singleShot=True, timeout=self._look)
+        self._preparer = QTimer(self, interval=0, singleShot=True, timeout=self._prepare)
         self._follower = QTimer(self, interval=0, singleShot=True, timeout=self._follow)
 
         self.model = choice(
@@ -55,27 +60,14 @@ class RestoreWidget(Dock):
         )
         self.auto = button("Auto", "Put the values that suit this image into the form.")
         self.run = button("Run", "Restore all the data.")
-        self.cancel = button("Cancel", "Stop, and keep the last iterate.")
-        self.progress = mw.ProgressBar(max=1000, tooltip="How far the run is.")
-        self.progress.native.setTextVisible(False)
-        self.progress.max_height = 8
-        self.cancel.enabled = False
-        self.judge, self.sweep = panels.JudgePanel(self), panels.SweepPanel(self)
-        self.compare, self.recipes = panels.ComparePanel(self), panels.RecipePanel(self)
+        self.cancel, self.progress = self.activity.cancel, self.activity.bar
+        self._add_panels()
         self._buttons = row(self.live, self.auto, self.run, self.cancel)
-        self.sections = [
-            folded("More settings", self._rare, self.settings.rare),
-            folded("Judge the result", self.judge.widget),
-            folded("Sweep a parameter", self.sweep.widget, self.sweep.buttons),
-            folded("Plot and compare", self.compare.widget, self.compare.buttons),
-            folded("Recipe", self.recipes.widget),
-        ]
 
         self.model.changed.connect(self._switch)
         self.live.changed.connect(self._switch_preview)
-        self.on_click(self.auto, self._fill)
-        self.on_click(self.run, self._start)
-        self.on_click(self.cancel, self._cancel)
+        self.status.on_click(self.auto, self._fill)
+        self.status.on_click(self.run, self._start)
         camera, dims = self.viewer.scene.camera.events, self.viewer.dims.events
         moves = camera.center, camera.zoom, dims.point, dims.order, dims.ndisplay
         self.listeners += [(e, self._moved) for e in (*moves, self.viewer.canvas.events.size)]
@@ -86,6 +78,31 @@ class RestoreWidget(Dock):
             [*usual, self.settings.destination, *self.sections],
             [self._buttons, self.progress, self.judge.verdict],
         )
+
+    def _add_panels(self) -> None:
+        self.judge = JudgePanel(self.viewer, self.worker, self.status)
+        self.sweep = SweepPanel(
+            self.viewer,
+            self.source,
+            self.worker,
+            self.status,
+            self.activity,
+            lambda: self.form,
+            self.recipe,
+        )
+        self.compare = ComparePanel(self.viewer, self.status)
+        self.recipes = RecipePanel(self.source, self.status, self.recipe, self.put, self.resolve)
+        self.layer_choices.append(self.judge.reference)
+        self.listeners += self.sweep.listeners
+        self.activity.locked += [self.run, self.sweep.run, self.live]
+        self.activity.on_start.append(self._end_preview)
+        self.sections = [
+            folded("More settings", self._rare, self.settings.rare),
+            folded("Judge the result", self.judge.widget),
+            folded("Sweep a parameter", self.sweep.widget, self.sweep.buttons),
+            folded("Plot and compare", self.compare.widget, self.compare.buttons),
+            folded("Recipe", self.recipes.widget),
+        ]
 
     @property
     def form(self) -> ModelForm:
@@ -144,7 +161,7 @@ class RestoreWidget(Dock):
             self._preparer.start()
         self.changed()
 
-    def _look(self) -> None:
+    def _prepare(self) -> None:
         """In the background: estimate the noise, and compile the kernels that Run will need."""
         if self._preparation:
             self._preparation.cancel()
@@ -169,7 +186,9 @@ class RestoreWidget(Dock):
     def _show_noise(self, found: tuple[Noise, ...]) -> None:
         names = [f"Noise in channel {k}" for k in range(len(found))] if found[1:] else ["Noise"]
         lines = [f"{name}: {noise.in_words()}" for name, noise in zip(names, found, strict=True)]
-        self.noise.value = "\n".join(lines[:4] + ["…"] * (len(lines) > 4))
+        if len(lines) > _MOST_LINES:
+            lines[_MOST_LINES:] = ["…"]
+        self.noise.value = "\n".join(lines)
         if "noise" in self.form.fields:
             self.form.fields["noise"].suggest(found)
 
@@ -179,13 +198,13 @@ class RestoreWidget(Dock):
         task = Task(
             lambda task: task.post("", partial(then, dataset.resolve(recipe))), self.worker.wake
         )
-        self.worker.watch(task.start(), self.fail)
+        self.worker.watch(task.start(), self.status.fail)
 
     def _fill(self) -> None:
         def fill(resolved: Recipe) -> None:
             if type(resolved.model) is self.form.kind:
                 self.form.put(resolved.model)
-                self.status.value = "The form holds the estimated values."
+                self.status.say("The form holds the estimated values.")
                 self.changed()
 
         self.form.forget()
@@ -206,6 +225,9 @@ class RestoreWidget(Dock):
         elif event.type == "set_data" and getattr(event.sources[0], "multiscale", False):
             self._moved()  # napari picks a level only when it draws.
 
+    def _end_preview(self) -> None:
+        self.live.value = False
+
     def _switch_preview(self) -> None:
         if self.live.value:
             self._moved()
@@ -215,20 +237,19 @@ class RestoreWidget(Dock):
     def _follow(self) -> None:
         if not self.live.value:
             return
-        tell = partial(setattr, self.status, "value")
         try:
             task = self.preview.request(self.source.layer, self.source.dataset(), self.recipe())
         except (TypeError, ValueError) as error:  # No notifications while the user is typing.
             self.preview.pause()
-            tell(str(error))
+            self.status.say(error)
             return
         if task:
             self.judge.pause()
-            self.worker.watch(task, lambda error: tell(str(error)))
+            self.worker.watch(task, self.status.say)
 
     def _previewed(self, outcome: Outcome) -> None:
         self.form.suggest(outcome.recipe.model)
-        self.status.value = f"Preview: {summary(outcome.result, outcome.seconds)}"
+        self.status.say(f"Preview: {summary(outcome.result, outcome.seconds)}")
         self.judge.judge(outcome)
 
     # Long work
@@ -253,42 +274,11 @@ class RestoreWidget(Dock):
                 self.judge.judge(restoration.outcome)
             return restoration.status
 
-        self.occupy(
-            restoration.start().task, lambda: (restoration.progress, restoration.status), conclude
+        self.activity.follow(
+            restoration.start().task,
+            lambda: Progress(restoration.progress, restoration.status),
+            conclude,
         )
-
-    def occupy(
-        self, task: Task, report: Callable[[], tuple[float, str]], conclude: Callable[[], str]
-    ) -> None:
-        """Show the progress and status that ``report`` gives, until the task ends."""
-
-        def finish() -> None:
-            self._tick()
-            self._ticker.stop()
-            self._enable(True)
-            self._report, self.status.value = (lambda: (0.0, "")), conclude()
-
-        self._busy, self._report = task, report
-        task.when_done.append(finish)
-        self.worker.watch(task, self.fail)
-        self._enable(False)
-        self._tick()
-        self._ticker.start()
-
-    def _enable(self, idle: bool) -> None:
-        self.run.enabled = self.sweep.run.enabled = self.live.enabled = idle
-        self.cancel.enabled = not idle
-
-    def _tick(self) -> None:
-        share, self.status.value = self._report()
-        # Qt would otherwise repaint the whole window, canvas included, inside this call.
-        self.progress.native.setUpdatesEnabled(False)
-        self.progress.value = round(1000 * share)
-        self.progress.native.setUpdatesEnabled(True)
-
-    def _cancel(self) -> None:
-        if self._busy:
-            self._busy.cancel()
 
     def stop(self) -> None:
         self.live.value = False
@@ -296,9 +286,36 @@ class RestoreWidget(Dock):
         super().stop()
 
 
-def __getattr__(name: str) -> type[RestoreWidget]:
-    """``ROFWidget`` and so on, for the manifest: the same widget, opening on that model."""
-    if not name.endswith("Widget") or name[:-6] not in MODELS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = kind = type(name, (RestoreWidget,), {"first_model": MODELS[name[:-6]]})
-    return kind
+# For the manifest: the same widget, opening on each model.
+
+
+class AdaptiveWidget(RestoreWidget):
+    first_model = models.Adaptive
+
+
+class ROFWidget(RestoreWidget):
+    first_model = models.ROF
+
+
+class TGVWidget(RestoreWidget):
+    first_model = models.TGV
+
+
+class SecondOrderTVWidget(RestoreWidget):
+    first_model = models.SecondOrderTV
+
+
+class RelaxedTVWidget(RestoreWidget):
+    first_model = models.RelaxedTV
+
+
+class HalfQuadraticWidget(RestoreWidget):
+    first_model = models.HalfQuadratic
+
+
+class PacketTVWidget(RestoreWidget):
+    first_model = models.PacketTV
+
+
+class PacketThresholdWidget(RestoreWidget):
+    first_model = models.PacketThreshold

@@ -6,7 +6,7 @@ from magicgui import widgets as mw
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_tv.io.image import StoredImage, convert, symbol
+from napari_tv.io.image import Size, StoredImage, convert, symbol
 from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer import source
 from napari_tv.widgets.fields import Numbers, column, layer_choice
@@ -21,7 +21,7 @@ class SourceForm:
     def __init__(self, viewer: ViewerModel, changed: Callable[[bool], None]) -> None:
         self._changed, self._quiet = changed, False
         self._followed: Image | None = None
-        self._dataset: tuple[str, Dataset] | None = None
+        self._dataset: Dataset | None = None
         self.choice = layer_choice(
             viewer, SOURCES, False, label="image", tooltip="The layer to work on."
         )
@@ -64,7 +64,7 @@ class SourceForm:
         same_axes = (
             getattr(event, "type", "") == "data"
             and layer
-            and len(self.axes.value) == layer.ndim + layer.rgb
+            and len(self.axes.value) == len(source.levels(layer)[0].shape)
         )
         if not same_axes:
             self.put(source.describe(layer) if layer else None)
@@ -98,9 +98,9 @@ class SourceForm:
 
     def dataset(self) -> Dataset:
         axes = self.axes.value.strip()
-        if self._dataset is None or self._dataset[0] != axes:
-            self._dataset = axes, Dataset(source.levels(self.layer)[0], axes)
-        return self._dataset[1]
+        if self._dataset is None or self._dataset.layout.axes != axes.upper():
+            self._dataset = Dataset(source.levels(self.layer)[0], axes)
+        return self._dataset
 
     def steps(self) -> list[float] | None:
         return self.spacing.get("spacing") or None
@@ -108,4 +108,4 @@ class SourceForm:
     def micrometres(self) -> list[float]:
         """The spacing, for optics. Without a unit it is taken to be in micrometres."""
         unit = source.describe(self.layer).unit
-        return [convert((step, unit), "micrometer") for step in self.steps() or ()]
+        return [convert(Size(step, unit), "micrometer") for step in self.steps() or ()]

@@ -11,7 +11,7 @@ from zarr.codecs import ZstdCodec
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.io.image import StoredImage, unit_named
+from napari_tv.io.image import Size, StoredImage, unit_named
 from napari_tv.io.recipes import KEY
 from napari_tv.pipeline.axes import SPATIAL, guessed_axes
 from napari_tv.pipeline.memory import readable
@@ -64,7 +64,7 @@ def read(path: Path) -> StoredImage:
             steps *= transform.get("scale", 1)
     axes = "".join(map(_letter, described))
     sizes = {
-        letter: (step, unit_named(axis.get("unit")))
+        letter: Size(step, unit_named(axis.get("unit")))
         for letter, step, axis in zip(axes, steps, described, strict=True)
         if "unit" in axis or (letter in SPATIAL and (steps != 1).any()) or step != 1
     }
@@ -120,7 +120,7 @@ def finish(path: Path, image: StoredImage) -> None:
         _halved(last, levels[-1], factors)
 
     calibrated = image.relabelled(axes, image.spacing).sizes
-    sizes = [calibrated.get(a, (1.0, None)) for a in axes]
+    sizes = [calibrated.get(a, Size(1.0, None)) for a in axes]
     described = [
         {key: v for key, v in (("name", name), ("type", _TYPES.get(a)), ("unit", unit)) if v}
         for name, a, (_, unit) in zip(_names(axes), axes, sizes, strict=True)

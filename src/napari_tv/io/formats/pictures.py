@@ -30,7 +30,9 @@ def read_png(path: Path) -> StoredImage:
         raise ValueError("it is truncated: its end is missing")
     data = imagecodecs.png_decode(encoded)
     steps = zip("XY", info.get("dpi", ()), strict=False)
-    sizes: dict[str, Size] = {a: (float(f"{25400 / d:.6g}"), "micrometer") for a, d in steps if d}
+    sizes: dict[str, Size] = {
+        a: Size(float(f"{25400 / d:.6g}"), "micrometer") for a, d in steps if d
+    }
     return StoredImage(data, _axes(data), sizes, note=parse_note(info.get(KEY)))
 
 
@@ -56,7 +58,7 @@ def write_png(path: Path, image: StoredImage) -> None:
     encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(image.data[...])))
     chunks = _chunk(b"iTXt", KEY.encode() + b"\0" * 5 + json.dumps(image.note).encode())
     if image.unit:
-        per_metre = [round(1 / convert((s, image.unit), "meter")) for s in image.spacing[::-1]]
+        per_metre = [round(1 / convert(Size(s, image.unit), "meter")) for s in image.spacing[::-1]]
         if all(0 < count < 1 << 31 for count in per_metre):
             chunks += _chunk(b"pHYs", struct.pack(">IIB", *per_metre, 1))
     path.write_bytes(encoded[:_AFTER_HEADER] + chunks + encoded[_AFTER_HEADER:])

@@ -121,7 +121,7 @@ def _ome(xml: str) -> tuple[dict[str, Size], Any]:
     pixels = next(root.iterfind(".//{*}Pixels")).attrib
     names = {"T": ("TimeIncrement", "s")} | {a: (f"PhysicalSize{a}", "µm") for a in "ZYX"}
     sizes = {
-        letter: (float(pixels[name]), unit_named(pixels.get(f"{name}Unit", default)))
+        letter: Size(float(pixels[name]), unit_named(pixels.get(f"{name}Unit", default)))
         for letter, (name, default) in names.items()
         if name in pixels
     }
@@ -134,19 +134,23 @@ def _described(file: Any) -> tuple[dict[str, Size], Any]:
         return _ome(file.ome_metadata)
     own = (file.shaped_metadata or [{}])[0]
     if "napari_tv_sizes" in own:
-        return {a: tuple(size) for a, size in own["napari_tv_sizes"].items()}, own.get("Info")
+        return {a: Size(*size) for a, size in own["napari_tv_sizes"].items()}, own.get("Info")
     page, imagej = file.pages.first, file.imagej_metadata or own
     unit = unit_named(imagej.get("unit")) or _RESOLUTION_UNITS.get(page.tags.valueof(296, 2))
     sizes: dict[str, Size] = {}
     for letter, tag in (("X", 282), ("Y", 283)):
         pixels, length = page.tags.valueof(tag, (0, 0))
         if pixels and (pixels != length or "unit" in imagej):
-            sizes[letter] = length / pixels, unit_named(imagej.get(f"{letter.lower()}unit")) or unit
+            sizes[letter] = Size(
+                length / pixels, unit_named(imagej.get(f"{letter.lower()}unit")) or unit
+            )
     if "spacing" in imagej or (file.is_imagej and unit_named(imagej.get("unit"))):
-        sizes["Z"] = abs(float(imagej.get("spacing", 1))), unit_named(imagej.get("zunit")) or unit
-        sizes = {"X": (1.0, unit), "Y": (1.0, unit)} | sizes
+        sizes["Z"] = Size(
+            abs(float(imagej.get("spacing", 1))), unit_named(imagej.get("zunit")) or unit
+        )
+        sizes = {"X": Size(1.0, unit), "Y": Size(1.0, unit)} | sizes
     if "finterval" in imagej:
-        sizes["T"] = imagej["finterval"], unit_named(imagej.get("tunit", "s"))
+        sizes["T"] = Size(imagej["finterval"], unit_named(imagej.get("tunit", "s")))
     return sizes, imagej.get("Info")
 
 

@@ -1,0 +1,1 @@
+"""The folded panels of the restore widget."""
