@@ -5,9 +5,9 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from PIL import Image
 from scipy import optimize, signal
 from skimage import data
 
@@ -15,12 +15,40 @@ import napari_tv as tv
 from napari_tv.core.arrays import Array
 from napari_tv.viewer.samples import phantom
 
+T = TypeVar("T")
+REAL_FOLDERS = ("camera", "microscopes", "fluorescence")
+
 
 def pictures(folder: Path) -> dict[str, Array]:
-    found = {p.stem: np.asarray(Image.open(p), np.float32) for p in sorted(folder.glob("*.png"))}
-    if not found:
-        raise SystemExit(f"There are no PNG files in {folder}.")
-    return found
+    paths = [p for p in sorted(folder.glob("*")) if p.suffix in (".png", ".jpg", ".tif")]
+    if not paths:
+        raise SystemExit(f"There are no pictures in {folder}.")
+    return {path.stem: np.asarray(tv.read_image(path).data, np.float32) for path in paths}
+
+
+class Pair(NamedTuple):
+    name: str
+    clean: Array
+    seen: Array
+
+    def psnr(self, image: Array) -> float:
+        """The peak is 255 for 8 bits, and otherwise the reference's range."""
+        return tv.metrics.psnr(self.clean, image, 255 if self.seen.max() < 256 else None)
+
+
+def real_pairs(folder: Path) -> list[Pair]:
+    """The pictures in ``noisy``, with their namesakes in ``reference``."""
+    references = pictures(folder / "reference")
+    return [Pair(k, references[k], seen) for k, seen in pictures(folder / "noisy").items()]
+
+
+def fitting_half(items: Sequence[T]) -> Sequence[T]:
+    """Of a folder's pictures in the order of their names, those that constants are fitted on."""
+    return items[1::2]
+
+
+def held_out_half(items: Sequence[T]) -> Sequence[T]:
+    return items[::2]
 
 
 def scene(shape: tuple[int, ...]) -> Array:

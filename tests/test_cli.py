@@ -152,3 +152,15 @@ def test_ctrl_c_and_a_kill_leave_no_output_and_a_rerun_finishes(folder):
     assert (done.returncode, "%|" in done.stderr) == (0, True)
     expected = tv.restore(frames, tv.ROF(10), axes="TYX", tol=0, max_iter=4000).image
     np.testing.assert_allclose(tifffile.imread("out.tif"), expected, atol=0.01)
+
+
+def test_it_tells_of_hot_pixels_and_doubts_and_takes_an_empty_region(restore):
+    image = noisy(photo(150, 161), 5)
+    image[::20, ::20] = 3000
+    tifffile.imwrite("hot.tif", image)
+    assert "hot or dead" in restore("hot.tif -o a.tif --model rof --weight 3")[2]
+    assert restore("hot.tif -o b.tif --hot-pixels")[::2] == (0, "")
+    assert tifffile.imread("b.tif").max() < 300
+    assert "doubtful" in restore("hot.tif -o c.tif --hot-pixels --noise-region 1:12,1:12")[2]
+    assert "doubtful" in tv.read_image("c.tif").note["remarks"][0]
+    assert restore("hot.tif -o d.tif --noise-region 12")[0] == 2

@@ -49,6 +49,14 @@ def _numbers(text: str) -> tuple[float, ...]:
         ) from None
 
 
+def _region(text: str) -> tuple[slice, ...]:
+    try:
+        ends = [part.split(":") for part in text.split(",")]
+        return tuple(slice(int(a) if a else None, int(b) if b else None) for a, b in ends)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a region such as 10:80,20:90") from None
+
+
 def _model_options() -> dict[str, dict[str, Parameter]]:
     """For each option, the models that have it."""
     options: dict[str, dict[str, Parameter]] = {}
@@ -125,6 +133,12 @@ def _restore_parser() -> argparse.ArgumentParser:
         type=_numbers,
         metavar="Z,Y,X",
         help="the pixel sizes; by default from the file",
+    )
+    add(
+        "--noise-region",
+        type=_region,
+        metavar="Y0:Y1,X0:X1",
+        help="measure the noise in these pixels, which hold nothing else",
     )
     add("--boundary", choices=BOUNDARIES, help="by default open")
     add("--tol", type=float, help="the relative gap to stop at; by default 0.001")
@@ -209,7 +223,7 @@ def _restore_one(
         )
     if args.recipe and not args.axes and (recipe.axes or image.axes) != image.axes:
         _say(f"{source}: using the recipe's axes {recipe.axes}, not the file's {image.axes}")
-    job = jobs.Job(image, jobs.stamp(source), target, recipe, args.dtype)
+    job = jobs.Job(image, jobs.stamp(source), target, recipe, args.dtype, args.noise_region)
     if resume and job.is_done():
         print(f"{target} was finished already")
         return

@@ -1,4 +1,4 @@
-"""What the released commit, 2f9b61e, wrote in format version 1. `stored/` is never edited.
+"""What was written in each format version: 1 by the commit 2f9b61e. `stored/` is never edited.
 
 `version-1-models/` holds the recipe of a run of each model on one picture, and in `results.npz`
 that picture, each run's result and its final energy.
@@ -15,6 +15,7 @@ import napari_tv as tv
 
 STORED = Path(__file__).parent / "stored"
 RECIPES = sorted(STORED.glob("version-1-models/*.json"))
+pytestmark = pytest.mark.filterwarnings("ignore:Adaptive's method has changed")
 each_recipe = pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
 
 
@@ -66,3 +67,20 @@ def test_a_recipe_gives_the_same_picture(path, results):
     energy = results[f"{path.stem} energy"]
     assert result.history.energy[-1] == pytest.approx(energy, rel=2 * recipe.tol)
     assert rms(result.image, stored) < 0.03 * rms(image, stored)
+
+
+@each_recipe
+def test_a_changed_method_is_mentioned_once(path, recwarn, tmp_path):
+    tv.save_recipe(tmp_path / "again.json", tv.load_recipe(path))
+    tv.load_recipe(tmp_path / "again.json")
+    mentions = [w for w in recwarn if "method has changed" in str(w.message)]
+    assert len(mentions) == path.stem.startswith("Adaptive")
+
+
+def test_version_2_loads_whole(tmp_path):
+    recipe = tv.load_recipe(STORED / "version-2.json")
+    assert recipe.model.hot_pixels
+    assert np.shape(recipe.model.noise.power) == (1, 11, 11)
+    tv.save_recipe(tmp_path / "again.json", recipe)
+    stored = json.loads((STORED / "version-2.json").read_text())
+    assert contains(json.loads((tmp_path / "again.json").read_text())["model"], stored["model"])

@@ -1,9 +1,13 @@
 """The noise estimate."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from camera import shoot
 from scenes import noisy
 from scipy import ndimage
+from scipy import signal as filters
 from skimage import data
 
 import napari_tv as tv
@@ -53,3 +57,112 @@ def test_clipping_and_constant_areas_do_not_fool_it():
     assert noise.sigma == pytest.approx(20, rel=0.1)
     assert (noise.low, noise.high) == (0, 255)
     assert tv.estimate_noise(np.ones((50, 50))).sigma == 0
+
+
+def coloured(shape, widths, sigma=10, seed=0):
+    field = ndimage.gaussian_filter(noisy(np.zeros(shape), 1, seed), widths)
+    return sigma * field / field.std()
+
+
+@pictures
+def test_white_noise_gets_no_coarse_part_from_the_picture(picture):
+    noise = tv.estimate_noise(noisy(clean(picture)[:256, :301], 25))
+    assert noise.density(1, np.zeros(1), np.zeros(1)) < 1.5
+    assert (noise.rows, noise.columns, noise.hot, noise.doubt) == (0, 0, 0, "")
+
+
+def test_the_spectrum_of_blurred_noise_is_the_gaussians():
+    noise, waves = tv.estimate_noise(coloured((401, 433), 1.3)), np.array([0.1, 0.4, 0.8])
+    along = 2 * np.pi**0.5 * 1.3 * np.exp(-((1.3 * waves) ** 2))
+    power = noise.sigma**2 * noise.density(1, waves, waves)[0]
+    np.testing.assert_allclose(power, 100 * np.outer(along, along), rtol=0.3)
+
+
+def test_coarse_noise_under_white_noise():
+    field = coloured((512, 500), 0) + coloured((512, 500), 3, sigma=5, seed=1)
+    noise = tv.estimate_noise(field)
+    assert noise.sigma == pytest.approx(field.std(), rel=0.06)
+    assert noise.density(1, np.array([0.1]), np.array([0.1])) > 10
+
+
+def test_a_scanners_lag_along_one_axis():
+    counts = tv.degrade(clean("camera"), gain=5) - clean("camera")
+    field = filters.lfilter([0.8], [1, -0.6], counts, axis=1)
+    noise = tv.estimate_noise(clean("camera") + field)
+    along_y, along_x = (lags[1] if len(lags) > 1 else 0 for lags in noise.lags()[1:])
+    assert noise.sigma == pytest.approx(field.std(), rel=0.1)
+    assert (along_y, along_x) == pytest.approx((0, 0.6), abs=0.08)
+
+
+def test_a_resampled_stack():
+    field = ndimage.zoom(noisy(np.zeros((12, 90, 60)), 10), (2, 1, 1.7), order=1)
+    noise = tv.estimate_noise(100 + field)
+    assert noise.sigma == pytest.approx(field.std(), rel=0.1)
+    expected = [np.mean(field * np.roll(field, 1, axis)) / field.var() for axis in range(3)]
+    assert [(*lags, 0)[0] for lags in noise.correlation] == pytest.approx(expected, abs=0.12)
+
+
+@pytest.mark.parametrize("photons", [0.02, 0.2, 2])
+def test_sparse_photons(photons):
+    counts = np.random.default_rng(0).poisson(photons * clean("camera") / 129)
+    noise = tv.estimate_noise(counts)
+    assert noise.sigma == pytest.approx(photons**0.5, rel=0.15)
+    assert noise.gain == pytest.approx(1, rel=0.15)
+    assert noise.hot == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"sharpen": 1}, {"quality": 85}], ids=str)
+def test_a_camera(options):
+    ideal, stored = shoot(data.astronaut(), **options)
+    noise = tv.estimate_noise(stored)
+    assert noise.sigma == pytest.approx(np.std(stored - ideal), rel=0.3)
+    assert noise.neighbours > 0.3
+
+
+@pictures
+def test_row_and_column_noise(picture):
+    rng, image = np.random.default_rng(0), noisy(clean(picture), 8)
+    noise = tv.estimate_noise(image + 4 * rng.standard_normal((len(image), 1)))
+    assert (noise.sigma, noise.rows, noise.columns) == pytest.approx((8, 4, 0), rel=0.2)
+    noise = tv.estimate_noise(image + 4 * rng.standard_normal(image.shape[1]))
+    assert (noise.rows, noise.columns) == pytest.approx((0, 4), rel=0.2)
+
+
+def test_hot_pixels_are_counted_and_do_not_raise_the_level():
+    image = noisy(clean("camera"), 8)
+    image[np.random.default_rng(0).random(image.shape) < 0.002] = 4000
+    noise = tv.estimate_noise(image)
+    assert (noise.sigma, noise.hot) == pytest.approx((8, 0.002), rel=0.12)
+
+
+def test_an_empty_region_settles_a_doubt():
+    scene = clean("gravel")
+    scene[:70, :80] = 120
+    image = scene + coloured(scene.shape, 1, sigma=6)
+    mask = np.zeros(image.shape, bool)
+    mask[:70, :80] = np.tri(70, 80, 40)
+    assert "texture" in tv.estimate_noise(image).doubt
+    assert "doubtful" in tv.restore(image, tv.ROF()).remarks[0]
+    for region in (np.s_[:70, :80], mask):
+        noise = tv.estimate_noise(image, region=region)
+        assert (noise.sigma, noise.neighbours) == pytest.approx((6, np.exp(-1 / 4)), rel=0.12)
+        assert not noise.doubt
+
+
+@pytest.mark.parametrize("region", [np.s_[5:5, :], np.s_[900:, :], (1, 2), np.zeros((9, 9), bool)])
+def test_a_bad_region_is_refused(region):
+    with pytest.raises((TypeError, ValueError), match="empty region"):
+        tv.estimate_noise(clean("coins"), region=region)
+
+
+def test_a_correlation_that_is_set_by_hand_holds():
+    noise = tv.estimate_noise(coloured((200, 211), 1))
+    assert replace(noise, sigma=3).power == noise.power != ()
+    assert replace(noise, correlation=()).is_white
+
+
+def test_a_sample_has_the_spectrum():
+    noise = tv.estimate_noise(shoot(np.full((200, 211, 3), 120.0))[1])
+    field = noise.sample((3, 1, 200, 211), np.random.default_rng(0))
+    assert field.std() == pytest.approx(1, rel=0.05)
+    assert np.mean(field * np.roll(field, 1, -1)) == pytest.approx(noise.lags()[2][1], abs=0.04)

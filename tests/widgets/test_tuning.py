@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 from scenes import LOPSIDED, blobs, noisy, photo, rms
 
 import napari_tv as tv
+from napari_tv.io.recipes import recipe_of
 from napari_tv.models import MODELS
 from napari_tv.widgets.fields import numbers
 
@@ -233,3 +234,19 @@ def test_degrade(viewer, layer, dock, settle):
 )
 def test_numbers_as_people_type_them(text, values):
     assert numbers(text, "spacing") == values
+
+
+def test_the_noise_can_be_measured_in_a_marked_region(viewer, dock, settle):
+    image = noisy(photo(150, 181), 5)
+    image[:50, :60], image[70::9, 70::9] = noisy(np.full((50, 60), 99), 30), 5000
+    layer, widget = viewer.add_image(image, scale=(2, 2), translate=(7, 7)), dock("Adaptive")
+    settle(widget, widget.source.empty.button)
+    assert "hot or dead" in widget.noise.value
+    viewer.layers["empty region"].add_rectangles([[2, 2], [47, 57]])
+    settle(widget, widget.run)
+    assert "marked region" in widget.noise.value
+    noise = recipe_of(viewer.layers[f"{layer.name} Adaptive"]).model.noise
+    assert noise.variance(np.array([99.0])) ** 0.5 == pytest.approx(30, rel=0.1)
+    viewer.layers.remove("empty region")
+    settle(widget)
+    assert "marked region" not in widget.noise.value

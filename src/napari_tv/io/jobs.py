@@ -37,6 +37,7 @@ class Report:
     size: int
     clipped: int
     missing: int
+    noise_remarks: tuple[str, ...] = ()
 
     def remarks(self) -> list[str]:
         share = f"{100 * self.clipped / self.size:.3g}%"
@@ -47,7 +48,7 @@ class Report:
             remarks.append(f"{self.missing} NaN values became 0")
         if not self.converged:
             remarks.append("not converged: it stopped at max_iter")
-        return remarks
+        return [*remarks, *self.noise_remarks]
 
 
 def stamp(path: Path) -> str:
@@ -99,11 +100,18 @@ class Job:
     """One image, one recipe and one target. Its arguments are checked at once.
 
     ``origin`` is a text that changes whenever the pixels do. A job with the same origin, recipe
-    and type takes over the tiles that an interrupted one left.
+    and type takes over the tiles that an interrupted one left. ``empty`` is a region to measure the
+    noise in.
     """
 
     def __init__(
-        self, image: StoredImage, origin: str, target: Path, recipe: Recipe, dtype: Any = None
+        self,
+        image: StoredImage,
+        origin: str,
+        target: Path,
+        recipe: Recipe,
+        dtype: Any = None,
+        empty: Any = None,
     ) -> None:
         kind = files.FORMATS.get(files.suffix(target))
         if kind is None or kind.write is None:
@@ -116,7 +124,9 @@ class Job:
         self._stored_axes = kind.order(self.image.axes)
         self.order = _order(self.image.axes, self._stored_axes)
         self._dtype = _dtype(kind, image.data.dtype, dtype)
-        described = json.dumps([origin, recipes.encode(self.setup.recipe), self._dtype.name])
+        self._sample = DataSample(image.data, self.setup.layout, empty)
+        asked = recipes.encode(self.setup.recipe)
+        described = json.dumps([origin, asked, self._dtype.name, repr(empty)])
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:32]
 
     def is_done(self) -> bool:
@@ -162,9 +172,13 @@ class Job:
             raise OSError(f"Tiles are missing from {store.folder}. Do all workers see that folder?")
         return reports
 
-    def _assemble(self, store: staging.Store) -> Path:
+    def _assemble(self, store: staging.Store, remarks: Sequence[str]) -> Path:
         """Write the finished output inside the hidden folder."""
-        note = {"recipe": recipes.encode(store.tiling.recipe), "job": self.fingerprint}
+        note = {
+            "recipe": recipes.encode(store.tiling.recipe),
+            "job": self.fingerprint,
+            "remarks": list(remarks),
+        }
         draft = store.image if self._kind is files.ZARR else store.folder / "draft"
         assert self._kind.write is not None
         self._kind.write(
@@ -181,11 +195,12 @@ class Job:
         self._check_target(overwrite)
         with staging.work_folder(self.target) as folder:
             self._check_room(folder)
-            tiling = Tiling.plan(DataSample(self.image.data, self.setup.layout), self.setup)
+            tiling = Tiling.plan(self._sample, self.setup)
+            remarks = self._sample.remarks(self.setup.recipe.model, look=True)
             store = staging.Store(folder, tiling, self.order, self._dtype)
             store.begin(self.fingerprint)
             tiles = self._compute(store, client, progress)
-            draft = self._assemble(store)
+            draft = self._assemble(store, remarks)
             self._check_target(overwrite)
             staging.publish(draft, self.target)
         return Report(
@@ -195,6 +210,7 @@ class Job:
             size=int(np.prod(self.image.data.shape)),
             clipped=sum(tile.clipped for tile in tiles),
             missing=sum(tile.missing for tile in tiles),
+            noise_remarks=remarks,
         )
 
 

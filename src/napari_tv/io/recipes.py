@@ -1,19 +1,20 @@
 """Recipes as JSON. Loading parses data and checks it; it executes nothing."""
 
+import warnings
 from dataclasses import asdict, fields
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from napari_tv.models import by_name
+from napari_tv.models import Adaptive, by_name
 from napari_tv.models.base import Model
 from napari_tv.noise.model import Noise
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 
 FORMAT = "napari-tv recipe"
-VERSION = 1
+VERSION = 2
 KEY = "napari_tv"
 """Under this key a result layer's metadata, and a result file, hold their recipe."""
 
@@ -66,6 +67,17 @@ def _model(entries: Any) -> Model:
     return kind(**{k: _noise(v) if described[k].kind is Noise else v for k, v in values.items()})
 
 
+def _from_version_1(recipe: Recipe) -> Recipe:
+    """Version 2 only added fields, whose defaults mean what their absence did."""
+    if isinstance(recipe.model, Adaptive):
+        warnings.warn(
+            "Adaptive's method has changed since this recipe was saved, so its result will differ. "
+            "To use the better noise estimate too, set its noise and pilot_weight to automatic.",
+            stacklevel=2,
+        )
+    return recipe
+
+
 def decode(document: Any) -> Recipe:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'This is not a recipe: it lacks "format": "{FORMAT}".')
@@ -85,7 +97,8 @@ def decode(document: Any) -> Recipe:
         values["psf"] = None if values.get("psf") is None else np.array(values["psf"])
     except ValueError:
         raise ValueError("psf must be nested lists of numbers, with rows of one length.") from None
-    return Recipe(**{key: value for key, value in values.items() if key not in _HEADER})
+    recipe = Recipe(**{key: value for key, value in values.items() if key not in _HEADER})
+    return _from_version_1(recipe) if version == 1 else recipe
 
 
 def recipe_of(source: Any) -> Recipe:

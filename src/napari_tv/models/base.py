@@ -34,6 +34,10 @@ class TilingHooks(Parameters):
         """The result moves with the image when that moves by a multiple of this many pixels."""
         return 1
 
+    def periods(self) -> tuple[int, ...]:
+        """The same along z, y and x, for a model that pads no image to its period."""
+        return (self.period(),) * 3
+
     def wraps(self, blurred: bool) -> bool:
         """Whether opposite edges of the image meet, even with an open boundary."""
         return False
@@ -92,6 +96,9 @@ class Model(AutomaticHooks, TilingHooks, PreviewHooks, ResourceHooks, ABC):
     @abstractmethod
     def reach(self, contrast: float) -> float:
         """About how many pixels away the image still matters, given its range of values."""
+
+    def reach_along_z(self, contrast: float) -> float:
+        return self.reach(contrast)
 
 
 def refuse(solver: str, **cases: bool) -> None:

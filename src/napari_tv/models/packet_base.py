@@ -10,6 +10,7 @@ from napari_tv.core.arrays import Shape
 from napari_tv.models.base import Model
 from napari_tv.models.parameters import Level, parameter
 from napari_tv.models.statistics import ImageStatistics
+from napari_tv.noise.spectrum import KNOTS
 
 # Fitted to tiles' seams.
 _NEAR = 16
@@ -57,6 +58,7 @@ class PacketModel(Model):
             statistics.noise,
             statistics.size * statistics.samples * self.depth * self.shifts,
         )
-        loudest = math.prod(noise.spectrum(a, np.linspace(0, np.pi, 17)).max() for a in range(3))
+        loudest = noise.density(statistics.samples, KNOTS, KNOTS).mean(axis=0).max()
+        loudest *= noise.spectrum(0, KNOTS).max()
         variance = float(noise.variance(np.array([statistics.brightness, statistics.peak])).max())
         return math.sqrt(2 * math.log(2 * atoms) * loudest * variance)

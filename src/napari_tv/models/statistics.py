@@ -43,7 +43,8 @@ class ImageStatistics:
     @property
     def level(self) -> float:
         """The level of white noise that needs as much smoothing as this noise."""
-        gain = np.prod([self.noise.spectrum(axis, _LOW_FREQUENCIES).mean() for axis in range(3)])
+        gain = self.noise.density(self.samples, _LOW_FREQUENCIES, _LOW_FREQUENCIES).mean()
+        gain *= self.noise.spectrum(0, _LOW_FREQUENCIES).mean()
         return float(self.noise.sigma * gain**_LOW_FREQUENCY_POWER)
 
     @property

@@ -1,208 +1,273 @@
-"""Estimating the noise from the image alone, in the DCT of its flattest blocks.
+"""Estimating the noise from the image alone.
 
-Flat blocks are picked by one half of their coefficients and measured on the other half. Picking
-and measuring on the same ones would favour blocks where the noise happened to be weak.
+Sensor faults are taken out first. The flattest blocks at each brightness then give the growth of
+the variance, and those of ever coarser copies the spectrum.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.noise import spectra
-from napari_tv.noise.model import Noise
+from napari_tv.noise import blocks, growth, hot_pixels, separation, spectrum, stripes
+from napari_tv.noise.blocks import Blocks
+from napari_tv.noise.growth import Growth
+from napari_tv.noise.model import Noise, nested
 
-_MOST_BLOCKS = 4096
-_FLAT_SHARE = 0.25
+_MEDIAN_STEP = 0.6745 * 2**0.5
+"""Derived: the median step between two samples of white Gaussian noise of level 1."""
+_LEVELS = 4
+"""Derived: binned by 8, a block's rings reach the spectrum's lowest knot."""
 
-
-@dataclass
-class _Blocks:
-    """Blocks of pixels ``(count, y, x)``, and those one plane and one colour sample further."""
-
-    pixels: Array
-    next_plane: Array | None
-    next_sample: Array | None
-
-
-def _cut(images: Sequence[Array], block: Shape) -> _Blocks:
-    """Blocks spread over images ``(S, Z, Y, X)``, without those that hold no noise to measure."""
-    rng = np.random.default_rng(0)
-    parts: tuple[list[Array], ...] = ([], [], [])
-    most = max(_MOST_BLOCKS // len(images), 16)
-    for image in images:
-        windows = sliding_window_view(image, block, axis=(2, 3))
-        steps = block if image.size >= most * np.prod(block) else [max(1, n // 2) for n in block]
-        windows = windows[:, :, :: steps[0], :: steps[1]]
-        count = int(np.prod(windows.shape[:4]))
-        picked = np.arange(count) if count <= most else np.sort(rng.choice(count, most, False))
-        s, z, y, x = np.unravel_index(picked, windows.shape[:4])
-        parts[0].append(windows[s, z, y, x])
-        parts[1].append(windows[s, np.abs(z - 1) % image.shape[1], y, x])
-        parts[2].append(windows[s - 1, z, y, x])
-    pixels, planes, samples = (np.concatenate(part) for part in parts)
-    # A block that is constant even in part lies on padding, a mask or a saturated area.
-    ends = [pixels[:, 0], pixels[:, -1]] + [pixels[:, :, 0], pixels[:, :, -1]] * (block[0] > 1)
-    finite = np.isfinite(pixels).all(axis=(1, 2))
-    keep = finite & np.all([(end != end[:, :1]).any(axis=1) for end in ends], axis=0)
-    if keep.sum() < 0.02 * len(keep):  # Sparse photons leave few such blocks; clean graphics none.
-        keep = finite
-    samples_count, depth = images[0].shape[:2]
-    return _Blocks(
-        pixels[keep].astype(np.float64),
-        planes[keep] if depth > 1 else None,
-        samples[keep] if samples_count > 1 else None,
-    )
+# Chosen.
+_FEWEST: dict[Shape, int] = {blocks.SQUARE: 4, blocks.LINE: 128}
+_FEWEST_COARSE = 48
+_FEWEST_TRUSTED = 16  # Independent blocks.
+_LEAST_ACROSS = 0.1  # A weaker correlation between planes is taken for the image's own.
+_MOST_ACROSS = 0.99
+_DOUBTFUL_UNEVENNESS = 2.0
+_DOUBTFUL_TEXTURE = 8
+_DOUBTFUL_CLIPPING = 0.5
+_IMPULSIVE = 0.5  # High frequencies over low ones, above which isolated marks are photons.
+_DIGITS = 3
 
 
-def _clipping(pixels: Array) -> tuple[float | None, float | None, Array]:
-    """The extremes at which values pile up, and the share of each block that lies there."""
-    limits: list[float | None] = []
-    share = np.zeros(len(pixels))
-    for extreme in (pixels.min(), pixels.max()):
-        hits = (pixels == extreme).mean(axis=(1, 2))
-        piled = hits.mean() > 1e-3 and hits.sum() * pixels[0].size > 8
-        limits.append(float(extreme) if piled else None)
-        share += hits * piled
-    return limits[0], limits[1], share
+class _Spectrum(NamedTuple):
+    """``tables`` and ``block``, its mean over the bands in a block's basis, are in the units of the
+    growth. ``flat`` are the flattest blocks."""
 
-
-def _transform(pixels: Array) -> Array:
-    return fft.dctn(pixels, axes=(1, 2), norm="ortho").reshape(len(pixels), -1)
-
-
-def _bins(means: Array, clipped: Array) -> list[Array]:
-    """The blocks in groups of like brightness, finer at the bright end where they thin out."""
-    order = np.argsort(means, kind="stable")
-    count = int(np.clip(len(order) // 100, 1, 12))
-    cuts = [len(order) * k // count for k in range(1, count)]
-    cuts += [
-        len(order) - (len(order) // count >> k) for k in (1, 2) if len(order) // count >> k > 60
-    ]
-    bins = np.split(order, cuts)
-    for most in (0.03, 0.15):
-        clear = [group for group in bins if clipped[group].mean() < most]
-        if sum(map(len, clear)) >= 0.15 * len(order):
-            return clear
-    return bins
-
-
-def _line(means: Array, variances: Array, spread: Array) -> tuple[float, float]:
-    """Intercept and slope through the variances, which texture can only have raised."""
-    best = (np.inf, 0.0, 0.0)
-    for sloped in (False, True)[: 1 + (len(means) > 2 and np.ptp(means) > 0)]:
-        design = np.stack([np.ones_like(means), (means - means.mean()) * sloped], axis=1)
-        weights = 1 / (spread * variances)
-        for _ in range(6):
-            fit = np.linalg.lstsq(design * weights[:, None], variances * weights)[0]
-            line = np.maximum(design @ fit, 0.3 * variances.min())
-            excess = np.log(variances / line) / spread
-            weights = 1 / (spread * line * np.sqrt(1 + np.where(excess > 0, 0.5, 0.05) * excess**2))
-        cost = np.log1p(excess**2).sum() + 6 * sloped
-        if fit[1] >= 0 and cost < best[0]:
-            best = (cost, float(fit[0] - fit[1] * means.mean()), float(fit[1]))
-    return best[1:]
-
-
-def _flattest(scores: Array, share: float) -> Array:
-    count = min(len(scores), max(int(share * len(scores)), 12))
-    return np.argpartition(scores, count - 1)[:count]
-
-
-def _correlation(a: Array, b: Array | None, flat: Array, weights: Array) -> float:
-    """The correlation of the coefficients ``a`` with those of the blocks ``b``, where flat."""
-    if b is None:
-        return 0.0
-    a, b = a[flat], _transform(np.nan_to_num(b[flat].astype(np.float64), posinf=0, neginf=0))
-    energies = np.sqrt((a * a) @ weights * ((b * b) @ weights))
-    each = (a * b) @ weights / np.maximum(energies, 1e-300)
-    middle = float(np.median(each))
-    return round(min(middle, 0.99), 3) if middle > 0.1 else 0.0
+    tables: Array
+    block: Array
+    character: separation.Character
+    flat: Array
 
 
 def _from_differences(images: Sequence[Array]) -> Noise:
     """For images too small for blocks: white noise, from the median step between neighbours."""
     steps = np.concatenate([np.diff(i, axis=a).ravel() for i in images for a in (1, 2, 3)])
     steps = np.abs(steps[np.isfinite(steps)])
-    return Noise(float(np.median(steps)) / (0.6745 * 2**0.5) if steps.size else 0.0)
+    sigma = float(np.median(steps)) / _MEDIAN_STEP if steps.size else 0.0
+    return Noise(sigma, doubt="there are too few pixels to measure it" if sigma else "")
 
 
-def estimate(images: Sequence[Array], spatial_axes: int) -> Noise:
-    """The one noise model that fits these images ``(S, Z, Y, X)``, in which NaN means missing."""
-    shape = images[0].shape[1:]
-    order = [0, 1, 2] if min(shape[1:]) >= 8 else [int(a) for a in np.argsort(shape, kind="stable")]
-    images = [image.transpose(0, *(axis + 1 for axis in order)) for image in images]
-    height, width = images[0].shape[2:]
-    block, fewest = ((8, 8), 4) if height >= 8 else ((1, 16), 128)
-    if width < block[1] or len((blocks := _cut(images, block)).pixels) < fewest:
-        return _from_differences(images)
-    low, high, clipped = _clipping(blocks.pixels)
-    means = blocks.pixels.mean(axis=(1, 2))
-    coefficients = _transform(blocks.pixels - means[:, None, None])
-    energies = coefficients**2
-    typical = float(np.median(energies.mean(axis=1)))
-    if typical <= (1e-12 * np.abs(means).max()) ** 2:
-        return Noise(0.0, mean=float(means.mean()))
+def _is_noiseless(found: Blocks) -> bool:
+    """Whether most blocks are constant, and the others hold edges and not single photons."""
+    energies = found.energies.mean(axis=0)
+    varying = energies.mean(axis=1) > 1e-24
+    if varying.mean() > 0.5:
+        return False
+    high = energies[varying][:, found.radius > 0.5].mean(axis=1)
+    low = energies[varying][:, (found.radius > 0) & (found.radius < 0.3)].mean(axis=1)
+    return not varying.any() or bool(np.median(high - _IMPULSIVE * low) < 0)
 
-    radius = spectra.radii(block)
-    # Both halves hold waves along y alone and along x alone, so that both notice any edge.
-    half = np.add.outer(*map(np.arange, block)).ravel() % 2 == 0
-    halves = [(mask & (radius > 0), ~mask & (radius > 0)) for mask in (half, ~half)]
-    bins = _bins(means, clipped)
-    usable = np.concatenate(bins)
-    spectrum = np.ones(radius.size)
-    for _ in range(2):
-        # Structure shows at low frequencies; noise is measured where it stands out the most.
-        telling = 1 / (spectrum + 0.2) / (radius + 0.15)
-        quiet = np.minimum(spectrum * radius**3, 0.3) / spectrum
-        scores = [energies @ (telling * pick) for pick, _ in halves]
-        picks = [[group[_flattest(s[group], _FLAT_SHARE)] for s in scores] for group in bins]
-        powers = np.array(
-            [
-                sum(
-                    energies[p].mean(axis=0) * rest
-                    for p, (_, rest) in zip(pair, halves, strict=True)
-                )
-                for pair in picks
-            ]
+
+def _rounding(found: Blocks) -> float:
+    """The variance from rounding to the smallest step that occurs."""
+    values = np.unique(found.pixels[:: 1 + len(found) // 256])
+    return float(np.diff(values).min() ** 2 / 12) if len(values) > 3 else 0.0
+
+
+def _pyramid(images: Sequence[Array], finest: Blocks) -> list[Blocks]:
+    """Binned so that white noise keeps its level."""
+    levels, factors = [finest], (min(2, finest.shape[0]), 2)
+    while len(levels) < _LEVELS:
+        images = [blocks.binned(image, factors) for image in images]
+        found = blocks.cut(images, finest.shape)
+        if found is None or len(found) < _FEWEST_COARSE:
+            break
+        levels.append(found)
+    return levels
+
+
+def _tiers(levels: Sequence[Blocks], grown: Growth, empty: bool) -> list[list[separation.Tiers]]:
+    """For each level and colour band."""
+    finest = levels[0]
+    found = [separation.tiers(finest, grown.variance(finest.means), grown.usable, empty)]
+    box, spared = 2 * min(2, finest.shape[0]), finest.means[grown.usable]
+    for depth, level in enumerate(levels[1:], 1):
+        usable = np.flatnonzero((level.means >= spared.min()) & (level.means <= spared.max()))
+        if len(usable) < _FEWEST_COARSE:
+            break
+        found.append(
+            separation.tiers(level, grown.variance(level.means) / box**depth, usable, empty)
         )
-        middle = (radius > 0.2) / (radius + 0.1) ** 2
-        variances, coarser = (powers @ w / (spectrum @ w) + 1e-9 * typical for w in (quiet, middle))
-        # Where even the flattest blocks hold texture, it shows in the middle frequencies first.
-        texture = coarser / variances / max((coarser / variances).min(), 1) - 1
-        counts = np.array([len(pair[0]) for pair in picks])
-        spread = 0.025 + 0.25 / np.sqrt(counts) + 0.3 * np.clip(texture - 0.05, 0, 2)
-        brightness = np.array([means[np.concatenate(pair)].mean() for pair in picks])
-        intercept, gain = _line(brightness, variances, spread)
-        local = np.maximum(intercept + gain * means, 0.5 * variances.min())
-        tiers = flat, next_flat, busy = np.zeros((3, radius.size))
-        for score, (_, rest) in zip(scores, halves, strict=True):
-            ranked = usable[np.argsort(score[usable] / local[usable], kind="stable")]
-            count = min(len(ranked), max(int(0.5 * _FLAT_SHARE * len(ranked)), 24))
-            ranks = ranked[:count], ranked[count // 2 : 3 * count], ranked[len(ranked) // 2 :]
-            for out, chosen in zip(tiers, ranks, strict=True):
-                out += (
-                    rest * np.einsum("b,bk->k", 1 / local[chosen], energies[chosen]) / len(chosen)
-                )
-        if not flat.any():
-            return Noise(0.0, mean=float(means.mean()))
-        unevenness = float(next_flat @ radius / (flat @ radius))
-        level, spectrum, along = spectra.separate(flat, busy - flat, unevenness, count, block)
+    return found
 
-    calm = ranked[: 2 * count]
-    across = _correlation(coefficients, blocks.next_plane, calm, quiet)
-    lags = dict(zip(order, [across ** (np.arange(5) ** 2), *along], strict=True))
-    correlation = [np.trim_zeros(np.round(lags[axis][1:], 3), "b") for axis in range(3)]
-    mean = float(means.mean())
+
+def _spectrum(levels: Sequence[Blocks], grown: Growth, rounding: float, empty: bool) -> _Spectrum:
+    finest, by_level = levels[0], _tiers(levels, grown, empty)
+    luminance = by_level[0][0]
+    variance = float(np.median(grown.variance(finest.means[luminance.members])))
+    character = separation.character(luminance, variance, rounding)
+    powers, tables = [], []
+    for band, tiers in enumerate(zip(*by_level, strict=True)):
+        rings = separation.rings(tiers)
+        if empty:
+            profile = np.array([ring.flat for ring in rings])
+        else:
+            profile = separation.noise_profile(rings, character.processed, is_colour=band > 0)
+        block = separation.block_powers(tiers[0], rings, profile, finest.shape)
+        powers.append(block.ravel())
+        tables.append(separation.table(block, rings, profile))
+    return _Spectrum(np.array(tables), np.mean(powers, axis=0), character, luminance.members)
+
+
+def _across_planes(found: Blocks, measured: _Spectrum) -> Array:
+    """The correlation along z, taken to fall as a Gaussian from that of neighbouring planes."""
+    if found.next_plane is None:
+        return np.zeros(0)
+    weights = growth.quiet_weights(found, measured.block / measured.block.mean())
+    here = blocks.coefficients(found.pixels[measured.flat])[0]
+    there = blocks.coefficients(np.nan_to_num(found.next_plane[measured.flat]))[0]
+    energies = np.sqrt((here * here) @ weights * ((there * there) @ weights))
+    middle = float(np.median((here * there) @ weights / np.maximum(energies, 1e-300)))
+    if middle <= _LEAST_ACROSS:
+        return np.zeros(0)
+    return min(middle, _MOST_ACROSS) ** (np.arange(1, 5) ** 2)
+
+
+def _rounded(values: Array) -> Array:
+    return np.vectorize(lambda value: float(f"{value:.{_DIGITS}g}"))(values)
+
+
+def _doubt(found: Blocks, grown: Growth, measured: _Spectrum, empty: bool) -> str:
+    if len(found) * found.independent < _FEWEST_TRUSTED:
+        return "there are too few pixels to measure it"
+    if np.isin(found.pixels, [v for v in (grown.low, grown.high) if v is not None]).mean() > (
+        _DOUBTFUL_CLIPPING
+    ):
+        return "most pixels are clipped"
+    character = measured.character
+    if (
+        empty
+        or max(character.texture * _DOUBTFUL_TEXTURE, character.unevenness) < _DOUBTFUL_UNEVENNESS
+    ):
+        return ""
+    if character.processed > 0.5:
+        return "the image was compressed or smoothed, which hides its noise"
+    return "no part of the image is free of texture" if character.texture else ""
+
+
+def _described(grown: Growth, measured: _Spectrum, mean: float, along_z: Array) -> Noise:
+    """The curve is made 1 at the mean, so that ``sigma`` holds there."""
+    factor = float(np.interp(mean, grown.brightness, grown.factors))
+    level = float(spectrum.variances(measured.tables).mean())
+    tables = _rounded(measured.tables / level)
+    along_y, along_x = spectrum.correlation(tables)
+    colour, power, curve = spectrum.colour(tables), nested(tables), ()
+    if separation.is_white(tables):
+        along_y, along_x, power = along_y[:0], along_x[:0], ()
+        colour = colour if colour > _LEAST_ACROSS / 2 else 0.0
+    if measured.character.processed > 0:
+        curve = nested(np.stack([grown.brightness, _rounded(grown.factors / factor)], axis=1))
+    lags = along_z, along_y, along_x
     return Noise(
-        sigma=float(np.sqrt(level * max(intercept + gain * mean, local.min()))),
-        gain=level * gain,
+        sigma=float(np.sqrt(level * factor * grown.line(mean))),
+        gain=level * factor * grown.gain,
         mean=mean,
-        correlation=tuple(map(tuple, correlation[3 - spatial_axes :])),
-        colour=_correlation(coefficients, blocks.next_sample, calm, quiet),
-        low=low,
-        high=high,
+        correlation=tuple(tuple(np.trim_zeros(np.round(own, 3), "b")) for own in lags),
+        colour=round(max(colour, -0.5), 3),
+        low=grown.low,
+        high=grown.high,
+        power=power,
+        curve=curve,
     )
+
+
+def _blind(levels: Sequence[Blocks], grown: Growth, first: _Spectrum, rounding: float) -> _Spectrum:
+    """The spectrum's shape at all scales, at the level that the growth found. That level holds at
+    high frequencies, in units of the ``first`` spectrum."""
+    measured, finest = _spectrum(levels, grown, rounding, empty=False), levels[0]
+    block = first.block / first.block.mean()
+    quiet = growth.quiet_weights(finest, block)
+    tables = measured.tables * (block @ quiet) / (measured.block @ quiet)
+    variance = spectrum.variances(tables).mean() * grown.variance(finest.means).mean()
+    return measured._replace(tables=tables * separation.level_factor(measured.character, variance))
+
+
+def _in_blocks(images: Sequence[Array], empty: Sequence[Array] | None, shape: Shape) -> Noise:
+    found = blocks.cut(images, shape)
+    if found is None or len(found) < _FEWEST[shape]:
+        return _from_differences(empty or images)
+    mean = float(found.means.mean())
+    if _is_noiseless(found) and not empty:
+        return Noise(0.0, mean=mean)
+    rounding = _rounding(found)
+    grown = growth.fit(found, np.ones(len(found.radius)), processed=0)
+    first = _spectrum([found], grown, rounding, empty=False)
+    grown = growth.fit(found, first.block / first.block.mean(), first.character.processed)
+    along_z = _across_planes(found, first)
+    if empty is None:
+        measured = _blind(_pyramid(images, found), grown, first, rounding)
+    elif (found := blocks.cut(empty, shape)) is None or _is_noiseless(found):
+        return _from_differences(empty)
+    else:
+        grown = grown._replace(usable=np.arange(len(found)))
+        measured = _spectrum(_pyramid(empty, found), grown, rounding, empty=True)
+    noise = _described(grown, measured, mean, along_z)
+    return replace(noise, doubt=_doubt(found, grown, measured, empty is not None))
+
+
+def _on_a_plane(images: Sequence[Array], empty: Sequence[Array] | None) -> Noise:
+    """For images on [0, 1] whose last axes are the longest."""
+    if images[0].shape[2] < blocks.SQUARE[0]:
+        return _in_blocks(images, empty, blocks.LINE)
+    rows = stripes.level(images)
+    columns = stripes.level([image.swapaxes(2, 3) for image in images])
+
+    def sound(some: Sequence[Array]) -> list[Array]:
+        return [stripes.removed(hot_pixels.repaired(i, None), rows, columns) for i in some]
+
+    noise = _in_blocks(sound(images), sound(empty) if empty else None, blocks.SQUARE)
+    if not noise.sigma:
+        return noise
+    return replace(noise, rows=rows, columns=columns, hot=hot_pixels.share(images, noise))
+
+
+def _in_units(noise: Noise, origin: float, unit: float) -> Noise:
+    def moved(value: float | None) -> float | None:
+        return None if value is None else origin + unit * value
+
+    return replace(
+        noise,
+        sigma=noise.sigma * unit,
+        gain=noise.gain * unit,
+        mean=origin + unit * noise.mean,
+        low=moved(noise.low),
+        high=moved(noise.high),
+        curve=tuple((origin + unit * at, factor) for at, factor in noise.curve),
+        rows=noise.rows * unit,
+        columns=noise.columns * unit,
+    )
+
+
+def estimate(
+    images: Sequence[Array], spatial_axes: int, empty: Sequence[Array] | None = None
+) -> Noise:
+    """The one noise model that fits these images ``(S, Z, Y, X)``, in which NaN means missing.
+
+    ``empty`` are parts that hold nothing but noise. They give its level and its spectrum.
+    """
+    finite = [image[np.isfinite(image)] for image in images]
+    ends = [float(end(v)) for v in finite if v.size for end in (np.min, np.max)] or [0.0]
+    origin, unit = min(ends), max(ends) - min(ends)
+    if not 0 < unit < np.inf:
+        return Noise(0.0, mean=origin)
+    shape = images[0].shape[1:]
+    is_plane = min(shape[1:]) >= blocks.SQUARE[0]
+    order = np.arange(3) if is_plane else np.argsort(shape, kind="stable")
+
+    def prepared(some: Sequence[Array]) -> list[Array]:
+        scaled = [(i.transpose(0, *order + 1).astype(np.float64) - origin) / unit for i in some]
+        return [np.where(np.isfinite(image), image, np.nan) for image in scaled]
+
+    noise = _on_a_plane(prepared(images), prepared(empty) if empty else None)
+    if not is_plane:  # Only the correlations can be put back in the order of the axes.
+        lags = ((), (), (), *noise.correlation)[-3:]
+        noise = replace(noise, correlation=tuple(lags[k] for k in np.argsort(order)))
+        if order.tolist() != [0, 1, 2]:
+            noise = replace(noise, power=(), rows=0, columns=0)
+    lags = ((), (), (), *noise.correlation)[-spatial_axes:]
+    return _in_units(replace(noise, correlation=lags), origin, unit)

@@ -1,4 +1,4 @@
-"""The noise model: a level, its growth with the signal, clipping, and correlation."""
+"""The noise model: a level, its growth with the signal, clipping, a spectrum and sensor faults."""
 
 import math
 from collections.abc import Sequence
@@ -8,10 +8,20 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft
 from scipy.special import ndtr
 
 from napari_tv.core.arrays import SPACE, Array, figure
+from napari_tv.noise import spectrum as spectra
+
+_LEAST_VARIANCE = 0.01
+"""Chosen, as a share of sigma²: the floor where the line would reach zero."""
+_LEAST_KEPT_BY_CLIPPING = 0.3
+"""Chosen: near zero, counts of photons are skewed, not cut, and keep some of their variance."""
+_LEAST_POWER = 1e-3
+_ROUNDING = 2e-3
+"""Derived: correlations are stored to three decimals."""
+_NOTABLE_CORRELATION = 0.01
 
 
 def _number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
@@ -22,6 +32,21 @@ def _number(name: str, value: Any, least: float = -math.inf, most: float = math.
             f"The noise's {name} must be finite, from {least} to {most}, not {value!r}."
         )
     return float(value)
+
+
+def _table(name: str, value: Any, shape: tuple[int, ...], words: str) -> Any:
+    """Nested tuples of finite numbers, any number of them along the first axis."""
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.shape != (0,) and (array.shape[1:] != shape or not np.isfinite(array).all()):
+        raise ValueError(f"The noise's {name} must hold {words}, not {value!r:.60}.")
+    return nested(array)
+
+
+def nested(array: Array) -> Any:
+    return tuple(map(nested, array)) if array.ndim > 1 else tuple(array.tolist())
 
 
 @cache
@@ -53,6 +78,18 @@ class Noise:
         The correlation between the colour samples of a pixel.
     low, high
         The values at which the image is clipped, if it is.
+    power
+        The whole spectrum over y and x, as a table for each colour band: see ``noise.spectrum``.
+        ``colour`` and the correlation along y and x sum it up. If they are set to anything else,
+        they hold and the tables are dropped.
+    curve
+        Pairs of an intensity and a factor on the variance there, for a camera's tone curve.
+    rows, columns
+        The standard deviation of offsets that a whole row or column shares, on top of ``sigma``.
+    hot
+        The share of the pixels that look hot or dead.
+    doubt
+        Why the estimate may be wrong, if there is a reason.
     """
 
     sigma: float
@@ -62,6 +99,12 @@ class Noise:
     colour: float = 0.0
     low: float | None = None
     high: float | None = None
+    power: tuple[tuple[tuple[float, ...], ...], ...] = ()
+    curve: tuple[tuple[float, float], ...] = ()
+    rows: float = 0.0
+    columns: float = 0.0
+    hot: float = 0.0
+    doubt: str = ""
 
     def __post_init__(self) -> None:
         limits = {
@@ -71,6 +114,9 @@ class Noise:
             "colour": (-0.5, 1),
             "low": (),
             "high": (),
+            "rows": (0,),
+            "columns": (0,),
+            "hot": (0, 1),
         }
         for name, limit in limits.items():
             if getattr(self, name) is not None or name not in ("low", "high"):
@@ -85,6 +131,32 @@ class Noise:
                 f"((0.5, 0.1), (0.5, 0.1)), not {self.correlation!r}."
             ) from None
         object.__setattr__(self, "correlation", axes)
+        if not isinstance(self.doubt, str):
+            raise TypeError(f"The noise's doubt must be a string, not {self.doubt!r}.")
+        self._check_curve()
+        self._check_power()
+
+    def _check_curve(self) -> None:
+        curve = _table("curve", self.curve, (2,), "pairs of an intensity and a factor")
+        if not all(factor > 0 for _, factor in curve):
+            raise ValueError(f"The factors of the noise's curve must be above 0: {curve!r:.60}.")
+        object.__setattr__(self, "curve", tuple(sorted(curve)))
+
+    def _check_power(self) -> None:
+        side = len(spectra.KNOTS)
+        power = _table("power", self.power, (side, side), f"tables of {side} by {side} numbers")
+        if power and np.min(power) <= 0:
+            raise ValueError("The noise's power must be above 0 at every frequency.")
+        if power and not self._sums_up(np.array(power)):
+            power = ()
+        object.__setattr__(self, "power", power)
+
+    def _sums_up(self, tables: Array) -> bool:
+        """Whether ``correlation`` and ``colour`` are those of these tables."""
+        differences = [spectra.colour(tables) - self.colour]
+        for lags, own in zip(spectra.correlation(tables), self.lags()[1:], strict=True):
+            differences += np.polynomial.polynomial.polysub([1, *lags], own).tolist()
+        return bool(np.abs(differences).max() <= _ROUNDING)
 
     @property
     def offset(self) -> float | None:
@@ -100,23 +172,42 @@ class Noise:
         words = [figure(self.sigma)]
         if self.gain:
             words.append(f"grows with the signal (gain {figure(self.gain, 2)})")
-        if abs(self.neighbours) >= 0.01:
+        if abs(self.neighbours) >= _NOTABLE_CORRELATION:
             words.append(f"correlated ({self.neighbours:.2f})")
+        for name, level in (("rows", self.rows), ("columns", self.columns)):
+            if level:
+                words.append(f"striped {name} ({figure(level, 2)})")
         if limits := [f"{limit:g}" for limit in (self.low, self.high) if limit is not None]:
             words.append(f"clipped at {' and '.join(limits)}")
         return ", ".join(words)
 
+    def remarks(self, removes_hot_pixels: bool = False) -> list[str]:
+        """What the user should know before trusting a result that rests on this noise."""
+        remarks = []
+        if self.doubt:
+            remarks.append(
+                f"The noise estimate is doubtful: {self.doubt}. Check what was removed, or measure "
+                "the noise in an empty region."
+            )
+        if self.hot and not removes_hot_pixels:
+            remarks.append(
+                f"{figure(100 * self.hot, 2)}% of the pixels look hot or dead. To remove them, "
+                "turn on Adaptive's hot_pixels (--hot-pixels)."
+            )
+        return remarks
+
     def variance(self, signal: Array) -> Array:
         """The variance, after clipping, of pixels whose expected value is ``signal``."""
         variance = np.maximum(
-            self.sigma**2 + self.gain * (signal - self.mean), 0.01 * self.sigma**2
+            self.sigma**2 + self.gain * (signal - self.mean), _LEAST_VARIANCE * self.sigma**2
         )
+        if self.curve:
+            variance *= np.interp(signal, *np.transpose(self.curve))
         for limit in (self.low, self.high):
             if limit is not None and self.sigma:
                 distance = np.abs(signal - limit) / np.sqrt(variance)
-                # Near zero, counts of photons are skewed, not cut: keep a share of the variance.
                 kept = np.interp(distance, *_clipped_normal())
-                variance *= np.maximum(kept, 0.3)
+                variance *= np.maximum(kept, _LEAST_KEPT_BY_CLIPPING)
         return variance
 
     def lags(self) -> Sequence[Array]:
@@ -128,22 +219,43 @@ class Noise:
         """The power along one of the three axes at these radians per pixel; its mean is 1."""
         lags = self.lags()[axis]
         waves = np.cos(frequencies[..., None] * np.arange(len(lags)))
-        return np.maximum(2 * waves @ lags - 1, 1e-3)
+        return np.maximum(2 * waves @ lags - 1, _LEAST_POWER)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether neighbouring pixels are independent."""
+        return not (any(self.correlation) or self.power)
+
+    def density(self, samples: int, along_y: Array, along_x: Array) -> Array:
+        """The power ``(bands, y, x)`` at these radians per pixel. Its mean over all is 1."""
+        tables = np.array(self.power)
+        if tables.size:
+            plane = spectra.evaluate(tables, along_y, along_x) / spectra.variances(tables).mean()
+            if len(plane) == samples:
+                return plane
+            plane = plane.mean(axis=0)
+        else:
+            plane = np.outer(self.spectrum(1, along_y), self.spectrum(2, along_x))
+        bands = np.full(samples, 1 - self.colour)
+        bands[0] = 1 + (samples - 1) * self.colour
+        return np.multiply.outer(np.maximum(bands, _LEAST_POWER), plane)
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """Gaussian noise ``(S, Z, Y, X)`` of variance 1 with this correlation."""
+        """Gaussian noise ``(S, Z, Y, X)`` of variance 1 with this spectrum."""
         field = rng.standard_normal(shape)
-        if shape[0] > 1:
-            common = field.mean(axis=0)
-            field = math.sqrt(1 - self.colour) * (field - common)
-            field += math.sqrt(max(1 + (shape[0] - 1) * self.colour, 0)) * common
-        for axis in SPACE:
-            if len(self.lags()[axis]) > 1 and shape[axis] > 1:
-                root = np.sqrt(self.spectrum(axis, np.linspace(0, np.pi, 9)))
-                taps = np.fft.fftshift(np.fft.irfft(root))
-                field = ndimage.correlate1d(field, taps, axis, mode="wrap")
-        return field
+        if self.is_white and not self.colour:
+            return field
+        z, y, x = (2 * np.pi * fft.fftfreq(n) for n in shape[1:])
+        power = self.density(shape[0], y, x)[:, None] * self.spectrum(0, z)[:, None, None]
+        bands = fft.ifftn(fft.fftn(field, axes=SPACE) * np.sqrt(power / power.mean()), axes=SPACE)
+        return np.tensordot(spectra.cosine(shape[0]).T, bands.real, 1)
 
     def scaled(self, factor: float) -> "Noise":
         """The same noise, with ``factor`` times the standard deviation."""
-        return replace(self, sigma=self.sigma * factor, gain=self.gain * factor**2)
+        return replace(
+            self,
+            sigma=self.sigma * factor,
+            gain=self.gain * factor**2,
+            rows=self.rows * factor,
+            columns=self.columns * factor,
+        )

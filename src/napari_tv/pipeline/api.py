@@ -77,14 +77,19 @@ def iterate(
     return Run(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)).snapshots()
 
 
-def estimate_noise(image: Any, axes: str | None = None) -> Noise:
-    """The noise's level, its growth with the signal, its clipping and its correlation.
+def estimate_noise(image: Any, axes: str | None = None, *, region: Any = None) -> Noise:
+    """The noise's level, its growth with the signal, its clipping, its spectrum and stripes.
 
     One model is fitted to all images along the independent axes, so pass channels that differ one
-    at a time. Of a large or lazy array only a sample is read.
+    at a time. Of a large or lazy array only a sample is read. ``doubt`` says when the estimate
+    may be wrong.
+
+    ``region`` marks a part that holds nothing but noise, which is then measured there: slices for
+    the last spatial axes, such as ``np.s_[10:80, 20:90]``, or for all axes; or a boolean mask.
     """
     if not is_lazy(image):
         image = as_image(image)
     check_image(image)
     layout = Layout.of(tuple(image.shape), axes)
-    return estimate(sampling.crops(image, layout, None), len(layout.spatial))
+    empty = sampling.empty_crops(image, layout, None, region)
+    return estimate(sampling.crops(image, layout, None), len(layout.spatial), empty)

@@ -39,21 +39,45 @@ class _Channel(NamedTuple):
 
 
 class DataSample:
-    """A sample of a data set, which may be lazy, and its noise: read once, when first needed."""
+    """A sample of a data set, which may be lazy, and its noise: read once, when first needed.
 
-    def __init__(self, array: Any, layout: Layout) -> None:
-        self.array, self.layout = array, layout
+    ``empty`` is a region to measure the noise in: see ``sampling.empty_crops``.
+    """
+
+    def __init__(self, array: Any, layout: Layout, empty: Any = None) -> None:
+        self.array, self.layout, self.empty = array, layout, empty
         self._channels: dict[int, _Channel] = {}
 
     def _channel(self, channel: int) -> _Channel:
         if channel not in self._channels:
             images = sampling.crops(self.array, self.layout, channel)
-            found = estimate(images, len(self.layout.spatial))
+            empty = sampling.empty_crops(self.array, self.layout, channel, self.empty)
+            found = estimate(images, len(self.layout.spatial), empty)
             self._channels[channel] = _Channel(_patches(images), found)
         return self._channels[channel]
 
     def noise(self, channel: int) -> Noise:
         return self._channel(channel).noise
+
+    def remarks(self, model: Model, look: bool = False) -> tuple[str, ...]:
+        """What a user should know of the noise under this model, before it is resolved.
+
+        A model that needs no estimate gets none, unless we are to ``look`` for hot pixels.
+        """
+        found: list[str] = []
+        channels = self.layout.length("C")
+        for channel in range(channels):
+            own = model.for_channel(channel)
+            given = getattr(own, "noise", None)
+            is_estimated = given is None and bool(own.unset())
+            noise = self.noise(channel) if look or is_estimated else given
+            if noise is None:
+                continue
+            if not is_estimated:
+                noise = replace(noise, doubt=given.doubt if given else "")
+            lines = noise.remarks(getattr(own, "hot_pixels", False))
+            found += [f"Channel {channel}: {line}" for line in lines] if channels > 1 else lines
+        return tuple(found)
 
     def contrast(self) -> float:
         """The smallest range of values of any channel that has one."""

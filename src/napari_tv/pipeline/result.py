@@ -73,6 +73,8 @@ class Result:
         The most that any image took.
     violation
         For a constrained model, the largest excess over the constraint as a share of its bound.
+    remarks
+        What to know before trusting it: a doubtful noise estimate, or hot pixels that were left.
     """
 
     image: Array
@@ -81,6 +83,7 @@ class Result:
     iterations: int
     history: History
     violation: float | None = None
+    remarks: tuple[str, ...] = ()
 
     @property
     def model(self) -> Model:

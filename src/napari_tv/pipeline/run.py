@@ -73,6 +73,7 @@ class Run:
         self._history = History.of([])
         self._rows: list[HistoryRow] = []
         self._violation: float | None = None
+        self._remarks: tuple[str, ...] = ()
 
     def _groups(self) -> Iterator[list[Index]]:
         """The images in order, in groups of neighbours that are small and share their model."""
@@ -128,7 +129,8 @@ class Run:
     def steps(self) -> Iterator[None]:
         """Compute, and pause after each measurement. ``finished`` is true in the last pause."""
         clock, max_iter = time.perf_counter(), self.setup.recipe.max_iter
-        self.model = DataSample(self.image, self.setup.layout).resolve(self.setup)
+        sample = DataSample(self.image, self.setup.layout)
+        self.model, self._remarks = sample.resolve(self.setup), sample.remarks(self.model)
         total, done = math.prod(self._images.shape[:-4]), 0
         for index, solver, missing in self._jobs():
             self._index, self.solver, self._missing, seconds = index, solver, missing, 0.0
@@ -191,6 +193,7 @@ class Run:
             iterations,
             history,
             self._largest_violation(),
+            self._remarks,
         )
 
     def snapshot(self) -> Result:

@@ -7,8 +7,9 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import Array, Shape
 from napari_tv.pipeline.axes import Layout
 
 # Chosen: enough pixels for a stable noise estimate, and few enough to read in a moment.
@@ -16,6 +17,7 @@ _WHOLE = 1 << 22  # A larger image is sampled by crops.
 _CROP = 1 << 19
 _CROP_DEPTH = 16
 _MOST = 8
+_LEAST_EMPTY = 16
 
 
 def spread(count: int, shape: Any, seed: int = 0) -> Array:
@@ -59,3 +61,50 @@ def crops(array: Any, layout: Layout, channel: int | None) -> list[Array]:
             layout.images(np.asarray(array[tuple(window)]))[(0,) * len(layout.independent)]
         )
     return found
+
+
+def _empty_window(region: Any, layout: Layout) -> list[slice]:
+    """``region`` has a slice for each axis, or for each of the last spatial ones."""
+    parts = list(region) if isinstance(region, tuple | list) else [region]
+    axes = range(len(layout.shape)) if len(parts) == len(layout.shape) else layout.spatial
+    if not 0 < len(parts) <= len(axes) or not all(isinstance(part, slice) for part in parts):
+        raise TypeError(
+            "The empty region must be a mask, or slices such as np.s_[10:80, 20:90] for the last "
+            f"spatial axes or for all axes, not {region!r:.60}."
+        )
+    window = [slice(None)] * len(layout.shape)
+    for axis, part in zip(axes[-len(parts) :], parts, strict=True):
+        if layout.axes[axis] not in "CS":
+            window[axis] = part
+    return window
+
+
+def _masked(array: Any, layout: Layout, mask: Array) -> Array:
+    """The mask's bounding box, with NaN outside the mask."""
+    sides: Shape = tuple(layout.shape[axis] for axis in layout.spatial)
+    if mask.shape != sides[-mask.ndim :] or not mask.any():
+        raise ValueError(
+            f"The empty region's mask must mark some pixels and fit the spatial axes {sides}, but "
+            f"it has shape {mask.shape} and marks {np.count_nonzero(mask)}."
+        )
+    (box,) = ndimage.find_objects(mask.view(np.uint8))
+    others = [k for k in range(len(layout.shape)) if k not in layout.spatial[-mask.ndim :]]
+    part = np.asarray(array[tuple(_empty_window(box, layout))])
+    return np.where(np.expand_dims(mask[box], others), part, np.nan)
+
+
+def empty_crops(array: Any, layout: Layout, channel: int | None, region: Any) -> list[Array] | None:
+    """Like ``crops``, inside a region that the user says holds nothing but noise."""
+    if region is None:
+        return None
+    if isinstance(region, np.ndarray) and region.dtype == bool:
+        part = _masked(array, layout, region)
+    else:
+        part = array[tuple(_empty_window(region, layout))]
+    inside = Layout(layout.axes, tuple(part.shape))
+    if inside.pixels < _LEAST_EMPTY or 0 in inside.shape:
+        raise ValueError(
+            f"The empty region has the shape {inside.shape} inside the image {layout.shape}. It "
+            f"needs {_LEAST_EMPTY} pixels or more."
+        )
+    return crops(part, inside, channel)

@@ -64,9 +64,9 @@ class Excerpt:
 class Dataset:
     """A data set, with what need be found out about it only once. Threads may share it."""
 
-    def __init__(self, data: Any, axes: str | None) -> None:
+    def __init__(self, data: Any, axes: str | None, empty: Any = None) -> None:
         self.data, self.layout = data, Layout.of(tuple(data.shape), axes)
-        self.sample = DataSample(data, self.layout)
+        self.sample = DataSample(data, self.layout, empty)
         self._lock = threading.Lock()
         self._asked: Recipe | None = None
         self._resolved = Recipe()
@@ -83,10 +83,14 @@ class Dataset:
     def _spatial_window(self, setup: Setup, box: Box) -> list[slice]:
         """The box with a margin along each spatial axis."""
         model, window = setup.recipe.model, list(box)
-        widths, period = margins(setup, model, self.sample.contrast()), model.period()
+        widths = margins(setup, model, self.sample.contrast())
         psf_sides = (1, 1, 1) if setup.psf is None else setup.psf.shape
-        for axis, margin, side in zip(
-            self.layout.spatial, widths, psf_sides[-len(widths) :], strict=True
+        for axis, margin, side, period in zip(
+            self.layout.spatial,
+            widths,
+            psf_sides[-len(widths) :],
+            model.periods()[-len(widths) :],
+            strict=True,
         ):
             start, stop = box[axis].start, box[axis].stop
             if stop - start == 1:

@@ -147,4 +147,9 @@ def restore_lazy(
     """
     image = image if is_lazy(image) else as_image(image)
     setup = Setup(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter))
-    return lazy_result(image, Tiling.plan(DataSample(image, setup.layout), setup, tile))
+    sample = DataSample(image, setup.layout)
+    tiling = Tiling.plan(sample, setup, tile)
+    if setup.recipe.model.unset():  # A dask array has no place for remarks.
+        for remark in sample.remarks(setup.recipe.model):
+            warnings.warn(remark, stacklevel=2)
+    return lazy_result(image, tiling)

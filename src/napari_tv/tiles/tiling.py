@@ -40,17 +40,18 @@ _MOST_RINGING = 3  # but at most this many times as far.
 
 def margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     """For each spatial axis, how far around a region the image must be known."""
-    reach, count = model.reach(contrast), len(setup.letters)
+    reaches = model.reach_along_z(contrast), model.reach(contrast), model.reach(contrast)
+    count, periods = len(setup.letters), model.periods()
     weakness = _RINGING_WEIGHT / (model.relative_weight(contrast) or 1e-9)
     ringing = min(max(weakness**_RINGING_POWER, 1), _MOST_RINGING)
     found = []
     for axis in range(3 - count, 3):
-        margin = reach * max(setup.scales[axis], _LEAST_SCALE)
+        margin = reaches[axis] * max(setup.scales[axis], _LEAST_SCALE)
         if setup.psf is not None and (size := setup.psf.shape[axis]) > 1:
             profile = np.abs(np.moveaxis(setup.psf, axis, 0)).sum(axis=(1, 2))
             spread = math.sqrt(np.average((np.arange(size) - size // 2) ** 2, weights=profile))
             margin += (_PSF_MARGIN + size // 2 + _MARGIN_PER_PSF_SPREAD * spread) * ringing
-        found.append(model.period() * math.ceil(margin / model.period()))
+        found.append(periods[axis] * math.ceil(margin / periods[axis]))
     return found
 
 
@@ -96,7 +97,7 @@ def _sides(setup: Setup, lengths: Sequence[int], widths: Sequence[int], budget: 
 
     def side(axis: int, count: int) -> int:
         unit = _SMALL_UNIT if lengths[axis] < _SMALL_TILE * count else _LARGE_UNIT
-        unit = max(setup.recipe.model.period(), unit)
+        unit = max(setup.recipe.model.periods()[axis - len(lengths)], unit)
         return min(lengths[axis], unit * math.ceil(lengths[axis] / count / unit))
 
     while True:
@@ -217,4 +218,5 @@ def _given(tile: int | Sequence[int], lengths: Sequence[int], model: Model) -> l
         raise ValueError(
             f"tile must be a positive whole number, or one for each spatial axis, not {tile!r}."
         )
-    return [min(n, side + -side % model.period()) for n, side in zip(lengths, sides, strict=True)]
+    periods = model.periods()[-len(lengths) :]
+    return [min(n, s + -s % p) for n, s, p in zip(lengths, sides, periods, strict=True)]

@@ -78,7 +78,7 @@ class Restoration:
         data = self.dataset.data
         # Only a dask array's name tells that its pixels are the same as in an earlier run.
         origin = data.name if isinstance(data, da.Array) else f"{self.source.unique_id} {id(data)}"
-        return Job(self._image, origin, target, self.recipe)
+        return Job(self._image, origin, target, self.recipe, empty=self.dataset.sample.empty)
 
     @property
     def progress(self) -> float:
@@ -114,9 +114,13 @@ class Restoration:
         elif self.task.cancelled:
             self.status = f"Cancelled after {self.status}" if self.snapshot else "Cancelled"
 
+    def _metadata(self, resolved: Recipe) -> dict[str, Any]:
+        remarks = self.dataset.sample.remarks(self.recipe.model)
+        return {recipes.KEY: recipes.encode(resolved), "remarks": list(remarks)}
+
     def _in_memory(self, task: Task) -> None:
         resolved = self.dataset.resolve(self.recipe)
-        metadata = {recipes.KEY: recipes.encode(resolved)}
+        metadata = self._metadata(resolved)
         self._run = run = Run(self.dataset.data, resolved)
         create = self._plotted
         for result in run.snapshots(_INTERVAL):
@@ -142,9 +146,7 @@ class Restoration:
     def _present(self, arrays: list[Any], recipe: Recipe, status: str) -> None:
         self.resolved, self.status, self._share = recipe, status, 1.0
         data = arrays if len(arrays) > 1 else arrays[0]
-        self.writer.show(
-            self.source, data, self._title, metadata={recipes.KEY: recipes.encode(recipe)}
-        )
+        self.writer.show(self.source, data, self._title, metadata=self._metadata(recipe))
         self.writer.raise_up()
 
     def _lazily(self, task: Task) -> None:

@@ -66,6 +66,8 @@ class RestoreWidget(Dock):
 
         self.model.changed.connect(self._switch)
         self.live.changed.connect(self._switch_preview)
+        self.status.on_click(self.source.empty.button, self._mark_empty)
+        self.listeners.append((self.viewer.layers.events.removed, self.source.empty.on_removed))
         self.status.on_click(self.auto, self._fill)
         self.status.on_click(self.run, self._start)
         camera, dims = self.viewer.scene.camera.events, self.viewer.dims.events
@@ -97,7 +99,7 @@ class RestoreWidget(Dock):
         self.activity.locked += [self.run, self.sweep.run, self.live]
         self.activity.on_start.append(self._end_preview)
         self.sections = [
-            folded("More settings", self._rare, self.settings.rare),
+            folded("More settings", self.source.empty.button, self._rare, self.settings.rare),
             folded("Judge the result", self.judge.widget),
             folded("Sweep a parameter", self.sweep.widget, self.sweep.buttons),
             folded("Plot and compare", self.compare.widget, self.compare.buttons),
@@ -183,12 +185,19 @@ class RestoreWidget(Dock):
             task, lambda error: setattr(self.noise, "value", str(error))
         )
 
+    def _mark_empty(self) -> None:
+        self.source.empty.start(self.source.layer)
+        self.status.say("Drag a rectangle over a part that holds nothing but noise.")
+
     def _show_noise(self, found: tuple[Noise, ...]) -> None:
         names = [f"Noise in channel {k}" for k in range(len(found))] if found[1:] else ["Noise"]
         lines = [f"{name}: {noise.in_words()}" for name, noise in zip(names, found, strict=True)]
         if len(lines) > _MOST_LINES:
             lines[_MOST_LINES:] = ["…"]
-        self.noise.value = "\n".join(lines)
+        if self.source.dataset().sample.empty:
+            lines.append("It was measured in the marked region.")
+        remarks = dict.fromkeys(remark for noise in found for remark in noise.remarks())
+        self.noise.value = "\n".join([*lines, *list(remarks)[:2]])
         if "noise" in self.form.fields:
             self.form.fields["noise"].suggest(found)
 

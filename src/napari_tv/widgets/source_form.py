@@ -9,6 +9,7 @@ from napari.layers import Image
 from napari_tv.io.image import Size, StoredImage, convert, symbol
 from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer import source
+from napari_tv.widgets.empty_region import EmptyRegion
 from napari_tv.widgets.fields import Numbers, column, layer_choice
 
 SOURCES = (None, "result", "degraded")
@@ -31,6 +32,7 @@ class SourceForm:
             "its edges; T, C and others hold independent images.",
         )
         self.spacing = Numbers(label="spacing", tooltip="The pixel size along each spatial axis.")
+        self.empty = EmptyRegion(viewer, self._measure_anew)
         self.widget = column(self.choice, self.axes, self.spacing)
         if viewer.layers.selection.active in self.choice.choices:
             self.choice.value = viewer.layers.selection.active
@@ -92,6 +94,10 @@ class SourceForm:
             self._quiet = False
         self._changed(True)
 
+    def _measure_anew(self) -> None:
+        self._dataset = None
+        self._changed(True)
+
     def _respace(self) -> None:
         if not self._quiet:
             self._changed(False)
@@ -99,7 +105,7 @@ class SourceForm:
     def dataset(self) -> Dataset:
         axes = self.axes.value.strip()
         if self._dataset is None or self._dataset.layout.axes != axes.upper():
-            self._dataset = Dataset(source.levels(self.layer)[0], axes)
+            self._dataset = Dataset(source.levels(self.layer)[0], axes, self.empty.box(self.layer))
         return self._dataset
 
     def steps(self) -> list[float] | None:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from camera import shoot
 from scenes import blurred, noisy, photo, rms
 from scipy import ndimage
 from skimage import data
@@ -48,3 +49,56 @@ def test_strength_and_a_given_noise_model():
     assert removed[0] == 0
     assert removed == sorted(set(removed))
     assert rms(tv.restore(image, tv.Adaptive(noise=tv.Noise(1.0))).image, image) < 1
+
+
+@pytest.mark.parametrize("options", [{}, {"sharpen": 1}, {"quality": 85}], ids=str)
+def test_it_beats_tuned_rof_on_a_cameras_noise(options):
+    ideal, stored = shoot(data.astronaut()[:256, 100:401], **options)
+    tuned = best_rof(stored, ideal, np.geomspace(3, 30, 9))
+    assert rms(tv.restore(stored).image, ideal) < tuned
+    assert rms(tv.restore(stored, tv.ROF()).image, ideal) < 1.1 * tuned
+
+
+@pytest.mark.parametrize(("width", "most"), [(0, 0.02), (1.3, 0.08), (1.5, 0.08)])
+def test_an_empty_field_stays_empty(width, most):
+    field = ndimage.gaussian_filter(noisy(np.zeros((400, 451)), seed=5), width)
+    assert tv.restore(100 + field).image.std() < most * field.std()
+
+
+@pytest.mark.parametrize("turned", [False, True], ids=["rows", "columns"])
+def test_stripes_go_and_straight_fibres_stay(turned):
+    clean = data.camera()[:300, :401].astype(float)
+    clean[[30, 50]] += 40
+    image = noisy(clean, 8)
+    striped = image + 4 * np.random.default_rng(1).standard_normal((300, 1))
+    result = tv.restore(striped.T).image.T if turned else tv.restore(striped).image
+    assert rms(result, clean) < 1.12 * rms(tv.restore(image).image, clean)
+    heights = result[[30, 50]] - (result[[27, 47]] + result[[33, 53]]) / 2
+    assert heights.mean() > 34
+
+
+def test_hot_and_dead_pixels_go_and_spots_stay():
+    rng, spots = np.random.default_rng(0), np.zeros((200, 211))
+    spots[20::40, 20::40] = 150 * 2 * np.pi * 0.8**2
+    clean = 30 + photo(200, 211) / 2 + ndimage.gaussian_filter(spots, 0.8)
+    image = noisy(clean, 8)
+    faulty, chance = image.copy(), rng.random(image.shape) + (spots > 0)
+    faulty[chance < 0.002], faulty[chance < 0.0005] = 1000, 0
+    left, removed = (tv.restore(faulty, tv.Adaptive(hot_pixels=on)) for on in (False, True))
+    sound = tv.restore(image).image
+    assert rms(removed.image, clean) < 1.035 * rms(sound, clean)
+    np.testing.assert_allclose(removed.image[spots > 0], sound[spots > 0], atol=8)
+    assert "hot or dead" in left.remarks[0]
+    assert left.image.max() > 900
+    assert removed.remarks == ()
+
+
+def test_the_same_picture_on_any_number_of_threads():
+    from napari_tv.core import threads
+
+    images = noisy(photo(150, 301)), noisy(np.stack([photo(40, 50)] * 9))
+    for image in images:
+        with threads.limit(1):
+            alone = tv.restore(image).image
+        with threads.limit(3):
+            np.testing.assert_array_equal(tv.restore(image).image, alone)

@@ -1,0 +1,55 @@
+"""A problem in units of its noise, which is what all the stages work on."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_tv.core import fitted
+from napari_tv.core.arrays import Array
+from napari_tv.core.problem import Problem
+from napari_tv.noise import stripes
+from napari_tv.noise.model import Noise
+
+_PILOT_TOL = 2e-3
+"""Chosen: a pilot need not be exact."""
+
+
+class Stage(NamedTuple):
+    """An estimate, and the data that it predicts."""
+
+    image: Array
+    prediction: Array
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """``problem`` has the image less the noise's mean, over its sigma, and without stripes.
+    ``weight`` is the pilot's in those units."""
+
+    problem: Problem
+    noise: Noise
+    weight: float
+
+    @classmethod
+    def of(cls, problem: Problem, noise: Noise, weight: float) -> "Scaled":
+        data = ((problem.image - noise.mean) / noise.sigma).astype(np.float32)
+        data = stripes.removed(data, noise.rows / noise.sigma, noise.columns / noise.sigma)
+        scaled = replace(problem, image=data, peak=float(np.abs(data).max()), tol=_PILOT_TOL)
+        return cls(scaled, noise, weight / noise.sigma)
+
+    @property
+    def slope(self) -> float:
+        """The variance is 1 + slope · intensity."""
+        return self.noise.gain / self.noise.sigma
+
+    @property
+    def seen(self) -> Array | bool:
+        return True if self.problem.valid is None else self.problem.valid
+
+    def variance(self, signal: Array) -> Array:
+        """``(Z, Y, X)``, where the image's expected value is ``signal``."""
+        intensity = signal.mean(axis=0, dtype=np.float64) * self.noise.sigma + self.noise.mean
+        variance = (self.noise.variance(intensity) / self.noise.sigma**2).astype(np.float32)
+        skewness = np.minimum(self.slope / np.sqrt(variance), 1)
+        return variance * (1 + fitted.PHOTON_TAILS * skewness)

@@ -1,0 +1,128 @@
+"""Hot and dead pixels: single pixels, or pairs, that leave their neighbours where they are.
+
+Light that has passed a lens also lifts the pixels round its peak, which tells a real spot.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from napari_tv.core.arrays import Array
+from napari_tv.noise.model import Noise
+
+_SIGMAS = 4.5
+"""Derived: Gaussian noise passes it in about 7 pixels of a million."""
+_PHOTONS = 3
+"""Derived: what the skew of a Poisson count adds to that, (4.5² − 1) / 6."""
+_SHOULDER = 0.25
+"""Derived: a Gaussian spot of σ = 0.6 pixels has this share of its height in the next pixel."""
+
+# Chosen on photographs, which have real details of one pixel: how far a fault must stand out of its
+# neighbours, in units of their own range.
+_HOT_MARGIN = 1
+_DEAD_MARGIN = 0.3
+_RARE_FAULT_MARGIN = 10  # For a pair of hot pixels, and for a dim one that is not dead.
+_BLIND_MARGIN = 4  # While the noise is not known.
+_ALONE = 0.6  # The share of its margin that a single pixel has over its nearest rival.
+_DEAD = 0.05  # Of the neighbours' light.
+_NOTABLE_SIGMAS = 7
+_NOTABLE_SHARE = 5e-5
+_NOTABLE_COUNT = 4
+"""Chosen: the user is told of faults that are this clear and this many."""
+
+_WINDOW = np.hypot(*np.mgrid[-2:3, -2:3]).ravel()
+_NEXT, _ROUND, _OUTER = _WINDOW == 1, (_WINDOW > 0) & (_WINDOW < 2), _WINDOW >= 2
+
+
+def _candidates(padded: Array, least: float) -> tuple[Array, ...]:
+    """The pixels that lie above three of their four neighbours, or below, by ``least``."""
+    centre = padded[..., 2:-2, 2:-2]
+    up, down = padded[..., 1:-3, 2:-2], padded[..., 3:-1, 2:-2]
+    left, right = padded[..., 2:-2, 1:-3], padded[..., 2:-2, 3:-1]
+    inner_high = np.minimum(np.maximum(up, down), np.maximum(left, right))
+    inner_low = np.maximum(np.minimum(up, down), np.minimum(left, right))
+    above = centre > np.maximum(inner_high, inner_low) + least
+    return np.nonzero(above | (centre < np.minimum(inner_high, inner_low) - least))
+
+
+def _interpolated(windows: Array) -> Array:
+    """The mean of each pair of opposite neighbours, weighted by how well the two agree."""
+    ring = windows[:, _ROUND].astype(np.float64)
+    before, after = ring[:, :4], ring[:, :3:-1]
+    gaps = np.abs(before - after)
+    weights = 1 / (gaps + np.median(gaps, axis=1, keepdims=True) + 1e-100) ** 2
+    return np.average((before + after) / 2, axis=1, weights=weights)
+
+
+class _Suspects(NamedTuple):
+    """Pixels that leave their neighbours where they are. ``nearby`` is the median of the four next
+    to each. ``excess`` and ``texture`` are measured on all eight but the highest and the lowest,
+    which may be the other one of a pair."""
+
+    places: tuple[Array, ...]
+    windows: Array
+    value: Array
+    nearby: Array
+    excess: Array
+    texture: Array
+    alone: Array
+
+
+def _suspects(image: Array, least: float) -> _Suspects:
+    padded = np.pad(image, [(0, 0), (0, 0), (2, 2), (2, 2)], "reflect")
+    places = _candidates(padded, least)
+    windows = sliding_window_view(padded, (5, 5), (2, 3))[places].reshape(-1, len(_WINDOW))
+    value, nearby = image[places], np.median(windows[:, _NEXT], axis=1)
+    background = np.median(windows[:, _OUTER], axis=1)
+    isolated = (nearby - background) * np.sign(value - nearby) < _SHOULDER * abs(value - background)
+    windows, value, nearby = windows[isolated], value[isolated], nearby[isolated]
+    ring = np.sort(windows[:, _ROUND], axis=1)
+    excess = np.maximum(value - ring[:, -2], ring[:, 1] - value)
+    alone = np.maximum(value - ring[:, -1], ring[:, 0] - value) > _ALONE * excess
+    places = tuple(index[isolated] for index in places)
+    return _Suspects(places, windows, value, nearby, excess, ring[:, -2] - ring[:, 1], alone)
+
+
+def _glaring(image: Array) -> tuple[_Suspects, Array]:
+    """The suspects, and which are faults whatever the noise."""
+    steps = np.abs(np.diff(image[..., ::8, :]))
+    usual = float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else 0
+    found = _suspects(image, _BLIND_MARGIN * usual or np.inf)
+    return found, found.excess > _BLIND_MARGIN * np.maximum(found.texture, usual)
+
+
+def _above_noise(image: Array, noise: Noise, sigmas: float) -> tuple[_Suspects, Array]:
+    """The suspects, and which are faults under this noise."""
+    found = _suspects(image, sigmas / 2 * np.sqrt(noise.variance(np.array([noise.mean])).item()))
+    brightness = np.maximum(found.nearby, found.windows[:, _OUTER].mean(axis=1))
+    level, is_hot = np.sqrt(noise.variance(brightness)), found.value > found.nearby
+    photons = np.where(is_hot, _PHOTONS * noise.gain * (sigmas / _SIGMAS) ** 2, 0)
+    dark = max(noise.offset or 0, 0)
+    is_dead = ~is_hot & (found.value - dark < _DEAD * (found.nearby - dark))
+    margin = np.select(
+        [is_hot & found.alone, is_dead], [_HOT_MARGIN, _DEAD_MARGIN], _RARE_FAULT_MARGIN
+    )
+    faulty = abs(found.value - found.nearby) > sigmas * level + photons
+    return found, faulty & (found.excess > margin * np.maximum(found.texture - 2 * level, level))
+
+
+def repaired(image: Array, noise: Noise | None) -> Array:
+    """A copy with each fault interpolated from its neighbours. Without the ``noise``, only
+    glaring ones are found."""
+    image = image.copy()
+    if min(image.shape[2:]) > 2:
+        found, faulty = _glaring(image) if noise is None else _above_noise(image, noise, _SIGMAS)
+        image[tuple(index[faulty] for index in found.places)] = _interpolated(found.windows[faulty])
+    return image
+
+
+def share(images: Sequence[Array], noise: Noise) -> float:
+    """Of the pixels that are clearly faulty; or 0 if they are too few to mention."""
+    count = 0
+    for image in images:
+        _, faulty = _above_noise(image, noise, _NOTABLE_SIGMAS)
+        count += int(faulty.sum())
+    found = count / sum(image.size for image in images)
+    return found if count >= _NOTABLE_COUNT and found >= _NOTABLE_SHARE else 0.0

@@ -1,0 +1,64 @@
+"""The block kernels against plain NumPy, and the noise's covariance against simulation."""
+
+import numpy as np
+import pytest
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
+
+import napari_tv as tv
+from napari_tv.core.kernels import matching
+from napari_tv.core.kernels.groups import Rule
+from napari_tv.models.adaptive import bases
+from napari_tv.models.adaptive.shrinkage import Pass, shrink
+
+
+def test_matching_finds_the_nearest_blocks():
+    plane, side, radius = np.random.default_rng(0).random((28, 36), np.float32), 8, 8
+    guide = np.pad(
+        plane, [(radius, radius + 2), (radius, radius)], constant_values=matching.OUTSIDE
+    )
+    pitch = guide.shape[1]
+    search = matching.Search(side, radius * pitch + radius, 6, 8, radius, pitch)
+    groups, sizes = np.zeros((8, 6, 16), np.int32), np.zeros((8, 6), np.int32)
+    matching.match(guide.ravel(), search, groups, sizes)
+    windows = sliding_window_view(guide.astype(float), (side, side))
+    assert (sizes == 16).all()
+    for members in groups.reshape(-1, 16):
+        y, x = np.divmod(members, pitch)
+        distances = np.square(windows - windows[y[0], x[0]]).sum(axis=(2, 3))
+        near = distances[y[0] - radius : y[0] + radius + 1, x[0] - radius : x[0] + radius]
+        np.testing.assert_allclose(distances[y, x], np.sort(near, axis=None)[:16], rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 29, 37), (3, 5, 9, 14), (1, 1, 1, 50), (1, 2, 3, 6)])
+@pytest.mark.parametrize(("side", "kind"), [(8, "bior1.5"), (8, bases.COSINE), (4, "haar")])
+def test_gains_of_one_give_the_image_back(shape, side, kind):
+    image = np.random.default_rng(0).standard_normal(shape, np.float32)
+    step = Pass(side, 8, 8, kind, 0.5, Rule(1e12, 0, 1e6, 0, 1))
+    density = bases.Density.of(tv.Noise(1), shape)
+    result = shrink(image, image, np.ones(shape[1:]), density, [step], min(shape[1], 2))
+    np.testing.assert_allclose(result, image, atol=1e-4)
+
+
+def test_single_blocks_are_wieners_filter():
+    image, pilot = np.random.default_rng(0).standard_normal((2, 1, 1, 8, 8), np.float32)
+    step = Pass(8, 1, 8, bases.COSINE, 0, Rule(0, 1e-4, 1e4, 0, 1))
+    density = bases.Density.of(tv.Noise(1), image.shape)
+    power = fft.dctn(pilot, norm="ortho") ** 2
+    gains = power / (power + 2)
+    gains[..., 0, 0] = 1
+    expected = fft.idctn(gains * fft.dctn(image, norm="ortho"), norm="ortho")
+    result = shrink(image, pilot, np.full((1, 8, 8), 2.0), density, [step], 1)
+    np.testing.assert_allclose(result, expected, atol=1e-4)
+
+
+def test_the_covariance_of_overlapping_blocks_is_that_of_simulated_noise():
+    field = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((500, 500)), (0.8, 0))
+    noise = tv.Noise(1, correlation=(np.exp(-(np.arange(1, 6) ** 2) / 2.56), ()))
+    atoms = bases.atoms(bases.COSINE, 4, 4)
+    density = bases.Density.of(noise, (1, 1, 500, 500))
+    table = bases.covariances(density, (np.ones((1, 1)), atoms, atoms), lags=3)[0, 0]
+    values = atoms @ sliding_window_view(field / field.std(), (4, 4)) @ atoms.T
+    for dy, dx in np.ndindex(3, 3):
+        found = np.mean(values[:400, :400] * values[dy : 400 + dy, dx : 400 + dx], axis=(0, 1))
+        np.testing.assert_allclose(table[dy, dx], found, atol=0.05)
