@@ -1,6 +1,7 @@
 """Pictures for the tests, and one model of each kind."""
 
 import numpy as np
+import tifffile
 from scipy import ndimage, signal
 from skimage import data
 
@@ -50,3 +51,37 @@ def blurred(scene, psf):
 
 def rms(a, b):
     return float(np.sqrt(np.mean(np.square(np.subtract(a, b, dtype=float)))))
+
+
+def pixels(shape, dtype=np.uint16):
+    return np.random.default_rng(0).integers(0, np.iinfo(dtype).max, shape, dtype)
+
+
+def ome_set(folder, frames, holder):
+    """A file for each frame. The XML is in "each", in the "master", or in a "companion"."""
+    paths = [folder / f"t{t}.ome.tif" for t in range(len(frames))]
+    root = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"'
+    planes = "".join(
+        f'<TiffData FirstT="{t}" IFD="0" PlaneCount="1"><UUID FileName="{path.name}">urn:uuid:{t}'
+        "</UUID></TiffData>"
+        for t, path in enumerate(paths)
+    )
+    count, height, width = frames.shape
+    image = (
+        f'<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="{frames.dtype}" '
+        f'SizeX="{width}" SizeY="{height}" SizeZ="1" SizeC="1" SizeT="{count}" PhysicalSizeX="0.5" '
+        f'PhysicalSizeY="0.5"><Channel ID="Channel:0:0"/>{planes}</Pixels></Image>'
+    )
+    master = folder / "t.companion.ome" if holder == "companion" else paths[0]
+    for t, path in enumerate(paths):
+        body = (
+            image
+            if holder == "each" or path == master
+            else f'<BinaryOnly MetadataFile="{master.name}"/>'
+        )
+        xml = f'{root} UUID="urn:uuid:{t}">{body}</OME>'
+        tifffile.imwrite(path, frames[t], metadata=None, description=xml)
+    if holder != "companion":
+        return paths
+    master.write_text(f"{root}>{image}</OME>")
+    return [*paths, master]

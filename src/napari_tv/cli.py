@@ -1,11 +1,13 @@
 """The ``napari-tv`` command. Only opening the viewer loads napari and Qt."""
 
 import argparse
+import io
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
@@ -21,6 +23,7 @@ from napari_tv.pipeline.recipe import BOUNDARIES, Recipe
 from napari_tv.tiles import scheduling
 
 _MOST_LISTED = 16
+_FORMATS = "TIFF, OME-Zarr, ND2, CZI, LSM, LIF, DeltaVision, MRC, Imaris, PNG, JPEG, BMP or .npy"
 
 _EXAMPLES = """examples:
   napari-tv restore stack.tif -o clean.tif
@@ -47,6 +50,12 @@ def _numbers(text: str) -> tuple[float, ...]:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a number, or several such as 3,1,1"
         ) from None
+
+
+def _series(text: str) -> int | str:
+    if text != batch.ALL and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number from 0 on nor 'all'")
+    return text if text == batch.ALL else int(text)
 
 
 def _region(text: str) -> tuple[slice, ...]:
@@ -99,7 +108,7 @@ def _restore_parser() -> argparse.ArgumentParser:
         nargs="+",
         type=Path,
         metavar="INPUT",
-        help="TIFF, OME-Zarr, PNG, JPEG or .npy, or a folder of them",
+        help=f"{_FORMATS}; or a folder of them",
     )
     add(
         "-o",
@@ -127,6 +136,14 @@ def _restore_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="use the PSF file as it is, with its origin at n // 2",
     )
+    add(
+        "--series",
+        type=_series,
+        default=files.FIRST,
+        metavar="N|all",
+        help="which image of a file that holds several; by default the first, 0",
+    )
+    add("--stack", action="store_true", help="read a folder of numbered planes as one image")
     add("--axes", help="such as TZYX; by default from the file")
     add(
         "--spacing",
@@ -199,66 +216,46 @@ def _say(text: object) -> None:
     tqdm.write(f"napari-tv: {' '.join(str(text).split())}", sys.stderr)
 
 
-def _reason(error: BaseException) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
-    return str(error) or type(error).__name__
+class _Console(batch.Listener):
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
 
+    def written(self, text: str) -> None:
+        print(text, flush=True)
 
-def _restore_one(
-    args: argparse.Namespace, recipe: Recipe, source: Path, target: Path, client: Any, resume: bool
-) -> None:
-    image = files.read_image(source)
-    recipe = image.adapted(recipe)
-    if args.axes:
-        recipe = replace(
-            recipe,
-            axes=args.axes,
-            spacing=recipe.spacing if args.axes.upper() == recipe.axes else None,
-        )
-    if args.spacing:
-        image, recipe = (
-            image.relabelled(recipe.axes, args.spacing),
-            replace(recipe, spacing=args.spacing),
-        )
-    if args.recipe and not args.axes and (recipe.axes or image.axes) != image.axes:
-        _say(f"{source}: using the recipe's axes {recipe.axes}, not the file's {image.axes}")
-    job = jobs.Job(image, jobs.stamp(source), target, recipe, args.dtype, args.noise_region)
-    if resume and job.is_done():
-        print(f"{target} was finished already")
-        return
-    shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(desc=source.name, total=1, bar_format=shape, leave=False, disable=args.quiet) as bar:
-        report = job.run(args.overwrite, client, lambda share: bar.update(share - bar.n))
-    print(f"Wrote {target}", flush=True)
-    for remark in report.remarks():
-        _say(f"{target}: {remark}")
+    def remark(self, text: str) -> None:
+        _say(text)
+
+    @contextmanager
+    def progress(self, source: Path, index: int, count: int) -> Iterator[Callable[[float], None]]:
+        shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+        with tqdm(
+            desc=source.name, total=1, bar_format=shape, leave=False, disable=self._quiet
+        ) as bar:
+            yield lambda share: bar.update(share - bar.n)
 
 
 def _restore(argv: Sequence[str]) -> int:
     args = _restore_parser().parse_args(argv)
-    recipe, single = _recipe(args), batch.is_single(args.inputs, args.output)
-    suffix = args.format and f".{args.format}"
-    pairs = (
-        [(args.inputs[0], args.output)] if single else batch.pairs(args.inputs, args.output, suffix)
-    )
-    inputs = jobs.Inputs(
-        [source for source, _ in pairs] + [p for p in (args.psf, args.recipe) if p]
-    )
-    failures, written = 0, dict[Path, Path]()
+    recipe = _recipe(args)
+    plan = batch.plan(args.inputs, args.output, args.format and f".{args.format}", args.stack)
     with scheduling.connect(args.scheduler) as client:
-        for source, target in pairs:
-            try:
-                inputs.check(target)
-                if written.setdefault(target, source) != source:
-                    raise ValueError(f"{written[target]} has the same output, {target}.")
-                _restore_one(args, recipe, source, target, client, resume=not single)
-            except Exception as error:  # One bad file does not stop the rest.
-                failures += 1
-                _say(reason if str(source) in (reason := _reason(error)) else f"{source}: {reason}")
-    if failures and len(pairs) > 1:
-        _say(f"{failures} of {len(pairs)} files failed.")
-    return int(failures > 0)
+        failures = batch.Batch(
+            recipe,
+            _Console(args.quiet),
+            axes=args.axes,
+            spacing=args.spacing,
+            series=args.series,
+            dtype=args.dtype,
+            empty=args.noise_region,
+            overwrite=args.overwrite,
+            client=client,
+            protected=[m for path in (args.psf, args.recipe) if path for m in files.members(path)],
+        ).run(plan)
+    count = len(plan.entries) + sum(skipped.is_failure for skipped in plan.skipped)
+    if failures and count > 1:
+        _say(f"{failures} of {count} files failed.")
+    return 1 if failures else 0
 
 
 def _view(argv: Sequence[str]) -> int:
@@ -268,12 +265,13 @@ def _view(argv: Sequence[str]) -> int:
         "Open napari on an image, or on a sample, with the restore widget docked.",
         "To restore files without a window, see napari-tv restore --help.",
     )
-    parser.add_argument(
-        "file", nargs="?", type=Path, metavar="FILE", help="TIFF, OME-Zarr, PNG, JPEG or .npy"
-    )
+    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help=_FORMATS)
     parser.add_argument("--version", action="version", version=f"napari-tv {tv.__version__}")
-    path = parser.parse_args(argv).file
-    opened = (path, files.read_image(path)) if path else None
+    parser.add_argument(
+        "--series", type=int, default=files.FIRST, metavar="N", help="which image of the file"
+    )
+    args = parser.parse_args(argv)
+    opened = (args.file, files.read_image(args.file, args.series)) if args.file else None
     if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY"))):
         raise OSError("There is no display to open a window on. napari-tv restore needs none.")
     try:
@@ -286,6 +284,9 @@ def _view(argv: Sequence[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else list(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A console may lack a letter of a file's name.
+            stream.reconfigure(errors="backslashreplace")
     try:
         if argv[:1] != ["restore"]:
             return _view(argv)
@@ -296,5 +297,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("Interrupted. Run the same command again to resume.")
         return 128 + signal.SIGINT
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
-        _say(_reason(error))
+        _say(batch.reason_of(error))
         return 1

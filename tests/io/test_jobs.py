@@ -97,7 +97,7 @@ def disk(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.zarr"])
-@pytest.mark.parametrize("change", [None, "model", "input"])
+@pytest.mark.parametrize("change", [None, "model", "input", "one frame"])
 def test_after_a_full_disk_only_the_same_job_resumes(source, disk, name, change):
     target = source.with_name(name)
     with pytest.raises(OSError, match="No space"):
@@ -106,8 +106,10 @@ def test_after_a_full_disk_only_the_same_job_resumes(source, disk, name, change)
     disk.room, model = 100, tv.ROF(20) if change == "model" else ROF
     if change == "input":
         np.save(source, FRAMES[::-1])
+    if change == "one frame":
+        np.load(source, "r+")[disk.tiles[0][0]] += 1000
     tv.restore_file(source, target, model, axes="TYX")
-    assert len(disk.tiles) == (11 if change else 8)
+    assert len(disk.tiles) == {None: 8, "one frame": 9}.get(change, 11)
     expected = tv.restore(np.load(source), model, axes="TYX").image
     assert_allclose(tv.read_image(target).data, expected, atol=1e-3)
     assert names(source.parent) == ["in.npy", name]

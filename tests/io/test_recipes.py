@@ -74,3 +74,19 @@ def test_saving_replaces_only_json(path, tmp_path):
     with pytest.raises(FileExistsError):
         tv.save_recipe(image, recipe)
     assert sorted(tmp_path.iterdir()) == [path, image]
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [
+        ',"noise":' + "[" * 600 + "]" * 600 + "}}",
+        '},"tol":1' + "0" * 400 + "}",
+        ',"strength":1e999}}',
+    ],
+    ids=len,
+)
+def test_an_odd_recipe_gets_a_short_message(path, tail):
+    path.write_text('{"format":"napari-tv recipe","version":2,"model":{"name":"Adaptive"' + tail)
+    with pytest.raises((TypeError, ValueError), match=path.name) as caught:
+        tv.load_recipe(path)
+    assert len(str(caught.value)) <= 1000

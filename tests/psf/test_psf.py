@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import ndimage, special
+from scipy import ndimage, signal, special
 
 import napari_tv as tv
 
@@ -73,3 +73,39 @@ def test_a_bead_loses_its_background_and_is_centred():
 def test_bad_arguments_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def pupil_psf(na, wavelength, index, z, step, side):
+    """The vectorial PSF by a Fourier transform of the pupil, for light polarised along x and y."""
+    sine_y, sine_x = np.ix_(*[np.fft.fftfreq(side, step) * wavelength / index] * 2)
+    sine = np.minimum(np.hypot(sine_y, sine_x), na / index)
+    edge = (na / index - np.hypot(sine_y, sine_x)) / sine_x[0, 1] + 0.5
+    cosine, turn = np.sqrt(1 - sine**2), np.arctan2(sine_y, sine_x)
+    pupil = edge.clip(0, 1) / np.sqrt(cosine) * np.exp(2j * np.pi * index / wavelength * z * cosine)
+    c, s = np.cos(turn), np.sin(turn)
+    fields = [cosine * c * c + s * s, (cosine - 1) * c * s, sine * c]
+    intensity = sum(np.abs(np.fft.ifft2(pupil * field)) ** 2 for field in fields)
+    return np.fft.fftshift(intensity + intensity.T)
+
+
+@pytest.mark.parametrize(("na", "index"), [(0.75, 1.0), (1.4, 1.515), (1.65, 1.78)])
+def test_widefield_is_the_transform_of_the_pupil(na, index):
+    psf = tv.psf.widefield(na, 0.5, index, (0.4, 0.04, 0.04), (5, 41, 41))
+    planes = [
+        pupil_psf(na, 0.5, index, z, 0.04, 1024)[492:533, 492:533] for z in 0.4 * np.arange(-2, 3)
+    ]
+    np.testing.assert_allclose(psf, planes / np.sum(planes), atol=0.005 * psf.max())
+
+
+def test_a_confocal_psf_is_the_product_behind_the_pinhole():
+    optics, sides = (1.515, (0.2, 0.02, 0.02)), (5, 121, 121)
+    emission, lit = (tv.psf.widefield(1.4, light, *optics, sides) for light in (0.52, 0.488))
+    hole = tv.psf.disc(0.61 * 0.52 / 1.4 / 0.02)
+    expected = (lit * signal.fftconvolve(emission, hole[None], "same"))[:, 30:-30, 30:-30]
+    psf = tv.psf.confocal(1.4, 0.52, *optics, (5, 61, 61), excitation=0.488)
+    np.testing.assert_allclose(psf, expected / expected.sum(), atol=0.01 * psf.max())
+
+
+def test_an_absurd_size_is_refused():
+    with pytest.raises(ValueError, match="too large"):
+        tv.psf.widefield(1.4, 0.52, 1.515, (0.3, 0.1, 0.1), (2001, 2001, 2001))

@@ -178,3 +178,21 @@ def test_the_chart_stays_in_its_square(values):
         assert 0 <= points.min() < points.max() <= 1
         texts = [text for (_, right), text, _ in drawn.labels if right < 0.15]
         assert len(set(texts)) == len(texts) > 2
+
+
+def test_a_resumed_run_keeps_no_tile_of_older_pixels(headless, tmp_path, monkeypatch):
+    from napari_tv.io import staging
+
+    layer, store, stored = headless.add_image(noisy(blobs((6, 30, 31)))), staging.Store.__call__, []
+
+    def storing(self, tile, result):
+        if len(stored) >= 3:
+            raise OSError("No space")
+        stored.append(store(self, tile, result))
+
+    options = {"model": tv.ROF(5), "axes": "TYX", "path": tmp_path / "a.zarr"}
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(staging.Store, "__call__", storing)
+        tv.apply(headless, layer, **options)
+    layer.data += 1000
+    assert np.min(tv.apply(headless, layer, **options).data) > 900

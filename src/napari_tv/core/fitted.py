@@ -6,35 +6,35 @@ They are read as ``fitted.NAME`` at each use, so that the script can try others.
 # Adaptive, fitted on white noise.
 PILOT_WEIGHT = 1.83  # Of ROF's usual weight.
 FIRST_GRAIN = 0.9  # The share of the noise that is left in for the first matching,
-SECOND_GRAIN = 0.15  # and for the second.
+SECOND_GRAIN = 0.111  # and for the second.
 FIRST_OWN = 0.0786  # The first rule: see ``kernels.groups.Rule``.
 FIRST_PILOT = 0.125
-FIRST_QUARTIC = 1.56
+FIRST_QUARTIC = 2.85
 LARGE_PILOT = 0.99  # The second rule, for large and for small blocks.
 SMALL_PILOT = 0.5
 SECOND_LINEAR = 0.79
 SMALL_SHARE = 0.115  # What small blocks count beside large ones.
 EXTRAPOLATION = 0.097  # The result goes this much beyond the second estimate, away from the first.
-PILOT_SHARE = 0.05  # In the result.
-PHOTON_TAILS = 0.15  # A few photons' noise counts this much more, for its long tail.
-COARSE_BLUR = 2.0  # Of the coarse level's correction, in its own pixels.
+PILOT_SHARE = 0.0274  # In the result.
+PHOTON_TAILS = 0.37  # A few photons' noise counts this much more, for its long tail.
+COARSE_BLUR = 2.7  # Of the coarse level's correction, in its own pixels.
 FAINT_DETAIL = 0.05  # Detail below this share of the noise level is dropped.
 
 # The noise estimate, fitted on simulated noise and on every other real image.
-GRAIN_FALL = 1.0  # The grain is divided by the noise's peak power to this power.
-OWN_FALL = 0.3  # Likewise for the first rule's own term.
-TEXTURE_SHARE = 7  # The flattest blocks' texture, over what the next flattest have more.
-SLOPE_KEPT = 0.3  # Of the spectrum's rise from one ring to the next lower.
+GRAIN_FALL = 1.35  # The grain is divided by the noise's peak power to this power.
+OWN_FALL = 0.405  # Likewise for the first rule's own term.
+TEXTURE_SHARE = 4.73  # The flattest blocks' texture, over what the next flattest have more.
+SLOPE_KEPT = 0.222  # Of the spectrum's rise from one ring to the next lower.
 PROCESSED_RISE = 1.2  # What processed noise may rise by in any case: in luminance,
 CHROMA_RISE = 1.6  # and in colour.
-PROCESSED_BOOST = 1.3  # Processed noise is this much stronger than flat blocks show.
-PROCESSED_WIDENING = 0.9  # How far it follows the blocks beyond the flattest, from 0 to 1.
-USUAL_CAMERA = 0.0252  # Its usual level, as a share of the range,
+PROCESSED_BOOST = 0.963  # Processed noise is this much stronger than flat blocks show.
+PROCESSED_WIDENING = 1.22  # How far it follows the blocks beyond the flattest, from 0 to 1.
+USUAL_CAMERA = 0.0187  # Its usual level, as a share of the range,
 CAMERA_PULL = 0.5  # and how far a doubtful estimate is drawn to that.
 CURVE_RANGE = 1.5  # The most that processed noise may exceed the line at one brightness.
 
 # Adaptive with a PSF, fitted on simulated blurs.
-DAMPING = 0.06  # Of the inverse, for each unit of the pilot's weight.
+DAMPING = 0.0444  # Of the inverse, for each unit of the pilot's weight.
 INVERTED_NOISE = 1.5  # The inverted noise counts this many times,
-DESTROYED_NOISE = 0.5  # and this share of its mean is added at every frequency.
-PILOT_KEPT = 0.25  # The pilot's share in the guide.
+DESTROYED_NOISE = 0.37  # and this share of its mean is added at every frequency.
+PILOT_KEPT = 0.338  # The pilot's share in the guide.

@@ -1,58 +1,249 @@
-"""Pairing the inputs of a command with their outputs."""
+"""Many files with one recipe: finding them, naming their outputs, and going on past a bad one."""
 
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from napari_tv.io import files
+from napari_tv.core import threads
+from napari_tv.io import files, identity, jobs
+from napari_tv.io.image import StoredImage
+from napari_tv.pipeline.recipe import Recipe
+
+ALL = "all"
+_LOSSY = (".jpg", ".jpeg", ".npy")
+"""They could be written, but not with all that a result holds."""
 
 
-def is_folder(path: Path) -> bool:
-    return path.is_dir() and not files.is_store(path)
+class Skipped(NamedTuple):
+    path: Path
+    reason: str
+    is_failure: bool = False
 
 
-def _images_in(folder: Path, output: Path) -> Iterator[Path]:
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.resolve() == output.resolve():
+class Entry(NamedTuple):
+    source: Path
+    members: list[Path]
+    target: Path
+
+
+class Plan(NamedTuple):
+    """``is_single`` if the output was named as a file."""
+
+    entries: list[Entry]
+    skipped: list[Skipped]
+    is_single: bool
+
+
+def reason_of(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error) or type(error).__name__
+
+
+def _walk(folder: Path, output: Path) -> Iterator[Path | Skipped]:
+    try:
+        paths = sorted(folder.iterdir())
+    except OSError as error:
+        yield Skipped(folder, f"it cannot be read ({error.strerror})", is_failure=True)
+        return
+    for path in paths:
+        if identity.is_same(path, output):
             continue
-        if files.suffix(path) or files.is_store(path):
+        if path.name.startswith("."):
+            if files.suffix(path):
+                yield Skipped(path, "it is hidden")
+        elif files.is_store(path) or (files.suffix(path) and not files.is_folder(path)):
             yield path
-        elif path.is_dir() and not path.is_symlink():
-            yield from _images_in(path, output)
+        elif os.path.islink(path):  # noqa: PTH114
+            yield Skipped(path, "links to folders are not followed")
+        elif files.is_folder(path):
+            yield from _walk(path, output)
+        else:
+            yield Skipped(path, "it is not of a known format")
 
 
-def is_single(inputs: Sequence[Path], output: Path) -> bool:
-    """Whether the output names a file, and not a folder of them."""
-    if files.suffix(output) and (len(inputs) > 1 or is_folder(inputs[0])):
-        raise ValueError(f"For several inputs the output must be a folder, not the file {output}.")
-    one_file = len(inputs) == 1 and not is_folder(inputs[0])
-    return one_file and bool(files.suffix(output) or (output.suffix and not output.is_dir()))
+def _one_of_each_set(sources: Sequence[Path], skipped: list[Skipped]) -> dict[Path, list[Path]]:
+    """The images, each with its files. A set goes by its leading file, if that is a source."""
+    found: dict[Path, list[Path]] = {}
+    leaders: dict[Path, Path] = {}
+    given = set(sources)
+    for source in sources:
+        if source not in leaders:
+            members = files.members(source)
+            leader = members[0] if members and members[0] in given else source
+            found[leader] = members
+            leaders |= dict.fromkeys([source, *members], leader)
+        if leaders[source] != source:
+            skipped.append(Skipped(source, f"it is restored as a part of {leaders[source].name}"))
+    return found
 
 
-def pairs(inputs: Sequence[Path], output: Path, suffix: str | None) -> list[tuple[Path, Path]]:
-    """Each image, and its place under the folder ``output``. Subfolders are mirrored.
+def _target(place: Path, source: Path, suffix: str | None, keep_old: bool) -> Path:
+    old = files.suffix(source)
+    own = ".zarr" if not old and files.is_store(source) else old
+    if not own or own in _LOSSY or files.FORMATS[own].write is None:
+        own = ".ome.tif" if own.endswith(".ome") else ".tif"
+    new = suffix or own
+    if new == old:
+        return place
+    return place.with_name(
+        (place.name if keep_old else place.name[: len(place.name) - len(old)]) + new
+    )
 
-    Without a ``suffix`` an image keeps its format, or becomes a TIFF if that cannot hold a recipe.
+
+def plan(
+    inputs: Sequence[Path], output: Path, suffix: str | None = None, stack: bool = False
+) -> Plan:
+    """Each image, and its place under the folder ``output``. Subfolders are mirrored; or with
+    ``stack``, each input folder is one image.
+
+    Without a ``suffix`` an image keeps its format, or becomes a TIFF if that cannot hold a result.
     Where two would share a name, both keep their old suffix before the new one.
     """
-    if os.path.lexists(output) and not is_folder(output):
+    folders = [] if stack else [given for given in inputs if files.is_folder(given)]
+    if len(inputs) == 1 and not folders:
+        if files.suffix(output) or (output.suffix and not output.is_dir()):
+            return Plan([Entry(inputs[0], files.members(inputs[0]), output)], [], is_single=True)
+    elif files.suffix(output):
+        raise ValueError(f"For several inputs the output must be a folder, not the file {output}.")
+    if os.path.lexists(output) and not files.is_folder(output):
         raise NotADirectoryError(f"The output {output} must be a folder.")
-    found: dict[Path, Path] = {}
+    places, skipped = {}, []
     for given in inputs:
-        if not is_folder(given):
-            found[given] = Path(given.absolute().name)
-        elif inside := {path: path.relative_to(given) for path in _images_in(given, output)}:
-            found |= inside
-        else:
-            raise FileNotFoundError(f"There are no images in {given}.")
+        if given not in folders:
+            places[given] = output / given.absolute().name
+            continue
+        inside = list(_walk(given, output))
+        skipped += [entry for entry in inside if isinstance(entry, Skipped)]
+        places |= {p: output / p.relative_to(given) for p in inside if isinstance(p, Path)}
+        if not any(isinstance(entry, Path) for entry in inside):
+            skipped.append(Skipped(given, "there are no images in it", is_failure=True))
+    images = _one_of_each_set(list(places), skipped)
+    plain = {
+        source: str(_target(places[source], source, suffix, False)).lower() for source in images
+    }
+    counts = Counter(plain.values())
+    entries = [
+        Entry(source, members, _target(places[source], source, suffix, counts[plain[source]] > 1))
+        for source, members in images.items()
+    ]
+    return Plan(entries, skipped, is_single=False)
 
-    def named(source: Path, keep: bool) -> Path:
-        name, old = found[source].name, files.suffix(source)
-        own = ".zarr" if not old and source.is_dir() else old
-        new = suffix or (".tif" if own in ("", ".jpg", ".jpeg", ".npy") else own)
-        stem = name if keep and old != new else name[: len(name) - len(old)]
-        return output / found[source].with_name(name if new == old else stem + new)
 
-    counts = Counter(str(named(source, False)).lower() for source in found)
-    return [(s, named(s, counts[str(named(s, False)).lower()] > 1)) for s in found]
+class Listener:
+    """Hears how a batch goes."""
+
+    def written(self, text: str) -> None:
+        """An output is there."""
+
+    def remark(self, text: str) -> None:
+        """Something that the user should know."""
+
+    def failure(self, text: str) -> None:
+        self.remark(text)
+
+    def progress(
+        self, source: Path, index: int, count: int
+    ) -> AbstractContextManager[Callable[[float], None]]:
+        """While image ``index`` is restored: a function that hears its share that is done."""
+        return nullcontext(lambda share: None)
+
+
+@dataclass
+class Batch:
+    """``axes`` and ``spacing`` replace both the recipe's and the file's. ``series`` is a number, or
+    ``ALL``. ``protected`` are further files that no output may replace."""
+
+    recipe: Recipe
+    listener: Listener = field(default_factory=Listener)
+    axes: str | None = None
+    spacing: Sequence[float] | None = None
+    series: int | str = files.FIRST
+    dtype: Any = None
+    empty: Any = None
+    overwrite: bool = False
+    client: Any = None
+    protected: Sequence[Path] = ()
+
+    def _fitted(self, source: Path, image: StoredImage) -> tuple[StoredImage, Recipe]:
+        recipe = image.adapted(self.recipe)
+        if self.axes:
+            spacing = recipe.spacing if self.axes.upper() == recipe.axes else None
+            recipe = replace(recipe, axes=self.axes, spacing=spacing)
+        elif (recipe.axes or image.axes) != image.axes:
+            self.listener.remark(
+                f"{source}: using the recipe's axes {recipe.axes}, not the file's {image.axes}"
+            )
+        elif image.guessed and not recipe.axes:
+            self.listener.remark(
+                f"{source}: its axes are not named, and are taken for {image.axes} (--axes)"
+            )
+        if self.spacing:
+            image, recipe = (
+                image.relabelled(recipe.axes, self.spacing),
+                replace(recipe, spacing=self.spacing),
+            )
+        return image, recipe
+
+    def _images(self, entry: Entry) -> Iterator[tuple[int, StoredImage, Path]]:
+        """With all series of a file that has several, each output's name gets its number."""
+        number = 0 if isinstance(self.series, str) else self.series
+        first = files.read_image(entry.source, number)
+        if self.series != ALL or len(first.series) == 1:
+            yield int(number), first, entry.target
+            return
+        name, ending = entry.target.name, len(files.suffix(entry.target))
+        stem, digits = name[: len(name) - ending], len(str(len(first.series) - 1))
+        for number in range(len(first.series)):
+            target = entry.target.with_name(f"{stem}_s{number:0{digits}}{name[len(stem) :]}")
+            yield number, files.read_image(entry.source, number) if number else first, target
+
+    def _restore(
+        self, plan: Plan, index: int, inputs: identity.Inputs, owners: dict[Path, Path]
+    ) -> None:
+        entry = plan.entries[index]
+        if self.series != ALL:
+            inputs.check(entry.target)
+        resumable, content = not plan.is_single or self.series == ALL, ""
+        for number, image, target in self._images(entry):
+            inputs.check(target)
+            if owners.setdefault(target, entry.source) != entry.source:
+                raise ValueError(f"{owners[target]} has the same output, {target}.")
+            if resumable:
+                content = content or identity.digest(entry.members)
+            image, recipe = self._fitted(entry.source, image)
+            job = jobs.Job(image, target, recipe, self.dtype, self.empty, f"{content} {number}")
+            if resumable and job.is_done():
+                self.listener.written(f"{target} was finished already")
+                continue
+            with self.listener.progress(entry.source, index, len(plan.entries)) as progress:
+                report = job.run(self.overwrite, self.client, progress)
+            self.listener.written(f"Wrote {target}")
+            for remark in report.remarks():
+                self.listener.remark(f"{target}: {remark}")
+
+    def run(self, plan: Plan) -> int:
+        """Returns how many inputs failed."""
+        for path, reason, is_failure in plan.skipped:
+            tell = self.listener.failure if is_failure else self.listener.remark
+            tell(f"Skipped {path}: {reason}.")
+        inputs = identity.Inputs(
+            [*(m for entry in plan.entries for m in entry.members), *self.protected]
+        )
+        failures, owners = sum(skipped.is_failure for skipped in plan.skipped), dict[Path, Path]()
+        for index, entry in enumerate(plan.entries):
+            try:
+                self._restore(plan, index, inputs, owners)
+            except threads.Cancelled:
+                raise
+            except Exception as error:  # One bad file does not stop the rest.
+                failures += 1
+                reason = reason_of(error)
+                self.listener.failure(
+                    reason if str(entry.source) in reason else f"{entry.source}: {reason}"
+                )
+        return failures

@@ -4,57 +4,29 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
+import numpy as np
+
+from napari_tv.core.arrays import figure
+from napari_tv.io import metadata
+from napari_tv.io.metadata import Channel, Microscope
+from napari_tv.io.units import LENGTHS, TIMES, Size, convert, is_placeholder
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.memory import readable
 from napari_tv.pipeline.recipe import Recipe
 
-# OME-Zarr's name of each unit: its size in metres or seconds, then its other spellings.
-LENGTHS = {
-    "angstrom": (1e-10, "Å"),
-    "nanometer": (1e-9, "nm"),
-    "micrometer": (1e-6, "µm", "μm", "um", "micron", "\\u00b5m"),
-    "millimeter": (1e-3, "mm"),
-    "centimeter": (1e-2, "cm"),
-    "inch": (0.0254, "in", "inches"),
-    "meter": (1.0, "m"),
-}
-TIMES = {
-    "millisecond": (1e-3, "ms", "msec"),
-    "second": (1.0, "s", "sec"),
-    "minute": (60.0, "min"),
-    "hour": (3600.0, "h", "hr"),
-}
-_UNITS: dict[str, Any] = LENGTHS | TIMES
+T = TypeVar("T")
+_SAME_SPACING = 1e-3
 
 
-class Size(NamedTuple):
-    """The step along an axis, and its unit if it has one."""
-
-    step: float
-    unit: str | None
-
-
-def unit_named(text: Any) -> str | None:
-    word = str(text).strip().lower().replace("metre", "meter")
-    names = {s.lower(): name for name, (_, *others) in _UNITS.items() for s in (name, *others)}
-    return names.get(word) or names.get(word.removesuffix("s"))
-
-
-def symbol(unit: str) -> str:
-    return str(_UNITS[unit][1])
-
-
-def convert(size: Size, unit: str | None) -> float:
-    if size.unit is None or unit is None or size.unit == unit:
-        return size.step
-    return float(f"{size.step * _UNITS[size.unit][0] / _UNITS[unit][0]:.14g}")
-
-
-def is_placeholder(size: Size) -> bool:
-    """Whether this is the 72 or 96 dots per inch that programs write when they know no better."""
-    return size.unit is not None and round(1 / convert(size, "inch"), 1) in (72, 96)
+def pick(items: Sequence[T], series: int) -> T:
+    """One of the images in a file."""
+    if not items:
+        raise ValueError("it is truncated or holds no image")
+    if series >= len(items):
+        raise ValueError(f"it has no series {series}, only 0 to {len(items) - 1}")
+    return items[series]
 
 
 def parse_note(text: Any) -> dict[str, Any]:
@@ -90,6 +62,16 @@ class StoredImage:
         Ever coarser copies of the data, if the file has a pyramid.
     note
         In a result file, the recipe and the fingerprint of its job.
+    origin
+        The position of the first pixel along each spatial axis that has one, by its letter.
+    channels
+        One for each entry along ``C``, or one for a grey image; or none.
+    icc
+        The colour profile.
+    guessed
+        The letters of the axes whose meaning the file does not state.
+    series
+        The names of all the images in the file.
     """
 
     data: Any
@@ -97,9 +79,15 @@ class StoredImage:
     sizes: Mapping[str, Size] = field(default_factory=dict)
     levels: Sequence[Any] = ()
     note: Mapping[str, Any] = field(default_factory=dict)
+    origin: Mapping[str, Size] = field(default_factory=dict)
+    channels: Sequence[Channel] = ()
+    microscope: Microscope = field(default_factory=Microscope)
+    icc: bytes | None = None
+    guessed: str = ""
+    series: Sequence[str] = ("",)
 
     def __post_init__(self) -> None:
-        """Drop sizes that make no sense, and bring those of space to one unit."""
+        """Drop what makes no sense, and bring all lengths to one unit."""
         sizes = {
             letter: Size(
                 float(step), unit if unit in (TIMES if letter == "T" else LENGTHS) else None
@@ -110,8 +98,32 @@ class StoredImage:
         if "Z" not in sizes and all(a in sizes and is_placeholder(sizes[a]) for a in "YX"):
             del sizes["Y"], sizes["X"]
         unit = next((sizes[a].unit for a in "XYZ" if a in sizes and sizes[a].unit), None)
+        if unit:  # Beside real lengths, a step of one pixel is no calibration.
+            sizes = {a: size for a, size in sizes.items() if size != (1, None)}
         sizes |= {a: Size(convert(sizes[a], unit), unit) for a in SPATIAL if a in sizes}
+        origin = {
+            letter: Size(convert(Size(float(place), own), unit), unit)
+            for letter, (place, own) in self.origin.items()
+            if letter in self.axes and letter in SPATIAL and place and math.isfinite(place)
+            if own is None or (own in LENGTHS and letter in sizes and unit)
+        }
         object.__setattr__(self, "sizes", sizes)
+        object.__setattr__(self, "origin", origin)
+        fits = len(self.channels) == self.length("C")
+        object.__setattr__(self, "channels", tuple(self.channels) if fits else ())
+
+    def length(self, letter: str) -> int:
+        return int(self.data.shape[self.axes.index(letter)]) if letter in self.axes else 1
+
+    def with_noted_metadata(self) -> "StoredImage":
+        """With what a result file's note says besides the format's own fields."""
+        noted = self.note.get("metadata", {})
+        channels, entries = self.channels, noted.get("channels", ())
+        if len(entries) == self.length("C"):
+            known = channels or [Channel()] * len(entries)
+            channels = [metadata.filled(*pair) for pair in zip(known, entries, strict=True)]
+        microscope = metadata.filled(self.microscope, noted.get("microscope", {}))
+        return replace(self, channels=channels, microscope=microscope)
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -128,14 +140,29 @@ class StoredImage:
         """With these axes and this spacing. An axis that changes between space and anything else
         loses its calibration."""
         axes = Layout.of(tuple(self.data.shape), axes or self.axes).axes
-        sizes = {
-            new: self.sizes[old]
+        kept = {
+            old: new
             for old, new in zip(self.axes, axes, strict=True)
-            if old in self.sizes and (old == new or (old in SPATIAL and new in SPATIAL))
+            if old == new or (old in SPATIAL and new in SPATIAL)
         }
+        sizes = {new: self.sizes[old] for old, new in kept.items() if old in self.sizes}
+        origin = {new: self.origin[old] for old, new in kept.items() if old in self.origin}
         letters = [a for a in axes if a in SPATIAL]
         sizes |= {a: Size(step, self.unit) for a, step in zip(letters, spacing or (), strict=False)}
-        return replace(self, axes=axes, sizes=sizes)
+        guessed = self.guessed if axes == self.axes else ""
+        return replace(self, axes=axes, sizes=sizes, origin=origin, guessed=guessed)
+
+    def spacing_remark(self, spacing: Sequence[float] | None) -> str | None:
+        """What to tell a user who restores this image with that spacing."""
+        own, used = np.array(self.spacing), np.array(spacing or self.spacing)
+        if np.allclose(used / used.min(), own / own.min(), rtol=_SAME_SPACING):
+            unknown = [a for a in SPATIAL if a not in self.sizes and self.length(a) > 1]
+            if unknown and self.unit:
+                return f"the file has no step along {unknown[0]}, so the finest other one was taken"
+        elif set(self.sizes) & set(SPATIAL):
+            given, stated = (", ".join(map(figure, steps)) for steps in (used, own))
+            return f"using the recipe's spacing {given}, not the file's {stated}"
+        return None
 
     def completed(self, recipe: Recipe) -> Recipe:
         """The recipe with this image's axes and spacing wherever it has none of its own."""

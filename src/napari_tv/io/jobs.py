@@ -12,7 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_tv.io import files, recipes, staging
+from napari_tv.io import files, metadata, recipes, staging
+from napari_tv.io.formats import omezarr_writer
+from napari_tv.io.identity import Inputs
 from napari_tv.io.image import StoredImage
 from napari_tv.models.base import Model
 from napari_tv.pipeline.automatic import DataSample
@@ -37,7 +39,7 @@ class Report:
     size: int
     clipped: int
     missing: int
-    noise_remarks: tuple[str, ...] = ()
+    findings: tuple[str, ...] = ()
 
     def remarks(self) -> list[str]:
         share = f"{100 * self.clipped / self.size:.3g}%"
@@ -48,43 +50,15 @@ class Report:
             remarks.append(f"{self.missing} NaN values became 0")
         if not self.converged:
             remarks.append("not converged: it stopped at max_iter")
-        return [*remarks, *self.noise_remarks]
+        return [*remarks, *self.findings]
 
 
-def stamp(path: Path) -> str:
-    """Changes when a file, or any file of a store, does."""
-    parts = [p for p in path.rglob("*") if p.is_file()] if path.is_dir() else [path]
-    stats = [part.stat() for part in parts]
-    return f"{path.name} {sum(s.st_size for s in stats)} {sum(s.st_mtime_ns for s in stats)}"
-
-
-def _lineage(path: Path) -> list[tuple[int, int] | None]:
-    """What identifies a path and each folder above it, whatever links lead there."""
-    path = path.resolve()
-    stats = [p.stat() if p.exists() else None for p in (path, *path.parents)]
-    return [stat and (stat.st_dev, stat.st_ino) for stat in stats]
-
-
-class Inputs:
-    """Files and stores that no output may be, lie inside, or hold."""
-
-    def __init__(self, paths: Sequence[Path]) -> None:
-        lineages = {path: _lineage(path) for path in paths if path.exists()}
-        self._themselves = {lineage[0]: path for path, lineage in lineages.items()}
-        self._holders = {key: path for path, lineage in lineages.items() for key in lineage}
-
-    def check(self, target: Path) -> None:
-        own, *above = _lineage(target)
-        for source in filter(None, [self._holders.get(own), *map(self._themselves.get, above)]):
-            raise ValueError(f"The output {target} would overwrite the input {source}.")
-
-
-def _dtype(kind: files.Format, source: Any, wanted: Any) -> np.dtype:
-    if wanted is None and kind is files.PNG:
-        source = np.dtype(source)
+def _dtype(kind: files.Format, source: np.dtype, wanted: Any) -> np.dtype:
+    """By default float32; or the source's, in a format that has only integers."""
+    if wanted is None and kind.dtypes:
         wanted = "uint8" if source.kind == "b" else source.name
     name = "float32" if wanted is None else np.dtype(wanted).name
-    allowed = ("uint8", "uint16") if kind is files.PNG else DTYPES
+    allowed = kind.dtypes or DTYPES
     if name not in allowed:
         raise ValueError(f"This format cannot hold {name}. Give one dtype of {', '.join(allowed)}.")
     return np.dtype(name)
@@ -96,22 +70,26 @@ def _order(axes: str, wanted: str) -> tuple[int, ...]:
     return tuple(places[letter].pop(0) for letter in wanted)
 
 
+def _digest(described: Any) -> str:
+    return hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
+
+
 class Job:
     """One image, one recipe and one target. Its arguments are checked at once.
 
-    ``origin`` is a text that changes whenever the pixels do. A job with the same origin, recipe
-    and type takes over the tiles that an interrupted one left. ``empty`` is a region to measure the
-    noise in.
+    A job takes over those tiles of an interrupted one that it would make from the same pixels in
+    the same way. ``empty`` is a region to measure the noise in. ``source_digest`` identifies the
+    input's content, so that a later batch can tell that the output is this job's.
     """
 
     def __init__(
         self,
         image: StoredImage,
-        origin: str,
         target: Path,
         recipe: Recipe,
         dtype: Any = None,
         empty: Any = None,
+        source_digest: str = "",
     ) -> None:
         kind = files.FORMATS.get(files.suffix(target))
         if kind is None or kind.write is None:
@@ -126,13 +104,15 @@ class Job:
         self._dtype = _dtype(kind, image.data.dtype, dtype)
         self._sample = DataSample(image.data, self.setup.layout, empty)
         asked = recipes.encode(self.setup.recipe)
-        described = json.dumps([origin, asked, self._dtype.name, repr(empty)])
-        self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:32]
+        self.fingerprint = _digest(
+            [source_digest, asked, self._dtype.name, repr(empty), self.image.sizes]
+        )
+        self._spacing = recipe.spacing
 
     def is_done(self) -> bool:
         """Whether the target is the output of this very job."""
         try:
-            return bool(files.read_image(self.target).note.get("job") == self.fingerprint)
+            return bool(files.read_image(self.target, 0).note.get("job") == self.fingerprint)
         except (OSError, ValueError):
             return False
 
@@ -147,26 +127,32 @@ class Job:
         """A single file is assembled from the tiles, so it needs the room twice."""
         size = int(np.prod(self.image.data.shape, dtype=object)) * self._dtype.itemsize
         held = sum(part.stat().st_size for part in folder.rglob("*"))
-        needed = size * (1 if self._kind is files.ZARR else 2) - held
+        needed = size * (1 if self._kind.is_store else 2) - held
         if needed > (free := shutil.disk_usage(folder).free):
             raise OSError(
                 errno.ENOSPC,
                 f"{self.target} needs {readable(needed)} on its disk, and {readable(free)} is free",
             )
 
+    def _findings(self) -> tuple[str, ...]:
+        """What the user should know of the input, and of how it is stored."""
+        found = list(self._sample.remarks(self.setup.recipe.model, look=True))
+        if remark := self.image.spacing_remark(self._spacing):
+            found.append(remark)
+        if self._kind.is_store and not omezarr_writer.is_ome(self.image.axes):
+            found.append(
+                f"OME-Zarr cannot hold the axes {self.image.axes}, so it is a plain zarr array"
+            )
+        return tuple(found)
+
     def _compute(
         self, store: staging.Store, client: Any, progress: Callable[[float], None]
     ) -> list[staging.TileReport]:
         """Restore the tiles that the store lacks."""
         tiles = list(np.ndindex(store.tiling.grid))
-        left = [tile for tile in tiles if store.report(tile) is None]
-        tasks, name = graph(self.image.data, store.tiling, left, store)
-        scheduling.compute(
-            tasks,
-            [(name, *tile) for tile in left],
-            client,
-            lambda count: progress(1 - (len(left) - count) / len(tiles)),
-        )
+        tasks, name = graph(self.image.data, store.tiling, tiles, store, skip=store.has)
+        keys = [(name, *tile) for tile in tiles]
+        scheduling.compute(tasks, keys, client, lambda count: progress(count / len(tiles)))
         reports = [report for tile in tiles if (report := store.report(tile)) is not None]
         if len(reports) < len(tiles):
             raise OSError(f"Tiles are missing from {store.folder}. Do all workers see that folder?")
@@ -178,8 +164,9 @@ class Job:
             "recipe": recipes.encode(store.tiling.recipe),
             "job": self.fingerprint,
             "remarks": list(remarks),
+            "metadata": metadata.encode(self.image.channels, self.image.microscope),
         }
-        draft = store.image if self._kind is files.ZARR else store.folder / "draft"
+        draft = store.image if self._kind.is_store else store.folder / "draft"
         assert self._kind.write is not None
         self._kind.write(
             draft, replace(self.image, data=store.array(), axes=self._stored_axes, note=note)
@@ -196,9 +183,9 @@ class Job:
         with staging.work_folder(self.target) as folder:
             self._check_room(folder)
             tiling = Tiling.plan(self._sample, self.setup)
-            remarks = self._sample.remarks(self.setup.recipe.model, look=True)
+            remarks = self._findings()
             store = staging.Store(folder, tiling, self.order, self._dtype)
-            store.begin(self.fingerprint)
+            store.begin(_digest([recipes.encode(tiling.recipe), self._dtype.name, self.order]))
             tiles = self._compute(store, client, progress)
             draft = self._assemble(store, remarks)
             self._check_target(overwrite)
@@ -210,7 +197,7 @@ class Job:
             size=int(np.prod(self.image.data.shape)),
             clipped=sum(tile.clipped for tile in tiles),
             missing=sum(tile.missing for tile in tiles),
-            noise_remarks=remarks,
+            findings=remarks,
         )
 
 
@@ -228,17 +215,18 @@ def restore_file(
     dtype: Any = None,
     overwrite: bool = False,
     scheduler: str | None = None,
+    series: int = files.FIRST,
 ) -> Report:
     """Like ``restore``, from a file of any size to a file, whose suffix sets its format.
 
     Axes and spacing come from the source's metadata unless given. The output appears whole or not
     at all, and after an interruption the same call resumes. ``scheduler`` is the address of a
-    dask.distributed scheduler whose workers see both paths.
+    dask.distributed scheduler whose workers see both paths. ``series`` picks one of several images.
     """
     source, target = Path(source), Path(target)
-    Inputs([source]).check(target)
-    image = files.read_image(source)
+    Inputs(files.members(source)).check(target)
+    image = files.read_image(source, series)
     recipe = Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)
-    job = Job(image, stamp(source), target, recipe, dtype)
+    job = Job(image, target, recipe, dtype)
     with scheduling.connect(scheduler) as client:
         return job.run(overwrite, client)

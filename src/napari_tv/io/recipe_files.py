@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from napari_tv.io.atomic import write_whole
 from napari_tv.io.recipes import decode, encode, recipe_of
 from napari_tv.pipeline.recipe import Recipe
 
+_LONGEST_MESSAGE = 1000
 _LARGEST = 256e6
 """Bytes. Chosen: room for a PSF of ten million entries."""
 
@@ -31,13 +33,13 @@ def save_recipe(path: str | os.PathLike[str], source: Any) -> None:
 def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     keys = [key for key, _ in pairs]
     if len(entries := dict(pairs)) < len(keys):
-        raise ValueError(f"The key {max(keys, key=keys.count)!r} appears twice.")
+        raise ValueError(f"The key {Counter(keys).most_common(1)[0][0]!r:.60} appears twice.")
     return entries
 
 
 def _document(path: Path) -> Any:
     if files.suffix(path):
-        if (document := files.read_image(path).note.get("recipe")) is None:
+        if (document := files.read_image(path, 0).note.get("recipe")) is None:
             raise ValueError("This image holds no recipe: napari-tv did not write it.")
         return document
     if path.stat().st_size > _LARGEST:
@@ -52,6 +54,12 @@ def load_recipe(path: str | os.PathLike[str]) -> Recipe:
     """Read a recipe, from a JSON file or from a result file: ``restore(image, **recipe)``."""
     try:
         return decode(_document(Path(path)))
+    except (OverflowError, RecursionError):
+        raise ValueError(
+            f"{path}: A number in it is too large, or a list nested too deeply."
+        ) from None
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        raise kind(
+            str(error) if str(path) in str(error) else f"{path}: {error}"[:_LONGEST_MESSAGE]
+        ) from None

@@ -47,13 +47,15 @@ def _known(entries: Any, what: str, keys: Any) -> dict[str, Any]:
     return dict(entries)
 
 
-def _noise(entries: Any) -> Any:
-    if isinstance(entries, list):
-        return [_noise(entry) for entry in entries]
-    if entries is None:
-        return None
+def _one_noise(entries: Any) -> Noise:
     values = _known(entries, "noise", [field.name for field in fields(Noise)])
     return Noise(values.pop("sigma", None), **values)
+
+
+def _noise(entries: Any) -> Noise | list[Noise] | None:
+    if entries is None:
+        return None
+    return list(map(_one_noise, entries)) if isinstance(entries, list) else _one_noise(entries)
 
 
 def _model(entries: Any) -> Model:

@@ -1,5 +1,6 @@
 """The hidden folder in which an output grows, so that it appears whole or not at all."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -14,7 +15,7 @@ import zarr
 from filelock import FileLock, Timeout
 
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.io.formats import omezarr
+from napari_tv.io.formats import omezarr_writer
 from napari_tv.pipeline.result import Result
 from napari_tv.tiles.tiling import Tiling
 
@@ -89,6 +90,16 @@ class Store:
             json.dumps(TileReport(clipped, missing, not result.converged))
         )
 
+    def has(self, tile: Shape, data: Array) -> bool:
+        """Whether the tile was finished from this very input. If not, it is begun anew."""
+        digest = hashlib.sha256(np.ascontiguousarray(data).view(np.uint8).data).hexdigest()
+        record = self.folder / "inputs" / self._report_file(tile).name
+        if self.report(tile) and record.exists() and record.read_text() == digest:
+            return True
+        self._report_file(tile).unlink(missing_ok=True)
+        record.write_text(digest)
+        return False
+
     def report(self, tile: Shape) -> TileReport | None:
         """None if the tile is not finished."""
         try:
@@ -97,18 +108,19 @@ class Store:
             return None
 
     def begin(self, job: str) -> None:
-        """Keep the tiles of an earlier run only if it was this very job."""
-        plan, job = self.folder / "job", f"{job} {self.tiling.cuts}"
+        """Keep the tiles of an earlier run only if they were made in the same way."""
+        plan, job = self.folder / "job", f"{job} {self.tiling.cuts} {self.tiling.step_logs}"
         if plan.exists() and plan.read_text() == job and (self.image / "0").exists():
             return
         plan.unlink(missing_ok=True)
-        for name in ("tiles", "image"):
+        for name in ("tiles", "inputs", "image"):
             remove(self.folder / name)
-        (self.folder / "tiles").mkdir()
+        for name in ("tiles", "inputs"):
+            (self.folder / name).mkdir()
         letters, sides = self.tiling.recipe.axes or "", _chunks(self.tiling)
         axes = "".join(letters[k] for k in self.order)
         shape = tuple(self.tiling.cuts[k].length for k in self.order)
-        omezarr.create(
+        omezarr_writer.create(
             self.image / "0", axes, shape, tuple(sides[k] for k in self.order), self.dtype
         )
         plan.write_text(job)

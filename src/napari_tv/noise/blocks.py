@@ -8,12 +8,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.noise.spectrum import cosine
+from napari_tv.noise.spectrum import cosine, slope_free
 
 SQUARE, LINE = (8, 8), (1, 16)
 _MOST = 4096
 """Chosen: a quarter of them gives a variance to half a percent."""
-_LEAST_NOISY = 0.3
+_LEAST_NOISY = 0.6
 """Chosen: if fewer of the blocks that vary do so along all their edges, the light is sparse."""
 
 
@@ -60,7 +60,7 @@ def coefficients(pixels: Array) -> Array:
     count, samples, tall, wide = pixels.shape
     centred = (pixels - pixels.mean(axis=(2, 3), keepdims=True)).reshape(count, samples, -1)
     bands = np.einsum("bs,nsk->bnk", cosine(samples), centred)
-    return bands @ np.kron(cosine(tall), cosine(wide)).T
+    return bands @ np.kron(slope_free(tall), slope_free(wide)).T
 
 
 def binned(image: Array, factors: Shape) -> Array:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_tv.core import blas
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.noise import blocks, growth, hot_pixels, separation, spectrum, stripes
 from napari_tv.noise.blocks import Blocks
@@ -31,7 +32,11 @@ _DOUBTFUL_UNEVENNESS = 2.0
 _DOUBTFUL_TEXTURE = 8
 _DOUBTFUL_CLIPPING = 0.5
 _IMPULSIVE = 0.5  # High frequencies over low ones, above which isolated marks are photons.
+_TOO_QUIET = (1.25, 1.5)
 _DIGITS = 3
+_SLOPE = 0.2  # Lower frequencies hold a block's slope.
+_ROUNDING_ERROR = 1e-15
+"""Derived: the variance of float32's rounding on [0, 1]."""
 
 
 class _Spectrum(NamedTuple):
@@ -53,9 +58,9 @@ def _from_differences(images: Sequence[Array]) -> Noise:
 
 
 def _is_noiseless(found: Blocks) -> bool:
-    """Whether most blocks are constant, and the others hold edges and not single photons."""
+    """Whether most blocks are planes, and the others hold edges and not single photons."""
     energies = found.energies.mean(axis=0)
-    varying = energies.mean(axis=1) > 1e-24
+    varying = energies[:, found.radius > _SLOPE].mean(axis=1) > _ROUNDING_ERROR
     if varying.mean() > 0.5:
         return False
     high = energies[varying][:, found.radius > 0.5].mean(axis=1)
@@ -107,7 +112,7 @@ def _spectrum(levels: Sequence[Blocks], grown: Growth, rounding: float, empty: b
         if empty:
             profile = np.array([ring.flat for ring in rings])
         else:
-            profile = separation.noise_profile(rings, character.processed, is_colour=band > 0)
+            profile = separation.noise_profile(rings, character, is_colour=band > 0)
         block = separation.block_powers(tiers[0], rings, profile, finest.shape)
         powers.append(block.ravel())
         tables.append(separation.table(block, rings, profile))
@@ -177,12 +182,15 @@ def _described(grown: Growth, measured: _Spectrum, mean: float, along_z: Array) 
 
 
 def _blind(levels: Sequence[Blocks], grown: Growth, first: _Spectrum, rounding: float) -> _Spectrum:
-    """The spectrum's shape at all scales, at the level that the growth found. That level holds at
-    high frequencies, in units of the ``first`` spectrum."""
+    """The spectrum at all scales. Where the flattest blocks are too quiet, its level is the
+    growth's, which holds at high frequencies in units of the ``first`` spectrum."""
     measured, finest = _spectrum(levels, grown, rounding, empty=False), levels[0]
     block = first.block / first.block.mean()
     quiet = growth.quiet_weights(finest, block)
-    tables = measured.tables * (block @ quiet) / (measured.block @ quiet)
+    shortfall = (block @ quiet) / (measured.block @ quiet)
+    tables = measured.tables * shortfall ** max(
+        grown.widening, np.interp(shortfall, _TOO_QUIET, (0, 1))
+    )
     variance = spectrum.variances(tables).mean() * grown.variance(finest.means).mean()
     return measured._replace(tables=tables * separation.level_factor(measured.character, variance))
 
@@ -243,6 +251,7 @@ def _in_units(noise: Noise, origin: float, unit: float) -> Noise:
     )
 
 
+@blas.serial()
 def estimate(
     images: Sequence[Array], spatial_axes: int, empty: Sequence[Array] | None = None
 ) -> Noise:

@@ -11,6 +11,7 @@ from napari_tv.noise.blocks import Blocks
 # Chosen, for a line that is right to a few percent on simulated photon noise.
 _SHARES = (0.25, 0.5, 0.75, 1.0)  # Of a bin's blocks, from the flattest on.
 _SAME_SHAPE = 1.1
+_FEW_PHOTONS = (0.08, 0.2)  # The skewness at which they begin to matter, and do wholly.
 _LEAST_FLAT = 12
 _BLOCKS_A_BIN = 100
 _MOST_BINS = 12
@@ -19,19 +20,17 @@ _LEAST_CLEAR = 0.15  # The share of the blocks that must be left.
 _PILED_SHARE, _PILED_COUNT = 1e-3, 8
 _SPREAD, _SPREAD_OF_FEW = 0.025, 0.25  # Of a bin's log variance.
 _SPREAD_OF_TEXTURE, _SPREAD_OF_UNEVEN = 0.3, 0.5
-_PULL_ABOVE, _PULL_BELOW = (
-    0.5,
-    0.05,
-)  # Texture only raises a bin, so one above the line fades sooner.
+_COST_BELOW = 1.5  # Texture only raises a bin, so one below the line counts more.
 _COST_OF_SLOPE = 6
-_ROUNDS = 6
-_LEAST_OF_QUIETEST = 0.3  # The line never falls below this share of the quietest bin.
+_INLIER = 2  # In units of the spread.
+_NEGLIGIBLE = 0.05  # Noise below this share of the mean variance does not shape the spectrum.
 _COUNTED = 0.3  # Where the variance is under this many photons', the lowest value is no light.
 
 
 class Growth(NamedTuple):
     """In arbitrary units, the variance at intensity x is (intercept + gain · x) times a factor
-    that is interpolated over the bins. ``usable`` are the blocks that clipping has spared."""
+    that is interpolated over the bins. ``usable`` are the blocks that clipping has spared.
+    ``widening``, from 0 to 1, is how far the variances go beyond the flattest blocks'."""
 
     intercept: float
     gain: float
@@ -41,6 +40,7 @@ class Growth(NamedTuple):
     usable: Array
     low: float | None
     high: float | None
+    widening: float
 
     def line(self, means: Array | float) -> Array:
         return np.maximum(self.intercept + self.gain * means, self.floor)
@@ -78,26 +78,31 @@ def _bins(means: Array, clipped: Array) -> list[Array]:
 
 
 def _line(means: Array, variances: Array, spread: Array) -> tuple[float, float]:
-    """Intercept and slope, by reweighted least squares. A slope must earn its place."""
-    centre, scale = means.mean(), np.ptp(means)
-    designs = [np.ones((len(means), 1))]
-    if len(means) > 2 and scale > 0:
-        designs.append(np.stack([np.ones_like(means), (means - centre) / scale], axis=1))
-    lines = {}
-    for design in designs:
-        weights = 1 / (spread * variances)
-        for _ in range(_ROUNDS):
-            fit = np.linalg.lstsq(design * weights[:, None], variances * weights)[0]
-            line = np.maximum(design @ fit, _LEAST_OF_QUIETEST * variances.min())
-            excess = np.log(variances / line) / spread
-            fading = np.where(excess > 0, _PULL_ABOVE, _PULL_BELOW)
-            weights = 1 / (spread * line * np.sqrt(1 + fading * excess**2))
-        cost = np.log1p(excess**2).sum()
-        if len(fit) == 1:
-            lines[cost] = float(fit[0]), 0.0
-        elif fit[1] > 0:
-            lines[cost + _COST_OF_SLOPE] = float(fit[0] - fit[1] * centre / scale), fit[1] / scale
-    return lines[min(lines)]
+    """Intercept and slope of the line that most bins lie on. It levels off at a bin with
+    hardly any noise, and a slope must earn its place."""
+    least = min(variances.min(), _NEGLIGIBLE * variances.mean())
+
+    def excess(intercepts: Array, slopes: Array) -> Array:
+        lines = np.maximum(intercepts[:, None] + slopes[:, None] * means, least)
+        return np.log(variances / lines) / spread
+
+    darker, brighter = np.nonzero((means[:, None] < means) & (variances[:, None] < variances))
+    slopes = (variances[brighter] - variances[darker]) / (means[brighter] - means[darker])
+    intercepts = np.concatenate([variances, variances[darker] - slopes * means[darker]])
+    slopes = np.concatenate([0 * variances, slopes])
+    away = excess(intercepts, slopes)
+    costs = (np.log1p(away**2) * np.where(away < 0, _COST_BELOW, 1)).sum(axis=1)
+    best = int(np.argmin(costs + np.where(slopes > 0, _COST_OF_SLOPE, 0)))
+    line = intercepts[best] + slopes[best] * means
+    weights = (line >= least) / (
+        spread * np.maximum(line, least) * (1 + away[best] ** 2 / _INLIER**2)
+    )
+    if slopes[best] == 0:
+        return float(np.average(variances, weights=weights**2)), 0.0
+    scale = np.ptp(means)
+    design = np.stack([weights, weights * means / scale], axis=1)
+    intercept, slope = np.linalg.lstsq(design, variances * weights)[0]
+    return (intercept, slope / scale) if slope > 0 else (intercepts[best], slopes[best])
 
 
 def quiet_weights(blocks: Blocks, spectrum: Array) -> Array:
@@ -123,6 +128,7 @@ class _Level(NamedTuple):
     typical: float
     shape: float
     blocks: int
+    skewness: float
 
 
 def _level(blocks: Blocks, group: Array, scores: Array, quiet: Array, middle: Array) -> _Level:
@@ -143,7 +149,11 @@ def _level(blocks: Blocks, group: Array, scores: Array, quiet: Array, middle: Ar
     shapes = lower / high
     alike = int(np.cumprod(shapes <= _SAME_SHAPE * max(shapes[0], 1)).sum()) - 1
     brightness = blocks.means[ranked[:, : counts[alike]]].mean()
-    return _Level(brightness, high[0], high[alike], shapes[0], counts[alike])
+    pixels = blocks.pixels[ranked[0, : min(counts[alike], _BLOCKS_A_BIN)]]
+    pixels = pixels - pixels.mean(axis=(2, 3), keepdims=True)
+    squares = pixels * pixels
+    skewness = np.mean(squares * pixels) / (squares.mean() ** 1.5 or 1)
+    return _Level(brightness, high[0], high[alike], shapes[0], counts[alike], skewness)
 
 
 def _fit(blocks: Blocks, spectrum: Array, processed: float, clipped: Array) -> Growth:
@@ -155,7 +165,8 @@ def _fit(blocks: Blocks, spectrum: Array, processed: float, clipped: Array) -> G
         for weights in (quiet_weights(blocks, spectrum), _middle_weights(blocks))
     )
     levels = _Level(*np.transpose([_level(blocks, g, scores, quiet, middle) for g in bins]))
-    widening = 1 - processed * (1 - fitted.PROCESSED_WIDENING)
+    widening = np.interp(levels.skewness, _FEW_PHOTONS, (0, 1))
+    widening = np.maximum(widening, processed * fitted.PROCESSED_WIDENING)
     variances = levels.flattest * (levels.typical / levels.flattest) ** widening
     texture = np.clip(levels.shape / max(np.min(levels.shape), 1) - _SAME_SHAPE, 0, 2)
     spread = _SPREAD + _SPREAD_OF_FEW / np.sqrt(levels.blocks) + _SPREAD_OF_TEXTURE * texture
@@ -165,7 +176,10 @@ def _fit(blocks: Blocks, spectrum: Array, processed: float, clipped: Array) -> G
     floor = max(np.min(variances) / 2, 0.01 * (intercept + gain * blocks.means.mean()))
     factors = variances / np.maximum(intercept + gain * brightness, floor)
     factors = np.minimum(factors, fitted.CURVE_RANGE) ** processed
-    return Growth(intercept, gain, floor, brightness, factors, np.concatenate(bins), None, None)
+    usable, widest = np.concatenate(bins), float(widening[: len(bins) // 2 + 1].max())
+    line = intercept + gain * blocks.means[usable]
+    usable = usable[line >= min(_NEGLIGIBLE * line.mean(), line.max())]
+    return Growth(intercept, gain, floor, brightness, factors, usable, None, None, widest)
 
 
 def fit(blocks: Blocks, spectrum: Array, processed: float) -> Growth:

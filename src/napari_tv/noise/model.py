@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtr
 
+from napari_tv.core import fitted
 from napari_tv.core.arrays import SPACE, Array, figure
 from napari_tv.noise import spectrum as spectra
 
@@ -19,6 +20,7 @@ _LEAST_VARIANCE = 0.01
 _LEAST_KEPT_BY_CLIPPING = 0.3
 """Chosen: near zero, counts of photons are skewed, not cut, and keep some of their variance."""
 _LEAST_POWER = 1e-3
+_MOST_LAGS = 10_000
 _ROUNDING = 2e-3
 """Derived: correlations are stored to three decimals."""
 _NOTABLE_CORRELATION = 0.01
@@ -130,6 +132,8 @@ class Noise:
                 "The noise's correlation must hold a list of numbers for each axis, such as "
                 f"((0.5, 0.1), (0.5, 0.1)), not {self.correlation!r}."
             ) from None
+        if any(len(lags) > _MOST_LAGS for lags in axes):
+            raise ValueError(f"The noise's correlation may have at most {_MOST_LAGS} lags an axis.")
         object.__setattr__(self, "correlation", axes)
         if not isinstance(self.doubt, str):
             raise TypeError(f"The noise's doubt must be a string, not {self.doubt!r}.")
@@ -209,6 +213,13 @@ class Noise:
                 kept = np.interp(distance, *_clipped_normal())
                 variance *= np.maximum(kept, _LEAST_KEPT_BY_CLIPPING)
         return variance
+
+    def variance_with_tail(self, signal: Array) -> Array:
+        """The variance of the Gaussian noise that is as hard to remove: a few photons' noise has a
+        long tail."""
+        variance = self.variance(signal)
+        skewness = np.minimum(self.gain / np.sqrt(np.maximum(variance, 1e-300)), 1)
+        return variance * (1 + fitted.PHOTON_TAILS * skewness)
 
     def lags(self) -> Sequence[Array]:
         """The autocorrelation along z, y and x, from lag 0 on."""

@@ -17,7 +17,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from napari_tv.core import fitted
 from napari_tv.core.arrays import Array
@@ -42,7 +41,8 @@ _WHITE_RISE = 0.15  # A smaller rise of the log power is taken for texture.
 _STEEP_FALLS = (1.7, 2.5)  # From the third ring to the first.
 _AT_ROUNDING = (4.0, 1.5)  # The first ring over the variance of rounding.
 _FAINT_TOPS = (180.0, 90.0)  # The first ring over that of rounding the range to 8 bits.
-_UNEVEN = (1.5, 2.3)
+_UNEVEN = (1.9, 2.3)
+_NOT_GAUSSIAN = (1.04, 1.14)
 _UNEVEN_PROCESSED = (1.2, 1.8)
 _LEAST_IN_TEXTURE = 0.03  # The share of the power that is taken for noise where all is texture.
 _EIGHT_BITS = 1 / 255**2 / 12
@@ -51,7 +51,7 @@ _LEAST_POWER = 1e-4  # Of the highest.
 
 class Tiers(NamedTuple):
     """The mean energies of the ``flat``-test blocks, of the ``next`` flattest and of ``all``, in
-    units of the variance at their brightness. So many ``independent`` blocks went into the first."""
+    units of the variance at their brightness. The first are worth ``independent`` blocks."""
 
     flat: Array
     next: Array
@@ -126,6 +126,11 @@ class Character(NamedTuple):
     texture: float
     unevenness: float
 
+    @property
+    def filtered(self) -> float:
+        """Whether the processing depends on the image, so that evenness says nothing."""
+        return self.processed * _between(self.unevenness, _NOT_GAUSSIAN)
+
 
 def character(luminance: Tiers, variance: float, rounding: float) -> Character:
     """For an image on [0, 1]. ``variance`` is the tiers' unit, and ``rounding`` the variance that
@@ -142,11 +147,20 @@ def character(luminance: Tiers, variance: float, rounding: float) -> Character:
     )
 
 
-def _certain(ring: Ring) -> float:
-    """The power in a ring that is too even to be structure."""
-    unevenness = max(ring.next / ring.flat - 1, 0)
-    doubt = fitted.TEXTURE_SHARE * (unevenness + _CONFIDENCE * ring.error)
-    return ring.flat * (1 - min(doubt, 1) ** 2)
+def _certain(found: Sequence[Ring]) -> Array:
+    """The power in each ring that is too even to be structure.
+
+    Unevenness counts beyond that of the top rings, which is the noise's own. Once there is
+    structure in a ring, there is in all coarser ones, however regular. And where the other blocks
+    hold only a little more than the flattest, nothing is flat: a texture covers all.
+    """
+    following, whole = np.array([(r.next / r.flat, r.all / r.flat) for r in found]).T
+    following = following / max(following[:_TOP_RINGS].mean(), 1) - 1
+    whole = whole / max(whole[:_TOP_RINGS].mean(), 1) - 1
+    unevenness = np.maximum.accumulate(np.maximum(following, np.where(whole < 1, whole / 2, 0)))
+    errors = np.array([ring.error for ring in found])
+    doubt = fitted.TEXTURE_SHARE * (np.maximum(unevenness, 0) + _CONFIDENCE * errors)
+    return np.array([ring.flat for ring in found]) * (1 - np.minimum(doubt, 1) ** 2)
 
 
 def _is_empty(found: Sequence[Ring]) -> bool:
@@ -159,20 +173,22 @@ def _without_faint_rises(powers: Sequence[float]) -> Array:
     return powers[0] * np.exp(rises * np.clip(np.abs(rises) / _WHITE_RISE - 1, 0, 1))
 
 
-def noise_profile(found: Sequence[Ring], processed: float, is_colour: bool) -> Array:
+def noise_profile(found: Sequence[Ring], kind: Character, is_colour: bool) -> Array:
     """The noise's power in each ring."""
     if _is_empty(found):
         return _without_faint_rises([ring.all for ring in found])
     powers = [ring.flat for ring in found[:_TOP_RINGS]]
+    processed = kind.processed
     allowed = (fitted.CHROMA_RISE if is_colour else fitted.PROCESSED_RISE) ** processed
     resolved = len(_RING_EDGES) + 1 if is_colour else len(_RING_EDGES) - 1  # Chroma is subsampled.
+    certain = _certain(found) * (1 - kind.filtered)
     for k, ring in enumerate(found[_TOP_RINGS:], _TOP_RINGS):
         rise = max(max(powers[-1] / powers[-2], 1) ** fitted.SLOPE_KEPT, allowed)
         plausible = powers[-1] * rise
         if k < resolved:
             plausible *= max(ring.flat / plausible, 1) ** processed
         bound = max(ring.flat, min(ring.flat * (1 + _CONFIDENCE * ring.error), powers[-1]))
-        powers.append(min(max(plausible, _certain(ring)), bound))
+        powers.append(min(max(plausible, certain[k]), bound))
     return _without_faint_rises(powers)
 
 
@@ -181,7 +197,7 @@ def level_factor(found: Character, variance: float) -> float:
 
     The more uneven processed noise is, the less they say of it, and the more a usual camera does.
     """
-    boost = fitted.PROCESSED_BOOST**found.processed
+    boost = fitted.PROCESSED_BOOST**found.filtered
     pull = fitted.CAMERA_PULL * found.processed * _between(found.unevenness, _UNEVEN_PROCESSED)
     usual = (fitted.USUAL_CAMERA**2 / (boost * variance)) ** min(pull, 1)
     return float(boost * usual * _LEAST_IN_TEXTURE**found.texture)
@@ -213,7 +229,8 @@ def block_powers(
     shape_logs = np.log(measured / _along(radius, found, flat))
     trust = np.minimum(_along(radius, found, profile / flat), 1) ** 2
     shape_logs = (trust * shape_logs).reshape(shape)
-    shape_logs[0, 0] = ndimage.uniform_filter(shape_logs * (finest.radius > 0).reshape(shape))[0, 0]
+    for y, x in np.ndindex(min(shape[0], 2), 2):  # These hold the scene's slope as well.
+        shape_logs[y, x] = min(shape_logs[y, x], shape_logs[2 * y, 2 * x]) if y or x else 0
     logs = _smoothed(shape_logs, (2 / finest.independent) ** 0.5)
     return np.exp(logs) * _along(radius, found, profile).reshape(shape)
 

@@ -27,10 +27,23 @@ def cosine(size: int) -> Array:
     return fft.dct(np.eye(size), axis=0, norm="ortho")
 
 
+def slope_free(size: int) -> Array:
+    """The cosine basis, changed by about 1% so that a slope shows in its first wave alone."""
+    atoms = cosine(size).copy()
+    if size > 2:
+        seen = atoms @ np.arange(size)
+        atoms[2:] -= np.outer(seen[2:] / seen[1], atoms[1])
+    return atoms
+
+
+def _interpolation(known: Array, wanted: Array) -> Array:
+    """The matrix of linear interpolation."""
+    return np.stack([np.interp(wanted, known, unit) for unit in np.eye(len(known))], axis=-1)
+
+
 def _hats(frequencies: Array) -> Array:
     """What each knot counts at each frequency."""
-    folded = np.abs((frequencies + np.pi) % (2 * np.pi) - np.pi)
-    return np.stack([np.interp(folded, KNOTS, knot) for knot in np.eye(len(KNOTS))], axis=-1)
+    return _interpolation(KNOTS, np.abs((frequencies + np.pi) % (2 * np.pi) - np.pi))
 
 
 def evaluate(tables: Array, along_y: Array, along_x: Array) -> Array:
@@ -39,7 +52,8 @@ def evaluate(tables: Array, along_y: Array, along_x: Array) -> Array:
 
 def response(atoms: Array, frequencies: Array) -> Array:
     """The power that each row of ``atoms`` passes at each frequency."""
-    return np.abs(atoms @ np.exp(1j * np.outer(np.arange(atoms.shape[1]), frequencies))) ** 2
+    angles = np.outer(np.arange(atoms.shape[1]), frequencies)
+    return (atoms @ np.cos(angles)) ** 2 + (atoms @ np.sin(angles)) ** 2
 
 
 def _shares(weights: Array) -> Array:
@@ -69,17 +83,12 @@ def colour(tables: Array) -> float:
 
 
 def from_block(block: Array) -> Array:
-    """The table of a noise that has these variances in the cosine basis of a block."""
-    seen_y, seen_x = (_shares(response(cosine(n), FREQUENCIES)) for n in block.shape)
+    """The table of a noise that has these variances in a block's ``slope_free`` basis."""
+    seen_y, seen_x = (_shares(response(slope_free(n), FREQUENCIES)) for n in block.shape)
 
-    def at_knots(values: Array) -> Array:
-        for axis, n in enumerate(values.shape):
-            centres = np.pi * np.arange(n) / n
-            values = np.apply_along_axis(lambda v, c=centres: np.interp(KNOTS, c, v), axis, values)
-        return values
-
-    table = np.exp(at_knots(np.log(block)))
+    down, across = (_interpolation(np.pi * np.arange(n) / n, KNOTS) for n in block.shape)
+    table = np.exp(down @ np.log(block) @ across.T)
     for _ in range(_FIT_ROUNDS):
         excess = np.log(block / (seen_y @ table @ seen_x.T))
-        table *= np.exp(at_knots(excess) / 2)
+        table *= np.exp(down @ excess @ across.T / 2)
     return table

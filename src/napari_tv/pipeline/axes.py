@@ -9,6 +9,20 @@ from napari_tv.core.arrays import Array, Shape
 SPATIAL = "ZYX"
 
 
+_WORDS = {
+    "T": ("t", "time", "frame", "frames"),
+    "C": ("c", "ch", "channel", "channels"),
+    "Z": ("z", "depth", "plane", "slice"),
+    "Y": ("y", "row"),
+    "X": ("x", "col", "column"),
+}
+
+
+def letter_for(name: str) -> str | None:
+    """The letter of an axis with this name, if it is one of T, C, Z, Y and X."""
+    return next((letter for letter, words in _WORDS.items() if name.strip().lower() in words), None)
+
+
 def guessed_axes(shape: Shape, rgb: bool | None = None) -> str:
     """The likeliest axes of an array that does not name them."""
     if rgb is None:

@@ -72,8 +72,11 @@ def least_risk(patches: Array, model: Model, name: str, noise: Noise, setup: Set
     if (mosaic := _mosaic(patches)) is None:
         return model
     data, weights = mosaic
-    probe = noise.sample(data.shape, np.random.default_rng(0))
-    probe *= np.sqrt(noise.variance(ndimage.uniform_filter(data, (1, 1, 3, 3))))
+    rng = np.random.default_rng(0)
+    probe = noise.sample(data.shape, rng)
+    probe *= np.sqrt(noise.variance_with_tail(ndimage.uniform_filter(data, (1, 1, 3, 3))))
+    probe += noise.rows * rng.standard_normal((*data.shape[1:3], 1))
+    probe += noise.columns * rng.standard_normal((data.shape[1], 1, data.shape[3]))
     nudged = data + _PROBE * probe
     if getattr(model, "data_term", None) == "poisson":
         nudged = np.maximum(nudged, 0)

@@ -1,82 +1,116 @@
 """The PSFs of microscopes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import Array, Shape
+from napari_tv.psf import diffraction
 from napari_tv.psf.checks import normalised, positive, shape_of
+from napari_tv.psf.diffraction import Focus
+
+STOKES_RATIO = 0.92
+"""Chosen: a usual dye's excitation wavelength over its emission's."""
+
+# Chosen, for entries that are right to a fraction of a percent.
+_SAMPLES_AN_AIRY_RADIUS = 24
+_MOST_SUBPIXELS = 15
+_AIRY_PIXELS = (1e-2, 50)  # Beyond these, the wavelength and the spacing are in different units.
+_LARGEST = 1 << 27
+_WIDEST = 4096
+
+# The default box, in Airy radii and in axial reaches.
+_BOX_RADII, _WIDEFIELD_REACHES, _CONFOCAL_REACHES = 4, 3, 2
+_BOX_SHARE_OF_CONE = 0.4
+_LONGEST_HALF_SIDE = 64
 
 
-def _optics(
-    na: float,
-    wavelength: float,
-    refractive_index: float,
-    spacing: Sequence[float],
-    shape: Sequence[int] | None,
-    planes: int,
-) -> tuple[Callable[[float], Array], list[float], tuple[int, ...]]:
-    """A function from a wavelength to the intensity around the focus, on a grid that is finer
-    than the pixels where they are coarse; the grid's steps; and the PSF's shape."""
-    import psfmodels
-
-    na, wavelength = positive("na", na), positive("wavelength", wavelength)
+def checked_focus(na: float, wavelength: float, refractive_index: float) -> Focus:
     index = positive("refractive_index", refractive_index)
-    steps = [positive("spacing", step) for step in spacing]
-    if na >= index:
+    if positive("na", na) >= index:
         raise ValueError(
             f"na={na!r} must be below the refractive index of the immersion, {index!r}."
         )
+    return Focus(float(na), positive("wavelength", wavelength), index, index)
+
+
+def checked_steps(focus: Focus, spacing: Sequence[float]) -> list[float]:
+    steps = [positive("spacing", step) for step in spacing]
     if len(steps) not in (2, 3):
         raise ValueError(f"spacing must be (y, x) or (z, y, x), not {spacing!r}.")
-    radius, depth = 0.61 * wavelength / na, wavelength / (index - math.sqrt(index**2 - na**2))
-    if not 1e-2 < radius / steps[-1] < 50:
+    least, most = _AIRY_PIXELS
+    if not all(least < focus.airy_radius / step < most for step in steps[-2:]):
         raise ValueError(
-            f"wavelength={wavelength!r} and spacing={spacing!r} must be in the same unit, such as "
-            f"micrometres: as given, the focus would be {radius / steps[-1]:.3g} pixels wide."
+            f"wavelength={focus.wavelength!r} and spacing={spacing!r} must be in the same unit, "
+            f"such as micrometres: the focus would be {focus.airy_radius / steps[-1]:.3g} "
+            "pixels wide."
         )
-    if shape is None:
-        across = 4 * radius
-        if len(steps) == 3:  # Wide enough for most of the cone of light in the farthest plane.
-            across += 0.4 * planes * depth * na / math.sqrt(index**2 - na**2)
-        extents = [planes * depth, across, across][-len(steps) :]
-        shape = [
-            2 * min(math.ceil(e / step), 64) + 1 for e, step in zip(extents, steps, strict=True)
-        ]
-    sides = shape_of(shape, len(steps))
-    fine = [min(2 * math.ceil(2 * step / radius) - 1, 15) for step in steps[-2:]]
-    axes = [
-        (np.arange(n * k) - k // 2 - n // 2 * k) * step / k
+    return steps
+
+
+def _sides(
+    focus: Focus, steps: Sequence[float], shape: Sequence[int] | None, reaches: int
+) -> Shape:
+    if shape is not None:
+        sides = shape_of(shape, len(steps))
+        if math.prod(sides) > _LARGEST or max(sides) > _WIDEST:
+            raise ValueError(f"A PSF of shape {sides} is too large: no image needs one so wide.")
+        return sides
+    depth, across = reaches * focus.axial_reach, _BOX_RADII * focus.airy_radius
+    if len(steps) == 3:
+        across += _BOX_SHARE_OF_CONE * depth * focus.cone_slope
+    extents = zip([depth, across, across][-len(steps) :], steps, strict=True)
+    return tuple(2 * min(math.ceil(e / step), _LONGEST_HALF_SIDE) + 1 for e, step in extents)
+
+
+def _radii(focus: Focus, longest: float) -> Array:
+    step = focus.airy_radius / _SAMPLES_AN_AIRY_RADIUS
+    return step * np.arange(math.ceil(longest / step) + 2)
+
+
+def _through_pinhole(profiles: Array, radii: Array, hole: float) -> Array:
+    """Each radial profile, summed over a disc of radius ``hole`` round each point. Of the ring at
+    radius ρ, the disc at r holds the arc whose half-angle the cosine rule gives."""
+    r, ring = radii[:, None], radii + radii[1] / 2
+    arcs = np.arccos(np.clip((r**2 + ring**2 - hole**2) / np.maximum(2 * r * ring, 1e-300), -1, 1))
+    between = (profiles + np.pad(profiles[:, 1:], [(0, 0), (0, 1)])) / 2
+    return between @ (arcs * ring).T
+
+
+def rendered(
+    focus: Focus,
+    steps: Sequence[float],
+    sides: Shape,
+    excitation: float | None = None,
+    pinhole: float = 1.0,
+    shift: float = 0.0,
+) -> Array:
+    """The light that each pixel gathers, with the middle plane at ``shift`` from the paraxial
+    focus. With an ``excitation`` wavelength it is confocal."""
+    planes = sides[0] if len(sides) == 3 else 1
+    z = shift + (np.arange(planes) - planes // 2) * steps[0]
+    fine = [min(2 * math.ceil(2 * s / focus.airy_radius) - 1, _MOST_SUBPIXELS) for s in steps[-2:]]
+    # One quadrant is enough.
+    y, x = (
+        (np.arange((n // 2 + 1) * k) - k // 2) * step / k
         for n, k, step in zip(sides[-2:], fine, steps[-2:], strict=True)
-    ]
-    distance = np.hypot(axes[0][:, None], axes[1])
-    z = (np.arange(sides[0]) - sides[0] // 2) * steps[0] if len(steps) == 3 else np.zeros(1)
-
-    def intensity(light: float) -> Array:
-        # psfmodels works in micrometres and on square pixels. Diffraction has no scale of its
-        # own, so compute for green light, and read the profile along one radius.
-        unit, step = 0.5 / light, radius / 16
-        count = math.ceil(distance.max() / step) + 2
-        planes = psfmodels.vectorial_psf(
-            z * unit,
-            nx=2 * count + 1,
-            dxy=step * unit,
-            wvl=0.5,
-            normalize=False,
-            params={"NA": na, "ni": index, "ni0": index, "ns": index},
-        )
-        profiles = planes[:, count, count:]
-        return np.array([np.interp(distance / step, np.arange(count + 1), p) for p in profiles])
-
-    return intensity, [step / k for step, k in zip(steps[-2:], fine, strict=True)], sides
-
-
-def _binned(fine: Array, sides: tuple[int, ...]) -> Array:
-    height, width = sides[-2:]
-    pixels = fine.reshape(len(fine), height, fine.shape[1] // height, width, -1).sum(axis=(2, 4))
-    return normalised(pixels.reshape(sides))
+    )
+    distance, hole = np.hypot(y[:, None], x), pinhole * focus.airy_radius
+    radii = _radii(focus, distance.max() + (hole if excitation else 0))
+    profiles = diffraction.profiles(focus, z, radii)
+    if excitation:
+        lit = diffraction.profiles(focus._replace(wavelength=excitation), z, radii)
+        profiles = lit * _through_pinhole(profiles, radii, max(hole, radii[1]))
+    below, share = np.divmod(distance / radii[1], 1)
+    below = below.astype(np.intp)
+    mirrored = np.ix_(*(np.abs(np.arange(n) - n // 2) for n in sides[-2:]))
+    psf = np.empty((planes, *sides[-2:]))
+    for plane, profile in zip(psf, profiles, strict=True):
+        quadrant = profile[below] + share * np.diff(profile)[below]
+        pixels = quadrant.reshape(len(y) // fine[0], fine[0], -1, fine[1]).sum(axis=(1, 3))
+        plane[...] = pixels[mirrored]
+    return normalised(psf.reshape(sides))
 
 
 def widefield(
@@ -86,13 +120,14 @@ def widefield(
     spacing: Sequence[float],
     shape: Sequence[int] | None = None,
 ) -> Array:
-    """A widefield microscope without aberrations, by the vectorial model of ``psfmodels``.
+    """A widefield microscope without aberrations, by the vectorial model.
 
     ``wavelength`` is that of the emission, in the unit of ``spacing``, which is (y, x) or
     (z, y, x). By default the PSF spans the focus and the first of its out-of-focus cone.
     """
-    intensity, _, sides = _optics(na, wavelength, refractive_index, spacing, shape, planes=3)
-    return _binned(intensity(wavelength), sides)
+    focus = checked_focus(na, wavelength, refractive_index)
+    steps = checked_steps(focus, spacing)
+    return rendered(focus, steps, _sides(focus, steps, shape, _WIDEFIELD_REACHES))
 
 
 def confocal(
@@ -109,10 +144,8 @@ def confocal(
 
     ``pinhole`` is a diameter in Airy units. ``excitation`` is by default 0.92 of ``wavelength``.
     """
-    intensity, steps, sides = _optics(na, wavelength, refractive_index, spacing, shape, planes=2)
-    radius = positive("pinhole", pinhole) * 0.61 * wavelength / na
-    y, x = np.ix_(*(np.arange(-(r := math.ceil(radius / step)), r + 1) * step for step in steps))
-    hole = np.clip((radius - np.hypot(y, x)) / min(steps) + 0.5, 0, 1)
-    seen = ndimage.convolve(intensity(wavelength), hole[None], mode="constant")
-    lit = intensity(0.92 * wavelength if excitation is None else positive("excitation", excitation))
-    return _binned(seen * lit, sides)
+    focus = checked_focus(na, wavelength, refractive_index)
+    steps = checked_steps(focus, spacing)
+    lit = STOKES_RATIO * wavelength if excitation is None else positive("excitation", excitation)
+    sides = _sides(focus, steps, shape, _CONFOCAL_REACHES)
+    return rendered(focus, steps, sides, lit, positive("pinhole", pinhole))

@@ -23,6 +23,8 @@ from napari_tv.pipeline.setup import Setup, as_image, is_lazy
 from napari_tv.tiles.tiling import Tiling
 
 Sink = Callable[[Shape, Result], Any]
+Skip = Callable[[Shape, Array], bool]
+"""Whether a tile with this input needs no restoring."""
 
 
 class _Stretch(NamedTuple):
@@ -65,9 +67,16 @@ def _in_cluster() -> bool:
 
 
 def _task(
-    tiling: Tiling, edges: Sequence[Array | None], sink: Sink, tile: Shape, blocks: list[Any]
+    tiling: Tiling,
+    edges: Sequence[Array | None],
+    sink: Sink,
+    skip: Skip | None,
+    tile: Shape,
+    blocks: list[Any],
 ) -> Any:
     data = _assemble(tiling, tile, edges, blocks)
+    if skip and skip(tile, data):
+        return None
     # dask already runs a task on every core.
     share = 1 if _in_cluster() else max(1, threads.count() // int(np.prod(tiling.grid)))
     with threads.limit(share):
@@ -88,14 +97,14 @@ def _stored(array: Any) -> Any:
 
 
 def graph(
-    array: Any, tiling: Tiling, tiles: Iterable[Shape], sink: Sink
+    array: Any, tiling: Tiling, tiles: Iterable[Shape], sink: Sink, skip: Skip | None = None
 ) -> tuple[HighLevelGraph, str]:
     """Tasks ``(name, *tile)`` that each restore a tile and return what ``sink`` makes of it."""
     array, name = _stored(array), f"restore-{uuid.uuid4().hex}"
     chunked = isinstance(array, da.Array)
     edges = [np.cumsum((0, *c)) for c in array.chunks] if chunked else [None] * len(array.shape)
     work, source = f"plan-{name}", f"source-{name}"
-    layer: dict[Any, Any] = {work: partial(_task, tiling, edges, sink)}
+    layer: dict[Any, Any] = {work: partial(_task, tiling, edges, sink, skip)}
     if not chunked:
         layer[source] = array
     # The blocks of ``_assemble``, in its order, found once an axis instead of once a tile.

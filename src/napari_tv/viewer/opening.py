@@ -1,27 +1,18 @@
 """Showing a file with the axes, sizes and units that it records."""
 
 from pathlib import Path
-from typing import Any
 
-import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_tv.io import recipes
-from napari_tv.io.formats.raw import FileArray
+from napari_tv.io.formats.arrays import FileArray, transposed
 from napari_tv.io.image import StoredImage
 from napari_tv.pipeline import memory
-from napari_tv.pipeline.setup import is_lazy
 
 PATH = "napari_tv_path"
 """In a layer's metadata: the file whose ``read_image(...).data`` is the layer's data."""
-
-
-def transposed(array: Any, order: list[int]) -> Any:
-    if order == sorted(order):
-        return array
-    return (da.from_array(array, array.chunks) if is_lazy(array) else array).transpose(order)
 
 
 def show_file(viewer: ViewerModel, path: Path, image: StoredImage) -> Image:

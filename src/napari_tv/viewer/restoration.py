@@ -12,7 +12,9 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_tv.io import files, recipes
-from napari_tv.io.jobs import Inputs, Job
+from napari_tv.io.formats.arrays import transposed
+from napari_tv.io.identity import Inputs
+from napari_tv.io.jobs import Job
 from napari_tv.pipeline import memory
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
@@ -23,7 +25,6 @@ from napari_tv.tiles.lazy import restore_lazy
 from napari_tv.viewer import plot, source
 from napari_tv.viewer.assess import Outcome, summary
 from napari_tv.viewer.layers import Writer
-from napari_tv.viewer.opening import transposed
 from napari_tv.viewer.task import Action, Task
 
 _INTERVAL = 0.2
@@ -74,11 +75,8 @@ class Restoration:
         if os.path.lexists(target):
             raise FileExistsError(f"{target} exists. Choose another name.")
         if self.source.source.path:
-            Inputs([Path(self.source.source.path)]).check(target)
-        data = self.dataset.data
-        # Only a dask array's name tells that its pixels are the same as in an earlier run.
-        origin = data.name if isinstance(data, da.Array) else f"{self.source.unique_id} {id(data)}"
-        return Job(self._image, origin, target, self.recipe, empty=self.dataset.sample.empty)
+            Inputs(files.members(Path(self.source.source.path))).check(target)
+        return Job(self._image, target, self.recipe, empty=self.dataset.sample.empty)
 
     @property
     def progress(self) -> float:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 from magicgui import widgets as mw
+from napari.utils.notifications import show_warning
 from qtpy.QtCore import QTimer
 
 from napari_tv import models
@@ -130,6 +131,10 @@ class RestoreWidget(Dock):
             image = source.describe(self.source.layer)
             recipe = image.adapted(recipe)
             self.source.put(image.relabelled(recipe.axes, recipe.spacing))
+            if recipe.spacing and (
+                remark := image.relabelled(recipe.axes).spacing_remark(recipe.spacing)
+            ):
+                show_warning(f"{self.source.layer.name}: {remark}.")
         self._preparer.start()
         self.changed()
 

@@ -6,7 +6,8 @@ from magicgui import widgets as mw
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_tv.io.image import Size, StoredImage, convert, symbol
+from napari_tv.io.image import StoredImage
+from napari_tv.io.units import Size, convert, symbol
 from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer import source
 from napari_tv.widgets.empty_region import EmptyRegion

@@ -12,15 +12,12 @@ import tifffile
 import zarr
 from numpy.testing import assert_array_equal
 from PIL import Image
+from scenes import pixels
 
 import napari_tv as tv
-from napari_tv.io.formats import omezarr, raw
+from napari_tv.io.formats import arrays, omezarr_writer
 
 UNCHANGED = tv.ROF(0)
-
-
-def pixels(shape, dtype=np.uint16):
-    return np.random.default_rng(0).integers(0, np.iinfo(dtype).max, shape, dtype)
 
 
 @pytest.mark.parametrize("lazily", [False, True])
@@ -40,7 +37,7 @@ def pixels(shape, dtype=np.uint16):
     ids=str,
 )
 def test_tiff(tmp_path, monkeypatch, shape, axes, options, lazily):
-    monkeypatch.setattr(raw, "SMALL", 0 if lazily else raw.SMALL)
+    monkeypatch.setattr(arrays, "SMALL", 0 if lazily else arrays.SMALL)
     tifffile.imwrite(path := tmp_path / "cellule dorée.TIF", pixels(shape), **options)
     image = tv.read_image(path)
     assert image.axes == axes
@@ -53,13 +50,6 @@ def test_a_tiff_written_plane_by_plane_is_one_stack(tmp_path):
     for plane in pixels((5, 7, 9)):
         tifffile.imwrite(tmp_path / "a.tif", plane, append=True)
     assert_array_equal(tv.read_image(tmp_path / "a.tif").data, pixels((5, 7, 9)))
-
-
-def test_further_images_in_a_tiff_are_mentioned(tmp_path):
-    for shape in ((7, 9), (5, 5)):
-        tifffile.imwrite(tmp_path / "a.tif", pixels(shape), append=True)
-    with pytest.warns(UserWarning, match="2 images"):
-        tv.read_image(tmp_path / "a.tif")
 
 
 def test_ome_sizes_come_to_one_unit(tmp_path):
@@ -180,7 +170,7 @@ def test_unusual_axes_survive(tmp_path, shape, axes, suffix):
 
 
 def test_a_wide_zarr_gets_a_pyramid(tmp_path, monkeypatch):
-    monkeypatch.setattr(omezarr, "_PLANE", 64)
+    monkeypatch.setattr(omezarr_writer, "_PLANE", 64)
     np.save(tmp_path / "in.npy", pixels((41, 70)))
     tv.restore_file(tmp_path / "in.npy", tmp_path / "out.zarr", UNCHANGED)
     levels = tv.read_image(tmp_path / "out.zarr").levels

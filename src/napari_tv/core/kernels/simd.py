@@ -37,6 +37,10 @@ class _QuickCache(FunctionCache):
             return self._load_overload(sig, target_context)
         return super().load_overload(sig, target_context)
 
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # A full disk or a quota costs only the time to compile again.
+            super().save_overload(sig, data)
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial kernel that releases the GIL. Never ``parallel=True``: see ``threads``."""

@@ -1,137 +1,123 @@
-"""OME-Zarr: versions 0.4 and 0.5 and plain zarr arrays are read, and 0.5 is written."""
+"""Reading OME-Zarr 0.4 and 0.5, and plain zarr arrays. Each image of a plate or of another
+collection is a series."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import zarr
-from zarr.codecs import ZstdCodec
 
-from napari_tv.core import threads
-from napari_tv.core.arrays import Array, Shape
-from napari_tv.io.image import Size, StoredImage, unit_named
+from napari_tv.io import metadata
+from napari_tv.io.formats import ome_xml, raw
+from napari_tv.io.image import StoredImage, pick
+from napari_tv.io.metadata import Channel
 from napari_tv.io.recipes import KEY
-from napari_tv.pipeline.axes import SPATIAL, guessed_axes
+from napari_tv.io.units import Size, unit_named
+from napari_tv.pipeline.axes import SPATIAL, letter_for
 from napari_tv.pipeline.memory import readable
 
-_ABSURD = 1e16
-_PLANE = 4096
-"""An image with a longer side than this gets a pyramid."""
-_TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
+# Chosen: no real store or chunk has more bytes.
+_LARGEST_STORE, _LARGEST_CHUNK = 1e16, 1e10
+_DEEPEST = 4
 
 
 def _checked(array: Any) -> Any:
     size, chunk = (math.prod(s) * array.dtype.itemsize for s in (array.shape, array.chunks))
-    if size > _ABSURD or chunk > 1e10:
+    if size > _LARGEST_STORE or chunk > _LARGEST_CHUNK:
         raise ValueError(f"its header claims {readable(size)} in chunks of {readable(chunk)}")
     return array
 
 
-def _letter(axis: dict[str, Any]) -> str:
-    name = str(axis.get("name", "")).upper()
-    return name if name in _TYPES else {"time": "T", "channel": "C"}.get(axis.get("type", ""), "Q")
+def _letters(axes: list[dict[str, Any]]) -> str:
+    letters = []
+    for axis in axes:
+        name, kind = str(axis.get("name", "")), axis.get("type")
+        letter = "S" if name == "s" else letter_for(name)
+        letter = letter or {"time": "T", "channel": "C"}.get(kind or "", "Q")
+        letters.append("Q" if letter in letters else letter)
+    spare = [a for a in SPATIAL if a not in letters]
+    for k in reversed(range(len(axes))):
+        if letters[k] == "Q" and axes[k].get("type") == "space" and spare:
+            letters[k] = spare.pop()
+    return "".join(letters)
 
 
-def _multiscale(node: Any) -> Any:
-    return (node.attrs.get("ome", node.attrs).get("multiscales") or [None])[0]
+def _ome(node: Any) -> Any:
+    return node.attrs.get("ome", node.attrs)
 
 
-def read(path: Path) -> StoredImage:
-    node: Any = zarr.open(path.resolve(), mode="r")
-    if isinstance(node, zarr.Group) and not _multiscale(node):
-        members = dict(node.members())  # Such as bioformats2raw's, with its image in "0".
-        images = [name for name in members if name != "OME"]
-        if len(images) != 1:
-            raise ValueError(f"it is a group of {sorted(images)[:6]}. Name one image inside it")
-        node = members[images[0]]
-    if isinstance(node, zarr.Array):
-        names = getattr(node.metadata, "dimension_names", None) or node.attrs.get(
-            "_ARRAY_DIMENSIONS"
+def _images(node: Any, depth: int = 0) -> Iterator[Any]:
+    """The multiscale groups and bare arrays under a node: wells by row and column, then fields."""
+    if isinstance(node, zarr.Array) or _ome(node).get("multiscales"):
+        yield node
+    elif depth < _DEEPEST:
+        members = dict(node.members())
+        for name in sorted(set(members) - {"OME", "labels", "tables"}, key=lambda n: (len(n), n)):
+            yield from _images(members[name], depth + 1)
+
+
+def _bare(array: Any, note: dict[str, Any]) -> StoredImage:
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    letters = [letter_for(str(name)) for name in names or ()]
+    if not any(letter and letter != "Q" for letter in letters):
+        return raw.unlabelled(_checked(array))
+    axes = _letters([{"name": name} for name in names])
+    if not set(axes) & set(SPATIAL):
+        axes = axes[:-2] + "YX"[-len(axes) :]
+    sizes, origin = (
+        {a: Size(*v) for a, v in note.get(key, {}).items()} for key in ("sizes", "origin")
+    )
+    return StoredImage(_checked(array), axes, sizes, note=note, origin=origin)
+
+
+def _channels(group: Any) -> list[Channel]:
+    return [
+        Channel(
+            name=own.get("label"),
+            colour=metadata.hex_colour(own.get("color")),
+            limits=metadata.limits(*map(own.get("window", {}).get, ("start", "end"))),
         )
-        axes = "".join(_letter({"name": name}) for name in names or ())  # type: ignore[union-attr]
-        return StoredImage(_checked(node), axes if "X" in axes else guessed_axes(node.shape))
-    if not (multiscale := _multiscale(node)):
-        raise ValueError("it holds no multiscales metadata. Name one image inside it")
+        for own in _ome(group).get("omero", {}).get("channels", ())
+    ]
+
+
+def _multiscale(group: Any) -> StoredImage:
+    multiscale = _ome(group)["multiscales"][0]
     datasets = multiscale["datasets"]
-    data, *levels = (_checked(node[dataset["path"]]) for dataset in datasets)
+    data, *levels = (_checked(group[dataset["path"]]) for dataset in datasets)
     named = multiscale.get("axes", "tczyx"[-data.ndim :])
     described = [axis if isinstance(axis, dict) else {"name": axis} for axis in named]
-    steps = np.ones(data.ndim)
+    steps, shifts = np.ones(data.ndim), np.zeros(data.ndim)
     for part in (datasets[0], multiscale):
         for transform in part.get("coordinateTransformations", ()):
             steps *= transform.get("scale", 1)
-    axes = "".join(map(_letter, described))
-    sizes = {
-        letter: Size(step, unit_named(axis.get("unit")))
-        for letter, step, axis in zip(axes, steps, described, strict=True)
-        if "unit" in axis or (letter in SPATIAL and (steps != 1).any()) or step != 1
-    }
-    return StoredImage(data, axes, sizes, levels, node.attrs.get(KEY, {}))
-
-
-def order(axes: str) -> str:
-    """Time, then channels and anything else, then space, as the specification demands."""
-    return "".join(sorted(axes, key=lambda letter: (letter != "T", SPATIAL.find(letter))))
-
-
-def create(path: Path, axes: str, shape: Shape, chunks: Shape, dtype: np.dtype) -> Any:
-    """A new level. Floats hardly compress, so they are stored as they are."""
-    return zarr.create_array(
-        path,
-        shape=shape,
-        chunks=chunks,
-        dtype=dtype,
-        fill_value=0,
-        overwrite=True,
-        dimension_names=_names(axes),
-        config={"write_empty_chunks": True},
-        compressors=None if dtype.kind == "f" else ZstdCodec(level=1),
+            shifts = shifts * transform.get("scale", 1) + transform.get("translation", 0)
+    axes, sizes, origin = _letters(described), {}, {}
+    for letter, step, shift, axis in zip(axes, steps, shifts, described, strict=True):
+        unit = unit_named(axis.get("unit"))
+        origin[letter] = Size(shift, unit)
+        if unit or step != 1 or (letter in SPATIAL and (steps != 1).any()):
+            sizes[letter] = Size(step, unit)
+    return StoredImage(
+        data, axes, sizes, levels, group.attrs.get(KEY, {}), origin, _channels(group)
     )
 
 
-def _names(axes: str) -> list[str]:
-    return [a.lower() if axes.count(a) == 1 else f"{a.lower()}{k}" for k, a in enumerate(axes)]
-
-
-def _halved(source: Any, target: Any, factors: list[int]) -> None:
-    def mean(block: Array, axis: Any = None) -> Array:
-        threads.check_cancelled()
-        values = block.mean(axis)
-        return (values if block.dtype.kind == "f" else np.rint(values)).astype(block.dtype)
-
-    blocks = da.from_array(source, tuple(np.multiply(target.chunks, factors).tolist()))
-    coarse = da.coarsen(mean, blocks, dict(enumerate(factors)), trim_excess=True)
-    coarse.store(target, lock=False, scheduler="threads")
-
-
-def finish(path: Path, image: StoredImage) -> None:
-    """Make an image of the folder whose level "0" is ``image.data``."""
-    axes, levels = image.axes, [image.data]
-    factors = [2 if a in "YX" else 1 for a in axes]
-    while True:
-        last = levels[-1]
-        sides = [n for n, factor in zip(last.shape, factors, strict=True) if factor > 1]
-        if len(sides) < 2 or min(sides) < 2 or max(sides) <= _PLANE // (4 if levels[1:] else 1):
-            break
-        shape = tuple(n // factor for n, factor in zip(last.shape, factors, strict=True))
-        levels.append(create(path / str(len(levels)), axes, shape, last.chunks, last.dtype))
-        _halved(last, levels[-1], factors)
-
-    calibrated = image.relabelled(axes, image.spacing).sizes
-    sizes = [calibrated.get(a, Size(1.0, None)) for a in axes]
-    described = [
-        {key: v for key, v in (("name", name), ("type", _TYPES.get(a)), ("unit", unit)) if v}
-        for name, a, (_, unit) in zip(_names(axes), axes, sizes, strict=True)
-    ]
-    finest, datasets = np.array([step for step, _ in sizes]), []
-    for level in range(len(levels)):
-        scale = finest * np.power(factors, level)
-        transforms = [
-            {"type": "scale", "scale": scale.tolist()},
-            {"type": "translation", "translation": ((scale - finest) / 2).tolist()},
-        ]
-        datasets.append({"path": str(level), "coordinateTransformations": transforms})
-    ome: Any = {"version": "0.5", "multiscales": [{"axes": described, "datasets": datasets}]}
-    zarr.open_group(path, mode="a").attrs.update({"ome": ome, KEY: image.note})
+def read(path: Path, series: int) -> StoredImage:
+    root: Any = zarr.open(path, mode="r")
+    images = list(_images(root))
+    node = pick(images, series)
+    image = (
+        _bare(node, root.attrs.get(KEY, {})) if isinstance(node, zarr.Array) else _multiscale(node)
+    )
+    if (xml := path / "OME" / "METADATA.ome.xml").is_file():  # As bioformats2raw leaves it.
+        described = ome_xml.images(ome_xml.parse(xml.read_bytes()))
+        if len(described) == len(images):
+            own = described[series]
+            image = replace(
+                image, channels=own.channels or image.channels, microscope=own.microscope
+            )
+    return replace(image, series=[each.path for each in images])

@@ -10,42 +10,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from napari_tv.core import threads
-from napari_tv.core.arrays import Array, Shape
-from napari_tv.io.image import StoredImage, check_claim
+from napari_tv.core.arrays import Array
+from napari_tv.io.formats.arrays import FileArray, holds_alpha
+from napari_tv.io.image import StoredImage, check_claim, pick
 from napari_tv.pipeline.axes import guessed_axes
-
-SMALL = 256e6
-"""Up to this many bytes, a file is read at once."""
-
-
-@dataclass(frozen=True)
-class FileArray:
-    """An array that is read on demand, and that can be sent to another process."""
-
-    path: Path
-    shape: Shape
-    dtype: np.dtype
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def chunks(self) -> Shape:
-        return tuple(n if n <= 4 else 1 for n in self.shape[:-2]) + self.shape[-2:]
-
-    def __getitem__(self, index: Any) -> Array:
-        raise NotImplementedError
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return np.asarray(self[...], dtype)
-
-    def or_loaded(self) -> Any:
-        return self[...] if self.size * self.dtype.itemsize <= SMALL else self
 
 
 @dataclass(frozen=True)
@@ -73,7 +41,15 @@ def copy_into(source: Any, path: Path, offset: int) -> None:
                 file.write(np.ascontiguousarray(slab[index]).data)
 
 
-def read_npy(path: Path) -> StoredImage:
+def unlabelled(data: Any) -> StoredImage:
+    """An array whose file says nothing of its axes."""
+    axes = guessed_axes(data.shape)
+    if axes.endswith("S") and data.shape[-1] == 4 and not holds_alpha(data, len(axes) - 1):
+        axes = axes.replace("C", "Q").replace("S", "C")
+    return StoredImage(data, axes, guessed=axes.replace("YX", "") if len(axes) > 2 else "")
+
+
+def read_npy(path: Path, series: int) -> StoredImage:
     with path.open("rb") as file:
         first = npy.read_magic(file) == (1, 0)
         header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
@@ -83,7 +59,7 @@ def read_npy(path: Path) -> StoredImage:
         raise ValueError(f"it holds no image, but an array of {dtype} with shape {shape}")
     check_claim(math.prod(shape) * dtype.itemsize, path.stat().st_size - offset)
     data = RawArray(path.resolve(), shape, dtype, offset, "F" if fortran else "C")
-    return StoredImage(data.or_loaded(), guessed_axes(shape))
+    return unlabelled(pick([data], series).or_loaded())
 
 
 def write_npy(path: Path, image: StoredImage) -> None:

@@ -43,8 +43,11 @@ class Density(NamedTuple):
 
     def level(self) -> float:
         """The standard deviation of a binned pixel's luminance."""
-        ones = [np.ones((1, 1))] * 3
-        return float(np.sqrt(covariances(self, ones, lags=1)[0].item()))
+        along_y, along_x = (
+            spectrum.response(np.full((1, box), 1 / box), frequencies)[0] / len(frequencies)
+            for box, frequencies in zip(self.binning, self.frequencies[1:], strict=True)
+        )
+        return float(np.sqrt(along_y @ self.power[0].mean(axis=0) @ along_x))
 
     def peak(self) -> float:
         """The luminance's power at the lowest frequencies over its mean: 1 for white noise."""

@@ -12,10 +12,9 @@ from napari_tv.core.problem import Problem
 from napari_tv.models.adaptive.bases import COSINE, Density
 from napari_tv.models.adaptive.shrinkage import Pass
 
-# Chosen: larger groups and searches gain under 0.02 dB. A slab's blocks hold more pixels already.
-_MEMBERS, _RADIUS = 16, 24
-_SLAB_MEMBERS, _SLAB_RADIUS = 8, 8
-_SMALL_RADIUS = 16
+# Chosen: larger groups and searches gain under 0.05 dB. The blocks of a slab or of a smaller copy
+# stand for more pixels already.
+_WIDE, _NEAR = (16, 16), (8, 8)
 _MOST_LAYERS = 4
 _PREFERENCE = 1.5
 
@@ -28,8 +27,7 @@ def layers(problem: Problem) -> int:
 def _search(density: Density) -> tuple[int, int]:
     """The members of a group, and the radius that they come from."""
     is_volume = len(density.frequencies[0]) > 1
-    members = _SLAB_MEMBERS if is_volume else _MEMBERS
-    return members, _SLAB_RADIUS if is_volume or max(density.binning) > 1 else _RADIUS
+    return _NEAR if is_volume or max(density.binning) > 1 else _WIDE
 
 
 def _grain(share: float, density: Density) -> float:
@@ -52,7 +50,5 @@ def second(density: Density) -> list[Pass]:
         return [Pass(8, members, radius, COSINE, grain, large)]
     return [
         Pass(8, members, radius, COSINE, grain, large),
-        Pass(
-            4, 2 * members, min(radius, _SMALL_RADIUS), "haar", 2 * grain, small, fitted.SMALL_SHARE
-        ),
+        Pass(4, members, radius, "haar", 2 * grain, small, fitted.SMALL_SHARE),
     ]

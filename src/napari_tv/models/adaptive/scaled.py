@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_tv.core import fitted
 from napari_tv.core.arrays import Array
 from napari_tv.core.problem import Problem
 from napari_tv.noise import stripes
@@ -50,6 +49,4 @@ class Scaled:
     def variance(self, signal: Array) -> Array:
         """``(Z, Y, X)``, where the image's expected value is ``signal``."""
         intensity = signal.mean(axis=0, dtype=np.float64) * self.noise.sigma + self.noise.mean
-        variance = (self.noise.variance(intensity) / self.noise.sigma**2).astype(np.float32)
-        skewness = np.minimum(self.slope / np.sqrt(variance), 1)
-        return variance * (1 + fitted.PHOTON_TAILS * skewness)
+        return (self.noise.variance_with_tail(intensity) / self.noise.sigma**2).astype(np.float32)

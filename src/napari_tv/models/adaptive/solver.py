@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_tv.core import blas
 from napari_tv.core.arrays import Array, dot
 from napari_tv.core.problem import Problem, Solver
 from napari_tv.models.adaptive import deblurring, denoising
@@ -43,6 +44,7 @@ class Stages(Solver):
     def stride(self) -> int:
         return 1
 
+    @blas.serial()
     def step(self) -> None:
         before, self._stage = self._stage, next(self._stages, self._stage)
         if self._stage is before:

@@ -1,0 +1,1 @@
+"""TIFF in its plain, ImageJ, OME, Micro-Manager and Zeiss LSM forms, through tifffile."""
