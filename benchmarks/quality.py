@@ -1,7 +1,7 @@
-"""Blind restoration against tuned peers, as mean PSNR in dB with peak 255.
+"""Blind restoration against tuned peers, as PSNR in dB: the mean, and the worst image.
 
-The data folder holds photos/*.png, and fluorescence/noisy/*.png with their namesakes in
-fluorescence/reference.
+The data folder holds photos/*.png, and the folders camera, microscopes and fluorescence. Each of
+those has pictures in noisy, with their namesakes in reference.
 """
 
 import argparse
@@ -9,9 +9,21 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from common import best, blurred, noisy, pictures, psnr, race, table
-from scipy import signal
-from skimage import restoration
+from common import (
+    REAL_FOLDERS,
+    Pair,
+    best,
+    blurred,
+    held_out_half,
+    noisy,
+    pictures,
+    psnr,
+    race,
+    real_pairs,
+    table,
+)
+from scipy import ndimage, signal
+from skimage import data, restoration
 
 import napari_tv as tv
 from napari_tv.core.arrays import Array
@@ -58,22 +70,68 @@ def wiener(clean: Array, seen: Array, psf: Array) -> float:
     )[0]
 
 
-def denoising(photos: Sequence[Array], frames: Pairs) -> Iterator[Row]:
-    tuned = tuned_rof(frames, 15)
-    yield "Adaptive, fluorescence", f"{blind(frames):.2f}", f"tuned ROF {tuned:.2f}", "33.7"
-    yield (
-        "`ROF()`, fluorescence",
-        f"{blind(frames, tv.ROF()):.2f}",
-        f"tuned ROF {tuned:.2f}",
-        "within 0.6",
-    )
-    for sigma in (10, 25, 50):
-        pairs = [(photo, noisy(photo, sigma, seed)) for seed, photo in enumerate(photos)]
-        peer = f"tuned ROF {tuned_rof(pairs, 0.7 * sigma):.2f}"
-        yield f"Adaptive, photos, σ = {sigma}", f"{blind(pairs):.2f}", peer, "29.2" * (sigma == 25)
-        yield f"`ROF()`, photos, σ = {sigma}", f"{blind(pairs, tv.ROF()):.2f}", peer, "within 0.2"
+def lead(ours: Sequence[float], theirs: Sequence[float]) -> str:
+    leads = np.subtract(ours, theirs)
+    return f"{leads.mean():+.2f}, worst {leads.min():+.2f}"
+
+
+def real_noise(folder: Path) -> Iterator[Row]:
+    for name in REAL_FOLDERS:
+        pairs = real_pairs(folder / name)
+
+        def score(pair: Pair, model: object) -> float:
+            return pair.psnr(tv.restore(pair.seen, model).image)
+
+        tuned = [
+            best(lambda w, p=p: score(p, tv.ROF(w)), float(np.std(p.seen - p.clean)))[0]
+            for p in pairs
+        ]
+        target = "0, worst −1.5" if name == "camera" else "+1.2, worst −0.5"
+        for model, wanted in ((tv.Adaptive(), target), (tv.ROF(), "−0.7")):
+            ours = [score(pair, model) for pair in pairs]
+            held_out = lead(held_out_half(ours), held_out_half(tuned))
+            figures = f"{lead(ours, tuned)}; held out {held_out}"
+            yield f"{type(model).__name__}, {name}", figures, "tuned ROF", wanted
+
+
+def white_noise(photos: Sequence[Array]) -> Iterator[Row]:
+    import bm3d
+
+    colour = [
+        p[:384, :384].astype(np.float32) for p in (data.astronaut(), data.chelsea(), data.coffee())
+    ]
+    for name, cleans, peer in (("photos", photos, bm3d.bm3d), ("colour", colour, bm3d.bm3d_rgb)):
+        pairs = [(clean, noisy(clean, 25, seed)) for seed, clean in enumerate(cleans)]
+        ours = [blind([pair]) for pair in pairs]
+        theirs = [psnr(clean, peer(seen, 25)) for clean, seen in pairs]
+        yield f"Adaptive, {name}, σ = 25", lead(ours, theirs), "bm3d, given σ", "0"
+        tuned = [tuned_rof([pair], 18) for pair in pairs]
+        yield "The same", lead(ours, tuned), "tuned ROF", ""
+        rof = [blind([pair], tv.ROF()) for pair in pairs]
+        yield f"ROF, {name}, σ = 25", lead(rof, tuned), "tuned ROF", "−0.2"
+
+
+def faults(photos: Sequence[Array]) -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    for width, target in ((0, "2%"), (1.3, "8%"), (1.5, "8%")):
+        field = ndimage.gaussian_filter(noisy(np.zeros((512, 512)), 10), width)
+        kept = tv.restore(100 + field).image.std() / field.std()
+        yield f"An empty field, noise blurred by {width}", f"keeps {kept:.1%}", "", target
+
+    def with_hot_pixels(seen: Array) -> Array:
+        return np.where(rng.random(seen.shape) < 0.002, 255, seen)
+
+    pairs = [(photo, noisy(photo, 8, seed)) for seed, photo in enumerate(photos)]
+    sound = [blind([pair]) for pair in pairs]
+    for name, spoil, model, target in (
+        ("Row noise of 4", lambda s: s + rng.normal(0, 4, (len(s), 1)), None, "−0.7"),
+        ("Column noise of 4", lambda s: s + rng.normal(0, 4, s.shape[1]), None, "−0.7"),
+        ("0.2% hot pixels", with_hot_pixels, tv.Adaptive(hot_pixels=True), "−0.3"),
+    ):
+        ours = [blind([(clean, spoil(seen))], model) for clean, seen in pairs]
+        yield f"{name}, photos, σ = 8", lead(ours, sound), "without them", target
     kept = min(blind([(photo, photo)]) for photo in photos)
-    yield "Adaptive, clean photos, the worst", f"{kept:.2f}", "", "40"
+    yield "Clean photos, the worst", f"{kept:.2f}", "", "40"
 
 
 def deblurring(photos: Sequence[Array]) -> Iterator[Row]:
@@ -121,9 +179,13 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     folder = parser.parse_args().data
     photos = list(pictures(folder / "photos").values())
-    references = pictures(folder / "fluorescence" / "reference")
-    frames = [(references[k], v) for k, v in pictures(folder / "fluorescence" / "noisy").items()]
-    parts = denoising(photos, frames), deblurring(photos), timing(photos)
+    parts = (
+        real_noise(folder),
+        faults(photos),
+        deblurring(photos),
+        white_noise(photos),
+        timing(photos),
+    )
     table(("Case", "Ours, blind", "Peers", "Target"), (row for part in parts for row in part))
 
 

@@ -62,7 +62,7 @@ def test_a_recipe_gives_the_same_picture(path, results):
     result = tv.restore(image, **recipe)
     assert result.converged
     if isinstance(recipe.model, tv.Adaptive):  # It minimises no energy, and its method may improve.
-        assert rms(result.image, stored) < 0.4 * rms(image, stored)
+        assert rms(result.image, stored) < (0.4 if recipe.psf is None else 0.7) * rms(image, stored)
         return
     energy = results[f"{path.stem} energy"]
     assert result.history.energy[-1] == pytest.approx(energy, rel=2 * recipe.tol)

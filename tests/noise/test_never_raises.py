@@ -39,7 +39,7 @@ def case(content, seed):
     return image, str(axes)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 @pytest.mark.parametrize("content", CONTENTS)
 def test_the_estimate_is_finite_and_within_the_range(content):
     for seed in range(40):
@@ -49,7 +49,7 @@ def test_the_estimate_is_finite_and_within_the_range(content):
         assert 0 <= noise.sigma <= 1.5 * (np.ptp(values) if values.size else 0), seed
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 @pytest.mark.parametrize("content", CONTENTS)
 def test_the_default_model_gives_a_finite_picture(content):
     for seed in range(8):

@@ -4,6 +4,7 @@ Sensor faults are taken out first. The flattest blocks at each brightness then g
 the variance, and those of ever coarser copies the spectrum.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,13 +18,13 @@ from napari_tv.noise.blocks import Blocks
 from napari_tv.noise.growth import Growth
 from napari_tv.noise.model import Noise, nested
 
-_MEDIAN_STEP = 0.6745 * 2**0.5
-"""Derived: the median step between two samples of white Gaussian noise of level 1."""
+_MEDIAN_DEVIATION = 0.6745
+"""Derived: of Gaussian noise of level 1."""
 _LEVELS = 4
 """Derived: binned by 8, a block's rings reach the spectrum's lowest knot."""
 
 # Chosen.
-_FEWEST: dict[Shape, int] = {blocks.SQUARE: 4, blocks.LINE: 128}
+_FEWEST: dict[Shape, int] = {blocks.SQUARE: 16, blocks.LINE: 64}  # Independent blocks.
 _FEWEST_COARSE = 48
 _FEWEST_TRUSTED = 16  # Independent blocks.
 _LEAST_ACROSS = 0.1  # A weaker correlation between planes is taken for the image's own.
@@ -49,12 +50,27 @@ class _Spectrum(NamedTuple):
     flat: Array
 
 
+def _level_of_differences(images: Sequence[Array], highest_order: int) -> float:
+    """The level of white noise, from the median of the differences along every axis."""
+    found = []
+    for image in images:
+        steps = image
+        for axis in (1, 2, 3):
+            order = min(image.shape[axis] // 2, highest_order)
+            steps = np.diff(steps, order, axis) / math.comb(2 * order, order) ** 0.5
+        if steps.size < image.size:
+            found.append(np.abs(steps[np.isfinite(steps)]))
+    sizes = np.concatenate([[], *found])
+    return float(np.median(sizes)) / _MEDIAN_DEVIATION if sizes.size else 0.0
+
+
 def _from_differences(images: Sequence[Array]) -> Noise:
-    """For images too small for blocks: white noise, from the median step between neighbours."""
-    steps = np.concatenate([np.diff(i, axis=a).ravel() for i in images for a in (1, 2, 3)])
-    steps = np.abs(steps[np.isfinite(steps)])
-    sigma = float(np.median(steps)) / _MEDIAN_STEP if steps.size else 0.0
-    return Noise(sigma, doubt="there are too few pixels to measure it" if sigma else "")
+    """For images too small for blocks. Slopes inflate first differences, and edges the second.
+    Neither may exceed the range, which is 1."""
+    sigma = min(*(_level_of_differences(images, order) for order in (1, 2)), 1.0)
+    if sigma**2 < _ROUNDING_ERROR:
+        return Noise(0.0)
+    return Noise(sigma, doubt="there are too few pixels to measure it")
 
 
 def _is_noiseless(found: Blocks) -> bool:
@@ -107,7 +123,8 @@ def _spectrum(levels: Sequence[Blocks], grown: Growth, rounding: float, empty: b
     variance = float(np.median(grown.variance(finest.means[luminance.members])))
     character = separation.character(luminance, variance, rounding)
     powers, tables = [], []
-    for band, tiers in enumerate(zip(*by_level, strict=True)):
+    for band, measured in enumerate(zip(*by_level, strict=True)):
+        tiers = separation.widened_if_empty(measured)
         rings = separation.rings(tiers)
         if empty:
             profile = np.array([ring.flat for ring in rings])
@@ -188,16 +205,15 @@ def _blind(levels: Sequence[Blocks], grown: Growth, first: _Spectrum, rounding: 
     block = first.block / first.block.mean()
     quiet = growth.quiet_weights(finest, block)
     shortfall = (block @ quiet) / (measured.block @ quiet)
-    tables = measured.tables * shortfall ** max(
-        grown.widening, np.interp(shortfall, _TOO_QUIET, (0, 1))
-    )
+    made_up = max(grown.widening, np.interp(shortfall, _TOO_QUIET, (0, 1)))
+    tables = measured.tables * shortfall ** (made_up * (1 - measured.character.structured))
     variance = spectrum.variances(tables).mean() * grown.variance(finest.means).mean()
     return measured._replace(tables=tables * separation.level_factor(measured.character, variance))
 
 
 def _in_blocks(images: Sequence[Array], empty: Sequence[Array] | None, shape: Shape) -> Noise:
     found = blocks.cut(images, shape)
-    if found is None or len(found) < _FEWEST[shape]:
+    if found is None or len(found) * found.independent < _FEWEST[shape]:
         return _from_differences(empty or images)
     mean = float(found.means.mean())
     if _is_noiseless(found) and not empty:

@@ -11,7 +11,7 @@ from napari_tv.noise.blocks import Blocks
 # Chosen, for a line that is right to a few percent on simulated photon noise.
 _SHARES = (0.25, 0.5, 0.75, 1.0)  # Of a bin's blocks, from the flattest on.
 _SAME_SHAPE = 1.1
-_FEW_PHOTONS = (0.08, 0.2)  # The skewness at which they begin to matter, and do wholly.
+_FEW_PHOTONS = (0.1, 0.25)  # The skewness at which they begin to matter, and do wholly.
 _LEAST_FLAT = 12
 _BLOCKS_A_BIN = 100
 _MOST_BINS = 12

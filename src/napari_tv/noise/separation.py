@@ -6,7 +6,8 @@ Noise is as strong in one block as in the next, and structure is not. So what th
 blocks have more, the flattest have some of too, and the rest is certainly noise.
 
 A noise's spectrum levels off toward low frequencies, where an image's goes on rising. So from each
-ring of frequencies to the next lower, the noise may go on rising, but less steeply than before.
+ring of frequencies to the next lower, the noise may go on rising: as steeply as before while the
+blocks are even, and less steeply once they are not.
 
 A camera's noise reduction and JPEG break the first fact: they wipe some blocks clean. Such
 processed noise is known by its spectrum, which falls steeply to the highest frequencies.
@@ -35,6 +36,8 @@ _NEXT_TIER = 4  # The next flattest blocks reach to this many times that share.
 _LEAST_FLAT = 24
 _CONFIDENCE = 2  # Standard errors.
 _EMPTY_WITHIN, _EMPTY_ERRORS = 0.08, 3
+_MOST_RESAMPLED = 1.3
+_MOST_EMPTY_ERROR = 0.05  # With fewer blocks the flattest are most of them, and like all the rest.
 _WHITE_WITHIN = 0.08  # A spectrum that departs less than this from flat is white.
 _WHITE_RISE = 0.15  # A smaller rise of the log power is taken for texture.
 # Each pair runs from "not at all" to "wholly".
@@ -44,8 +47,12 @@ _FAINT_TOPS = (180.0, 90.0)  # The first ring over that of rounding the range to
 _UNEVEN = (1.9, 2.3)
 _NOT_GAUSSIAN = (1.04, 1.14)
 _UNEVEN_PROCESSED = (1.2, 1.8)
+_UNEVEN_RING = (1.08, 1.25)
+_ALL_STRUCTURE = (2.8, 4.2)  # No camera's noise is this uneven.
 _LEAST_IN_TEXTURE = 0.03  # The share of the power that is taken for noise where all is texture.
+_LEAST_IN_STRUCTURE = 0.8  # And where all but the flattest blocks are structure.
 _EIGHT_BITS = 1 / 255**2 / 12
+_TOP_WAVES = 3
 _LEAST_POWER = 1e-4  # Of the highest.
 
 
@@ -131,6 +138,11 @@ class Character(NamedTuple):
         """Whether the processing depends on the image, so that evenness says nothing."""
         return self.processed * _between(self.unevenness, _NOT_GAUSSIAN)
 
+    @property
+    def structured(self) -> float:
+        """Whether all but the flattest blocks show the scene, and say nothing of the noise."""
+        return _between(self.unevenness, _ALL_STRUCTURE)
+
 
 def character(luminance: Tiers, variance: float, rounding: float) -> Character:
     """For an image on [0, 1]. ``variance`` is the tiers' unit, and ``rounding`` the variance that
@@ -147,25 +159,43 @@ def character(luminance: Tiers, variance: float, rounding: float) -> Character:
     )
 
 
-def _certain(found: Sequence[Ring]) -> Array:
-    """The power in each ring that is too even to be structure.
+def _unevenness(found: Sequence[Ring]) -> Array:
+    """How much more the other blocks hold than the flattest, in each ring, as a share.
 
-    Unevenness counts beyond that of the top rings, which is the noise's own. Once there is
-    structure in a ring, there is in all coarser ones, however regular. And where the other blocks
-    hold only a little more than the flattest, nothing is flat: a texture covers all.
+    It counts beyond that of the top rings, which is the noise's own. Once there is structure in a
+    ring, there is in all coarser ones, however regular. And where the other blocks hold only a
+    little more than the flattest, nothing is flat: a texture covers all.
     """
     following, whole = np.array([(r.next / r.flat, r.all / r.flat) for r in found]).T
     following = following / max(following[:_TOP_RINGS].mean(), 1) - 1
     whole = whole / max(whole[:_TOP_RINGS].mean(), 1) - 1
-    unevenness = np.maximum.accumulate(np.maximum(following, np.where(whole < 1, whole / 2, 0)))
-    errors = np.array([ring.error for ring in found])
-    doubt = fitted.TEXTURE_SHARE * (np.maximum(unevenness, 0) + _CONFIDENCE * errors)
-    return np.array([ring.flat for ring in found]) * (1 - np.minimum(doubt, 1) ** 2)
+    excess = np.maximum(following, np.where(whole < 1, whole / 2, 0))
+    return np.maximum(np.maximum.accumulate(excess), 0)
+
+
+def _certain(ring: Ring, unevenness: float) -> float:
+    """The power that is too even to be structure."""
+    doubt = fitted.TEXTURE_SHARE * (unevenness + _CONFIDENCE * ring.error)
+    return ring.flat * (1 - min(doubt, 1) ** 2)
 
 
 def _is_empty(found: Sequence[Ring]) -> bool:
-    """Whether all blocks are like the flattest at every scale, so that there is only noise."""
-    return all(abs(np.log(r.all / r.flat)) < _EMPTY_WITHIN + _EMPTY_ERRORS * r.error for r in found)
+    """Whether all blocks are like the flattest at every scale, so that there is only noise.
+    Resampling makes it stronger in some blocks, but by the same factor at all frequencies."""
+    own = np.clip(
+        np.mean([ring.all / ring.flat for ring in found[:_TOP_RINGS]]), 1, _MOST_RESAMPLED
+    )
+    return found[0].error < _MOST_EMPTY_ERROR and all(
+        abs(np.log(ring.all / ring.flat / own)) < _EMPTY_WITHIN + _EMPTY_ERRORS * ring.error
+        for ring in found
+    )
+
+
+def widened_if_empty(levels: Sequence[Tiers]) -> Sequence[Tiers]:
+    """Where there is only noise, all blocks count as flat."""
+    if not _is_empty(rings(levels)):
+        return levels
+    return [level._replace(flat=level.all, next=level.all) for level in levels]
 
 
 def _without_faint_rises(powers: Sequence[float]) -> Array:
@@ -181,14 +211,18 @@ def noise_profile(found: Sequence[Ring], kind: Character, is_colour: bool) -> Ar
     processed = kind.processed
     allowed = (fitted.CHROMA_RISE if is_colour else fitted.PROCESSED_RISE) ** processed
     resolved = len(_RING_EDGES) + 1 if is_colour else len(_RING_EDGES) - 1  # Chroma is subsampled.
-    certain = _certain(found) * (1 - kind.filtered)
+    unevenness = _unevenness(found)
+    is_correlated = powers[1] / powers[0] > 1 + _WHITE_RISE + 2 * _CONFIDENCE * found[1].error
     for k, ring in enumerate(found[_TOP_RINGS:], _TOP_RINGS):
-        rise = max(max(powers[-1] / powers[-2], 1) ** fitted.SLOPE_KEPT, allowed)
+        evenness = is_correlated * (1 - _between(1 + unevenness[k - 1], _UNEVEN_RING))
+        kept = max(fitted.SLOPE_KEPT, evenness * (1 - kind.filtered))
+        rise = max(max(powers[-1] / powers[-2], 1) ** kept, allowed)
+        certain = _certain(ring, unevenness[k]) * (1 - kind.filtered)
         plausible = powers[-1] * rise
         if k < resolved:
             plausible *= max(ring.flat / plausible, 1) ** processed
         bound = max(ring.flat, min(ring.flat * (1 + _CONFIDENCE * ring.error), powers[-1]))
-        powers.append(min(max(plausible, certain[k]), bound))
+        powers.append(min(max(plausible, certain), bound))
     return _without_faint_rises(powers)
 
 
@@ -199,8 +233,10 @@ def level_factor(found: Character, variance: float) -> float:
     """
     boost = fitted.PROCESSED_BOOST**found.filtered
     pull = fitted.CAMERA_PULL * found.processed * _between(found.unevenness, _UNEVEN_PROCESSED)
+    pull *= 1 - found.structured
     usual = (fitted.USUAL_CAMERA**2 / (boost * variance)) ** min(pull, 1)
-    return float(boost * usual * _LEAST_IN_TEXTURE**found.texture)
+    share = _LEAST_IN_TEXTURE**found.texture * _LEAST_IN_STRUCTURE**found.structured
+    return float(boost * usual * share)
 
 
 def _smoothed(logs: Array, error: float) -> Array:
@@ -232,7 +268,12 @@ def block_powers(
     for y, x in np.ndindex(min(shape[0], 2), 2):  # These hold the scene's slope as well.
         shape_logs[y, x] = min(shape_logs[y, x], shape_logs[2 * y, 2 * x]) if y or x else 0
     logs = _smoothed(shape_logs, (2 / finest.independent) ** 0.5)
-    return np.exp(logs) * _along(radius, found, profile).reshape(shape)
+    powers = np.exp(logs) * _along(radius, found, profile).reshape(shape)
+    # Noise that lags along one axis is strong along all of the other, even where a scene hides it.
+    beside = np.maximum(
+        powers[-_TOP_WAVES:].mean(axis=0), powers[:, -_TOP_WAVES:].mean(axis=1, keepdims=True)
+    )
+    return np.maximum(powers, np.minimum(beside, measured.reshape(shape)))
 
 
 def table(block: Array, found: Sequence[Ring], profile: Array) -> Array:

@@ -1,19 +1,21 @@
 """Moving between an image and a copy of half its size, on which coarser noise is removed."""
 
+from typing import Literal
+
 import numpy as np
 from scipy import ndimage
 
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.noise import blocks
 
-HALVINGS = 3
-"""Derived: an empty field of noise that is 1.5 pixels wide must be averaged over 64 pixels or more
+HALVINGS = 4
+"""Derived: an empty field of noise that is 1.5 pixels wide must be averaged over 100 pixels or more
 to lose 92% of it."""
 _SHORTEST = 16
 _SLOPE_TAPS = (22 / 128, -3 / 128)
 """Derived: the quartic whose means over five pixels are theirs (Donoho's average interpolation)."""
-_MEAN_WINDOW = (1, 9, 9, 9)
-"""In pixels of the coarsest copy. Chosen: twice over, it lets 1% of white noise back in."""
+_MEAN_HALVINGS, _MEAN_WINDOW = 3, (1, 15, 15, 15)
+"""In pixels of the halved copy. Chosen: twice over, it lets 0.6% of white noise back in."""
 
 
 def factors(shape: Shape) -> Shape:
@@ -21,11 +23,12 @@ def factors(shape: Shape) -> Shape:
     return tuple(2 if n >= _SHORTEST else 1 for n in shape[-2:])
 
 
-def halved(image: Array) -> Array:
+def halved(image: Array, beyond: Literal["edge", "constant"] = "edge") -> Array:
+    """An odd axis is filled up with its last value, or with a constant 0, which keeps the sum."""
     box = factors(image.shape)
     padding = [(0, n % k) for n, k in zip(image.shape[-2:], box, strict=True)]
     if any(after for _, after in padding):
-        image = np.pad(image, [(0, 0)] * (image.ndim - 2) + padding, "edge")
+        image = np.pad(image, [(0, 0)] * (image.ndim - 2) + padding, beyond)
     return blocks.binned(image, box)
 
 
@@ -48,11 +51,11 @@ def doubled(coarse: Array, shape: Shape) -> Array:
     return coarse
 
 
-def lost_mean(residual: Array, halvings: int = HALVINGS) -> Array:
+def lost_mean(residual: Array, halvings: int = _MEAN_HALVINGS) -> Array:
     """Shrinkage moves the mean slightly. The loss is given back near where it arose, so that the
     mean of any large region is right, whatever lies far away."""
     if halvings:
-        return doubled(lost_mean(halved(residual), halvings - 1), residual.shape)
+        return doubled(lost_mean(halved(residual, "constant"), halvings - 1), residual.shape)
     for _ in range(2):
         residual = ndimage.uniform_filter(residual, _MEAN_WINDOW, mode="reflect")
     return residual

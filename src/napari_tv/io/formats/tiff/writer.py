@@ -58,7 +58,7 @@ def _imagej_display(image: StoredImage) -> dict[str, Any]:
         metadata["LUTs"] = [channel.table().astype(np.uint8) for channel in channels]
         metadata["mode"] = "composite"
     if channels and all(channel.limits for channel in channels):
-        metadata["Ranges"] = [end for channel in channels for end in channel.limits or ()]
+        metadata["Ranges"] = tuple(end for channel in channels for end in channel.limits or ())
         metadata["min"], metadata["max"] = metadata["Ranges"][:2]
     if any(channel.name for channel in channels):
         repeats = image.length("T") * image.length("Z")
