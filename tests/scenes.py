@@ -85,3 +85,15 @@ def ome_set(folder, frames, holder):
         return paths
     master.write_text(f"{root}>{image}</OME>")
     return [*paths, master]
+
+
+def hyperstack(path, axes):
+    """Writes an ImageJ file with voxels of 0.5 × 0.1 × 0.1 µm, and channels of unlike noise."""
+    shape = [{"T": 3, "Z": 5, "C": 2, "Y": 41, "X": 47}[letter] for letter in axes]
+    light = np.broadcast_to(20 + blobs((41, 47)), shape).copy()
+    if "C" in axes:
+        np.moveaxis(light, axes.index("C"), 0)[1] *= 30
+    data = np.random.default_rng(0).poisson(light).astype(np.uint16)
+    metadata = {"axes": axes, "unit": "um", "spacing": 0.5, "finterval": 2}
+    tifffile.imwrite(path, data, imagej=True, resolution=(10, 10), metadata=metadata)
+    return data

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from tqdm import tqdm
 
 import napari_tv as tv
-from napari_tv.io import batch, files, jobs, recipe_files
+from napari_tv.io import batch, files, recipe_files, targets
 from napari_tv.models import MODELS, by_name
 from napari_tv.models.parameters import Parameter
 from napari_tv.noise.model import Noise
@@ -162,9 +162,9 @@ def _restore_parser() -> argparse.ArgumentParser:
     add("--max-iter", type=int, metavar="N", help="stop after this many iterations at the latest")
     add(
         "--dtype",
-        choices=jobs.DTYPES,
+        choices=targets.DTYPES,
         metavar="TYPE",
-        help=f"{', '.join(jobs.DTYPES)}; by default float32, and for PNG the input's",
+        help=f"{', '.join(targets.DTYPES)}; by default float32, and for PNG the input's",
     )
     add(
         "--format",
@@ -271,7 +271,9 @@ def _view(argv: Sequence[str]) -> int:
         "--series", type=int, default=files.FIRST, metavar="N", help="which image of the file"
     )
     args = parser.parse_args(argv)
-    opened = (args.file, files.read_image(args.file, args.series)) if args.file else None
+    opened = None
+    if args.file:
+        opened = args.file, files.read_image(args.file, args.series), args.series
     if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY"))):
         raise OSError("There is no display to open a window on. napari-tv restore needs none.")
     try:

@@ -39,6 +39,29 @@ contributions:
     - id: napari-tv.stack
       title: Noisy 3-D stack
       python_name: napari_tv.viewer.samples:stack
+    - id: napari-tv.read
+      title: Open a microscope's file
+      python_name: napari_tv.viewer.opening:get_reader
+    - id: napari-tv.write_images
+      title: Save with axes, sizes and recipe
+      python_name: napari_tv.viewer.saving:write_images
+    - id: napari-tv.write_folder
+      title: Save to a folder, with axes, sizes and recipes
+      python_name: napari_tv.viewer.saving:write_folder
+  readers:
+    - command: napari-tv.read
+      accepts_directories: false
+      filename_patterns:
+        ["*.nd2", "*.czi", "*.lif", "*.ims", "*.dv", "*.r3d", "*.mrc", "*.mrcs", "*.rec", "*.ome"]
+  writers:
+    - command: napari-tv.write_images
+      display_name: with axes, sizes and recipe
+      layer_types: ["image+"]
+      filename_extensions:
+        [".tif", ".tiff", ".ome.tif", ".ome.tiff", ".zarr", ".ome.zarr", ".png", ".jpg", ".jpeg"]
+    - command: napari-tv.write_folder
+      display_name: folder, with axes, sizes and recipes
+      layer_types: ["image*", "labels*", "points*", "shapes*", "vectors*"]
   widgets:
     - command: napari-tv.Adaptive
       display_name: "Restore: automatic"

@@ -162,11 +162,11 @@ def test_a_file_opens_with_its_metadata(headless, tmp_path):
     tifffile.imwrite(
         path := tmp_path / "a.tif", data, imagej=True, resolution=(4, 4), metadata=metadata
     )
-    layer = show_file(headless, path, tv.read_image(path))
+    (layer,) = show_file(headless, path, tv.read_image(path))
     assert (layer.axis_labels, list(layer.scale)) == (tuple("TZYX"), [2, 0.5, 0.25, 0.25])
     assert source.describe(layer).sizes == tv.read_image(path).sizes
     tifffile.imwrite(path, data[0, :3], photometric="rgb", planarconfig="separate")
-    assert show_file(headless, path, tv.read_image(path)).rgb
+    assert show_file(headless, path, tv.read_image(path))[0].rgb
 
 
 @pytest.mark.parametrize("values", [[], [0.0], [0.5], [3e8, 2.9e8], [9, 1e-12], [np.inf, 1, 0.9]])

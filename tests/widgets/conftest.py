@@ -1,4 +1,5 @@
 import pytest
+from qtpy.QtWidgets import QFileDialog
 from scenes import noisy, photo
 
 from napari_tv.models import MODELS
@@ -32,3 +33,16 @@ def settle(qtbot):
             qtbot.waitUntil(lambda: not widget.worker.tasks, timeout=120_000)
 
     return settle
+
+
+@pytest.fixture
+def answer(monkeypatch):
+    """Sets what the file dialogs return. Those for folders give the paths in turn."""
+
+    def answer(*paths):
+        for dialog in ("getSaveFileName", "getOpenFileName"):
+            monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(paths[0]), ""))
+        folders = map(str, paths)
+        monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: next(folders))
+
+    return answer

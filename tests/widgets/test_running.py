@@ -74,17 +74,33 @@ def test_axes_and_spacing_are_shown_and_can_be_corrected(viewer, dock, settle):
     )
 
 
-def test_layers_are_reused_unless_renamed(viewer, layer, dock, settle):
+def test_no_finished_result_is_lost(viewer, layer, dock, settle):
     widget = dock()
+    widget.compare.shown.value = False
+    settle(widget, widget.run)
+    first, picture = viewer.layers[1], viewer.layers[1].data.copy()
+    widget.form.fields["weight"].text.value = "50"
     settle(widget, widget.run)
     widget.model.value = tv.TGV
     settle(widget, widget.run)
-    assert [x.name for x in viewer.layers[:2]] == ["cells", "cells TGV"]
-    assert len(viewer.layers) == 4
-    viewer.layers[1].name = "keep"
-    widget.compare.shown.value = False
     settle(widget, widget.run)
-    assert [x.name for x in viewer.layers] == ["cells", "keep", "cells TGV"]
+    assert [(x.name, x.visible) for x in viewer.layers[1:]] == [
+        ("cells TGV", True),
+        ("cells ROF", False),
+        ("cells ROF (earlier)", False),
+    ]
+    assert_array_equal(first.data, picture)
+    viewer.layers[1].name = "keep"
+    settle(widget, widget.run)
+    assert [x.name for x in viewer.layers[:3]] == ["cells", "cells TGV", "keep"]
+
+
+def test_a_run_that_never_started_leaves_no_layer(viewer, layer, dock, settle):
+    widget = dock()
+    settle(widget, widget.run)
+    before = [(x.name, x.visible) for x in viewer.layers]
+    settle(widget, widget.run, widget.cancel)
+    assert [(x.name, x.visible) for x in viewer.layers] == before
 
 
 def test_it_updates_live_and_cancel_keeps_the_last_iterate(viewer, layer, dock, qtbot):
@@ -99,6 +115,8 @@ def test_it_updates_live_and_cancel_keeps_the_last_iterate(viewer, layer, dock, 
     task.join()
     qtbot.wait(50)
     assert viewer.layers[1].data is widget.restoration.snapshot.image
+    assert viewer.layers[1].name == "cells ROF (cancelled)"
+    assert viewer.layers[1].metadata["cancelled"]
 
 
 @pytest.mark.parametrize("victim", ["cells", "cells ROF", "convergence", "dock"])

@@ -7,24 +7,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QApplication
 from scenes import LOPSIDED, blobs, noisy, photo, rms
 
 import napari_tv as tv
 from napari_tv.io.recipes import recipe_of
 from napari_tv.models import MODELS
 from napari_tv.widgets.fields import numbers
-
-
-@pytest.fixture
-def answer(monkeypatch):
-    """Sets what the file dialogs return."""
-
-    def answer(path):
-        for dialog in ("getSaveFileName", "getOpenFileName"):
-            monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), ""))
-
-    return answer
 
 
 def look_at(viewer, centre, width):
@@ -131,6 +120,7 @@ def test_judging(viewer, layer, dock, settle, qtbot):
     widget.judge.removed.value = widget.judge.edges.value = True
     widget.form.fields["weight"].text.value = "150"
     settle(widget, widget.run)
+    result = viewer.layers[1]
     assert "Structure is being lost" in widget.judge.verdict.value
     assert (
         f"PSNR {tv.metrics.psnr(clean.data, result.data, 255):.2f} dB, SNR"
@@ -165,7 +155,7 @@ def test_a_sweep_is_a_stack_whose_value_can_be_adopted(viewer, layer, dock, sett
     widget.source.choice.value = layer
     widget.sweep.ends.value, widget.sweep.count.value = "2 32", 5
     settle(widget, widget.sweep.run)
-    stack = viewer.layers[-1]
+    stack = viewer.layers[1]
     assert stack.data.shape == (5, *[1] * deeper, 150, 181)
     viewer.dims.set_current_step(0, 3)
     assert widget.sweep.adopt.text == "Adopt 16"

@@ -88,6 +88,8 @@ class Solver(ABC):
     """The most iterations, unless the caller says otherwise."""
     violation: float | None = None
     """For a constrained model, the largest excess over the constraint, relative to its bound."""
+    share_done: float | None = None
+    """From 0 to 1, for a solver that knows it better than its error tells."""
 
     def stride(self) -> int:
         """Iterations until the next measurement: few at first, where plots need them."""

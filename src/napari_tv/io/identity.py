@@ -39,7 +39,7 @@ class Inputs:
 
     def __init__(self, paths: Iterable[Path]) -> None:
         self._themselves: dict[Hashable, Path] = {}
-        folders = {}
+        folders: dict[Path, Path] = {}
         for path in paths:
             real = _resolved(path)
             self._themselves |= dict.fromkeys(_keys(real), path)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_tv.io import files, metadata, recipes, staging
+from napari_tv.io import files, metadata, recipes, staging, targets
 from napari_tv.io.formats import omezarr_writer
 from napari_tv.io.identity import Inputs
 from napari_tv.io.image import StoredImage
@@ -24,8 +24,6 @@ from napari_tv.pipeline.setup import Setup
 from napari_tv.tiles import scheduling
 from napari_tv.tiles.lazy import graph
 from napari_tv.tiles.tiling import Tiling
-
-DTYPES = ("float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 
 
 @dataclass(frozen=True)
@@ -42,32 +40,10 @@ class Report:
     findings: tuple[str, ...] = ()
 
     def remarks(self) -> list[str]:
-        share = f"{100 * self.clipped / self.size:.3g}%"
-        remarks = []
-        if self.clipped:
-            remarks.append(f"{self.clipped} of {self.size} values ({share}) were clipped")
-        if self.missing:
-            remarks.append(f"{self.missing} NaN values became 0")
+        remarks = targets.Losses(self.size, self.clipped, self.missing).remarks()
         if not self.converged:
             remarks.append("not converged: it stopped at max_iter")
         return [*remarks, *self.findings]
-
-
-def _dtype(kind: files.Format, source: np.dtype, wanted: Any) -> np.dtype:
-    """By default float32; or the source's, in a format that has only integers."""
-    if wanted is None and kind.dtypes:
-        wanted = "uint8" if source.kind == "b" else source.name
-    name = "float32" if wanted is None else np.dtype(wanted).name
-    allowed = kind.dtypes or DTYPES
-    if name not in allowed:
-        raise ValueError(f"This format cannot hold {name}. Give one dtype of {', '.join(allowed)}.")
-    return np.dtype(name)
-
-
-def _order(axes: str, wanted: str) -> tuple[int, ...]:
-    """The transposition to the ``wanted`` axes. Q may occur several times."""
-    places = {a: [k for k, other in enumerate(axes) if other == a] for a in axes}
-    return tuple(places[letter].pop(0) for letter in wanted)
 
 
 def _digest(described: Any) -> str:
@@ -91,17 +67,14 @@ class Job:
         empty: Any = None,
         source_digest: str = "",
     ) -> None:
-        kind = files.FORMATS.get(files.suffix(target))
-        if kind is None or kind.write is None:
-            known = ", ".join(name for name, each in files.FORMATS.items() if each.write)
-            raise ValueError(f"Cannot write {target}: its suffix must be one of {known}.")
+        kind = targets.format_of(target)
         self.setup = Setup(image.data, image.completed(recipe))
         self.image, self.target, self._kind = image.relabelled(recipe.axes), target, kind
         if recipe.spacing and not image.unit and len(set(recipe.spacing) | {1.0}) > 1:
             self.image = self.image.relabelled(None, recipe.spacing)
         self._stored_axes = kind.order(self.image.axes)
-        self.order = _order(self.image.axes, self._stored_axes)
-        self._dtype = _dtype(kind, image.data.dtype, dtype)
+        self.order = targets.transposition(self.image.axes, self._stored_axes)
+        self._dtype = targets.dtype_for(kind, image.data.dtype, dtype)
         self._sample = DataSample(image.data, self.setup.layout, empty)
         asked = recipes.encode(self.setup.recipe)
         self.fingerprint = _digest(
@@ -115,13 +88,6 @@ class Job:
             return bool(files.read_image(self.target, 0).note.get("job") == self.fingerprint)
         except (OSError, ValueError):
             return False
-
-    def _check_target(self, overwrite: bool) -> None:
-        target = self.target
-        if os.path.lexists(target) and not overwrite:
-            raise FileExistsError(f"{target} exists. Choose another name, or use --overwrite.")
-        if target.is_dir() and any(target.iterdir()) and not files.is_store(target):
-            raise IsADirectoryError(f"{target} is a folder, not a zarr store: it is left alone.")
 
     def _check_room(self, folder: Path) -> None:
         """A single file is assembled from the tiles, so it needs the room twice."""
@@ -179,7 +145,7 @@ class Job:
         client: Any = None,
         progress: Callable[[float], None] = lambda share: None,
     ) -> Report:
-        self._check_target(overwrite)
+        targets.check(self.target, overwrite)
         with staging.work_folder(self.target) as folder:
             self._check_room(folder)
             tiling = Tiling.plan(self._sample, self.setup)
@@ -188,7 +154,7 @@ class Job:
             store.begin(_digest([recipes.encode(tiling.recipe), self._dtype.name, self.order]))
             tiles = self._compute(store, client, progress)
             draft = self._assemble(store, remarks)
-            self._check_target(overwrite)
+            targets.check(self.target, overwrite)
             staging.publish(draft, self.target)
         return Report(
             self.target,

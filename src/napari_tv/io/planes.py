@@ -39,7 +39,8 @@ class _Files(PlaneArray):
 
 def _letters(words: Sequence[str], inner: str) -> tuple[str, str]:
     """From the text before each number, such as "_t" or "_ch". Returns the guesses too."""
-    letters, guessed = [], ""
+    letters: list[str] = []
+    guessed = ""
     for word in words:
         letter = letter_for(re.split("[^A-Za-z]", word.rstrip("_- "))[-1]) or "Q"
         letters.append("Q" if letter in [*letters, *inner] else letter)

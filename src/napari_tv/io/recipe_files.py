@@ -40,7 +40,7 @@ def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _document(path: Path) -> Any:
     if files.suffix(path):
         if (document := files.read_image(path, 0).note.get("recipe")) is None:
-            raise ValueError("This image holds no recipe: napari-tv did not write it.")
+            raise ValueError("This image holds no recipe: napari-tv did not restore it.")
         return document
     if path.stat().st_size > _LARGEST:
         raise ValueError("This file is far too large to be a recipe.")

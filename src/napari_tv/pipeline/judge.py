@@ -31,6 +31,13 @@ class Removed:
     level: float
     noise: float
 
+    @property
+    def mismatch(self) -> float:
+        """Above 0 if too much or too little was removed."""
+        if not (self.level > 0 and self.noise > 0):
+            return -math.inf
+        return max(self.level / self.noise - _TOO_MUCH, _TOO_LITTLE - self.level / self.noise)
+
     def __str__(self) -> str:
         if math.isnan(self.level):
             return "The PSF reaches too far beyond the frame to tell what was removed."

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -66,6 +66,30 @@ class Recipe(Mapping[str, Any]):
     @classmethod
     def of(cls, model: Model | None, *others: Any) -> "Recipe":
         return cls(Adaptive() if model is None else model, *others)
+
+    @classmethod
+    def joined(cls, recipes: Sequence["Recipe"]) -> "Recipe":
+        """The resolved recipes of single channels as one, for an image that has them along C."""
+        first, described = recipes[0], recipes[0].model.parameters()
+        own = [name for name in described if described[name].optional]
+
+        def shared(recipe: "Recipe") -> "Recipe":
+            return replace(recipe, model=replace(recipe.model, **dict.fromkeys(own)))
+
+        if any(
+            type(r.model) is not type(first.model) or shared(r) != shared(first) for r in recipes
+        ):
+            raise ValueError("These layers were restored in different ways. Take them one by one.")
+        values = {name: tuple(getattr(r.model, name) for r in recipes) for name in own}
+        model = replace(first.model, **{k: v for k, v in values.items() if None not in v})
+        return replace(first, model=model)
+
+    def for_channel(self, channel: int, count: int) -> "Recipe":
+        """For one of ``count`` channels, as an image of its own."""
+        for name, value in self.model.values().items():
+            if isinstance(value, tuple) and len(value) != count:
+                raise ValueError(f"{name} has {len(value)} values, but there are {count} channels.")
+        return replace(self, model=self.model.for_channel(channel))
 
     def __iter__(self) -> Iterator[str]:
         return (entry.name for entry in fields(self))

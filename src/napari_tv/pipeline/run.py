@@ -63,6 +63,7 @@ class Run:
         if step_log and step_log.iterations:
             self._tol *= _DENOISING_LEEWAY if self.setup.psf is None else _DEBLURRING_LEEWAY
         self.progress = 0.0
+        self.images_begun = 0
         self.finished = False
         self.solver: Solver | None = None
         self._previous = previous.solver if previous else None
@@ -118,12 +119,14 @@ class Run:
             else:
                 yield from (self._image_job(model, place) for place in group)
 
-    def _share_done(self, iterations: int, error: float) -> float:
+    def _share_done(self, solver: Solver, error: float) -> float:
         """Of one solver's work. Errors fall roughly as 1/k², so their square root follows time."""
         if error <= self._tol:
             return 1.0
+        if solver.share_done is not None:
+            return solver.share_done
         return max(
-            (self._tol / error) ** 0.5, iterations / (self.setup.recipe.max_iter or math.inf)
+            (self._tol / error) ** 0.5, solver.iterations / (self.setup.recipe.max_iter or math.inf)
         )
 
     def steps(self) -> Iterator[None]:
@@ -138,11 +141,12 @@ class Run:
                 solver.resume(self._previous)
                 self._previous = None
             count = math.prod(self._images[self._index].shape[:-4])
+            self.images_begun = done + count
             least = self._step_log.iterations if self._step_log else 0
             for energy, error, last in converge(solver, self._tol, max_iter, least):
                 seconds += time.perf_counter() - clock
                 self._rows.append(HistoryRow(solver.iterations, seconds, energy, error))
-                share = 1.0 if last else self._share_done(solver.iterations, error)
+                share = 1.0 if last else self._share_done(solver, error)
                 self.progress = max(self.progress, (done + count * share) / total)
                 if not last:
                     yield

@@ -27,7 +27,7 @@ class Focus(NamedTuple):
 
     na: float
     wavelength: float
-    index: float
+    immersion_index: float
     sample_index: float
     depth: float = 0.0
 
@@ -43,17 +43,19 @@ class Focus(NamedTuple):
     @property
     def axial_reach(self) -> float:
         """From the focus to the first dark point along the axis."""
-        return self.wavelength / (self.index - math.sqrt(self.index**2 - self.aperture**2))
+        return self.wavelength / (
+            self.immersion_index - math.sqrt(self.immersion_index**2 - self.aperture**2)
+        )
 
     @property
     def cone_slope(self) -> float:
         """How far the outermost ray moves sideways for each step along z."""
-        return self.aperture / math.sqrt(self.index**2 - self.aperture**2)
+        return self.aperture / math.sqrt(self.immersion_index**2 - self.aperture**2)
 
 
 def profiles(focus: Focus, z: Array, radii: Array) -> Array:
     """The intensity ``(z, radii)``, with the objective moved by ``z`` from the paraxial focus."""
-    k, n, inner = 2 * np.pi / focus.wavelength, focus.index, focus.sample_index
+    k, n, inner = 2 * np.pi / focus.wavelength, focus.immersion_index, focus.sample_index
     phase = k * (
         radii.max() * focus.aperture + np.abs(z).max() * n + 2 * focus.depth * abs(n - inner) ** 0.5
     )

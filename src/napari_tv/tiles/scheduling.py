@@ -34,22 +34,29 @@ def connect(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _locally(tasks: Any, keys: Sequence[Any], progress: Callable[[int], None]) -> None:
-    left, stop = set(keys), threads.cancellation() or threading.Event()
-
-    def finished(key: Any, *_: Any) -> None:
-        left.discard(key)
-        progress(len(keys) - len(left))
-
+def locally(tasks: Any, keys: Sequence[Any], callback: tuple[Any, ...]) -> Any:
+    """The values of ``keys``, from threads that stop when this one is cancelled. ``callback`` is
+    one of dask's."""
+    stop = threads.cancellation() or threading.Event()
     with ThreadPoolExecutor(
         threads.count(), initializer=threads.cancel_thread_on, initargs=(stop,)
     ) as pool:
         try:
-            callbacks = [(None, None, None, finished, None)]
-            dask.threaded.get(tasks, list(keys), pool=pool, callbacks=callbacks)
+            return dask.threaded.get(tasks, list(keys), pool=pool, callbacks=[callback])
         except BaseException:
             stop.set()
             raise
+
+
+def _locally(tasks: Any, keys: Sequence[Any], progress: Callable[[int], None]) -> None:
+    left = set(keys)
+
+    def finished(key: Any, *_: Any) -> None:
+        left.discard(key)
+        progress(len(keys) - len(left))
+        threads.check_cancelled()
+
+    locally(tasks, keys, (None, None, None, finished, None))
 
 
 def _remotely(

@@ -9,17 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from napari.layers import Image
-from napari.utils.notifications import show_error
 from vispy import app
 
 from napari_tv.models.base import Model
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.tiles.excerpt import Dataset
-from napari_tv.viewer import source
-from napari_tv.viewer.layers import Writer
+from napari_tv.viewer import clock, source
 from napari_tv.viewer.restoration import Restoration
-
-_timers: set[Any] = set()
 
 
 class Running:
@@ -31,15 +27,14 @@ class Running:
     def __init__(self, restoration: Restoration) -> None:
         self._restoration, self._task = restoration, restoration.task
         self._awaited = False
-        self._windowed = hasattr(restoration.viewer, "window")
-        if self._windowed:  # vispy's timer runs on the window's event loop, without our using Qt.
-            timer = app.Timer(0.02, lambda _: self._task.poll(), start=True)
-            _timers.add(timer)
-            self._task.when_done += [timer.stop, lambda: _timers.discard(timer), self._tell]
+        self._windowed = clock.has_window(restoration.viewer)
+        if self._windowed:
+            clock.keep_polling(self._task)
+            self._task.when_done.append(self._tell)
 
     def _tell(self) -> None:
-        if self._task.error and not self._awaited:
-            show_error(str(self._task.error))
+        if not self._awaited:
+            clock.tell_error(self._task)
 
     @property
     def done(self) -> bool:
@@ -55,13 +50,13 @@ class Running:
         return self._restoration.progress
 
     def cancel(self) -> None:
-        """Stop. The layer keeps the last iterate."""
+        """Stop. The layer keeps the last iterate, and is marked as cancelled."""
         if not self.done:
             self._task.cancel()
 
     def result(self, timeout: float | None = None) -> Image | None:
-        """Wait, then return the result layer or raise the run's error. A lazy run, or one to a
-        file, has no layer if it was cancelled."""
+        """Wait, then return the result layer or raise the run's error. There is no layer if the run
+        was cancelled before its first picture."""
         end, self._awaited = time.monotonic() + (math.inf if timeout is None else timeout), True
         try:
             while not self.done:
@@ -101,8 +96,8 @@ def apply(
 ) -> Any:
     """Like ``restore``, on an image layer or its name. Returns a new layer, exactly over it.
 
-    Axes and spacing come from the layer unless given. The layer's metadata hold its recipe,
-    ``"converged"`` and ``"iterations"``.
+    Axes and spacing come from the layer, or else from its file, unless given. The layer's metadata
+    hold its recipe, ``"converged"``, ``"cancelled"`` and ``"iterations"``.
 
     Parameters
     ----------
@@ -129,7 +124,6 @@ def apply(
         layer,
         Dataset(image.data, recipe.axes),
         recipe,
-        Writer(viewer, "result"),
         output if path is None else Path(path),
         plot,
     )

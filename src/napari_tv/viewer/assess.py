@@ -51,10 +51,13 @@ def _removed(outcome: Outcome) -> list[str]:
     result, first = outcome.result, outcome.excerpt.channel if outcome.excerpt else 0
     count = dict(zip(outcome.dataset.layout.axes, outcome.image.shape, strict=True)).get("C", 1)
     verdicts = [
-        str(judge.removed(outcome.image, result, outcome.dataset.sample.noise(first + k), k))
+        judge.removed(outcome.image, result, outcome.dataset.sample.noise(first + k), k)
         for k in range(count)
     ]
-    return verdicts if count == 1 else [f"Channel {k}: {v}" for k, v in enumerate(verdicts)]
+    if count == 1:
+        return [str(verdicts[0])]
+    worst = max(range(count), key=lambda k: verdicts[k].mismatch)
+    return [f"Channel {worst}, the worst of {count}: {verdicts[worst]}"]
 
 
 def _scores(outcome: Outcome, arrays: list[Any]) -> str:

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -15,12 +16,14 @@ from napari_tv.pipeline.result import History
 
 ACROSS = ("iterations", "seconds")
 UP = ("error", "energy")
+REMOVED = "removed ÷ noise"
+"""In place of the error for a model that goes by stages. ``energy`` then holds its square."""
 COLOURS = ("#2f9be8", "#e8820c", "#1fae6f", "#e0559f", "#a07be8", "#c4a000", "#e5484d", "#12a5b0")
 """Each can be read on black and on white."""
 
 _SEGMENTS = 170
-_LINE = 0.06
-_LEFT, _RIGHT, _BOTTOM = 0.2, 0.94, 0.84
+_LINE = 0.075
+_LEFT, _RIGHT, _BOTTOM = 0.24, 0.94, 0.82
 Point = tuple[float, float]
 """(down, across)."""
 
@@ -56,36 +59,43 @@ def _log_ticks(low: float, high: float) -> tuple[Array, list[str]]:
 
 
 def draw(curves: Mapping[str, History], across: str, up: str, ink: str) -> Chart:
-    """``across`` is one of ACROSS, and ``up``, on a logarithmic scale, one of UP."""
-    chart, top = Chart(), _LINE * (len(curves) + 0.9)
+    """``across`` is one of ACROSS, and ``up``, on a logarithmic scale, one of UP; or it is
+    REMOVED, on an even scale from 0."""
+    line = _LINE * min(1, 4 / (len(curves) or 1)) ** 0.5
+    chart, top = Chart(), line * len(curves) + 1.4 * _LINE
     series = []
     for history in curves.values():
-        x, y = (
-            history.iteration if across == "iterations" else history.seconds,
-            getattr(history, up),
-        )
+        x = history.iteration if across == "iterations" else history.seconds
+        y = np.sqrt(history.energy) if up == REMOVED else getattr(history, up)
         series.append((x[shown := np.isfinite(y) & (y > 0)], y[shown]))
     xs, ys = (np.concatenate([s[k] for s in series] or [[]]) for k in (0, 1))
     x_ticks = _even_ticks(0, max(xs.max(initial=0), 4 if across == "iterations" else 1e-3))
-    y_ticks, y_labels = _log_ticks(ys.min(), ys.max()) if ys.size else _log_ticks(1e-3, 1)
+    if up == REMOVED:
+        y_ticks = _even_ticks(0, max(ys.max(initial=0), 1.1))
+        y_labels, across = [f"{tick:g}" for tick in y_ticks], across.replace("iterations", "stages")
+    else:
+        y_ticks, y_labels = _log_ticks(ys.min(), ys.max()) if ys.size else _log_ticks(1e-3, 1)
 
-    def at(x: float, y: float) -> Point:
-        height = math.log(y / y_ticks[0]) / math.log(y_ticks[-1] / y_ticks[0])
+    def at(x: Any, y: Any) -> Point:
+        if up == REMOVED:
+            height = y / y_ticks[-1]
+        else:
+            height = math.log(y / y_ticks[0]) / math.log(y_ticks[-1] / y_ticks[0])
         return _BOTTOM + (top - _BOTTOM) * height, _LEFT + (_RIGHT - _LEFT) * x / x_ticks[-1]
 
     for tick, label in zip(y_ticks, y_labels, strict=True):
         down = at(0, tick)[0]
         chart.segments.append(((down, _LEFT - 0.015), (down, _RIGHT), f"{ink}40"))
-        chart.labels.append(((down, _LEFT - 0.1), label, ink))
+        chart.labels.append(((down, _LEFT - 0.12), label, ink))
     for tick in x_ticks:
         right = at(tick, y_ticks[0])[1]
         chart.segments.append(((_BOTTOM, right), (_BOTTOM + 0.015, right), ink))
         chart.labels.append(((_BOTTOM + 0.055, right), f"{tick:g}", ink))
     chart.segments += [((_BOTTOM, _LEFT), end, ink) for end in ((_BOTTOM, _RIGHT), (top, _LEFT))]
     middle = (_LEFT + _RIGHT) / 2
-    chart.labels += [((0.96, middle), across, ink), ((top - _LINE, _LEFT - 0.1), up, ink)]
+    chart.labels += [((0.96, middle), across, ink), ((top - 0.9 * _LINE, middle), up, ink)]
     for row, (name, (x, y), colour) in enumerate(zip(curves, series, COLOURS, strict=False)):
-        chart.labels.append(((_LINE * (row + 0.5), middle + 0.04), name, colour))
+        chart.labels.append(((line * (row + 0.5), middle), name, colour))
         kept = np.unique(np.linspace(0, 1, _SEGMENTS // len(curves)) ** 2 * (len(x) - 1) // 1)
         points = [at(x[k], y[k]) for k in kept.astype(int)] if len(x) else []
         if len(points) == 1:

@@ -1,8 +1,10 @@
 """The one place that writes image layers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary, ref
+from weakref import WeakKeyDictionary, WeakSet, ref
 
 import numpy as np
 from napari.components import ViewerModel
@@ -14,8 +16,10 @@ _DISPLAY = (
     "colormap", "contrast_limits", "gamma", "blending", "opacity", "interpolation2d",
     "interpolation3d", "rendering", "attenuation", "iso_threshold", "projection_mode",
 )  # fmt: skip
-_COVERING = ("result", "preview", "sweep")
-"""The roles of layers that stand in for their source."""
+_COVERING = ("result", "preview", "sweep", "split")
+"""The roles of layers that stand in for their source. They lie just above it, the latest first,
+and one of them at most is shown."""
+_JUDGING = ("removed", "edges")
 _ADDING = ("additive", "minimum", "multiplicative")
 """Under these blendings a source would show through its result."""
 
@@ -27,20 +31,55 @@ class _Origin(NamedTuple):
 
 _written: WeakKeyDictionary[Layer, _Origin] = WeakKeyDictionary()
 _hidden: WeakKeyDictionary[Layer, None] = WeakKeyDictionary()
+_watched: WeakSet[ViewerModel] = WeakSet()
+_rearranging: list[ViewerModel] = []
 
 
 def role(layer: Layer) -> str | None:
     return _written[layer].role if layer in _written else None
 
 
-def add(viewer: ViewerModel, layer: Layer, select: bool = False) -> None:
+def source_of(layer: Layer) -> Layer | None:
+    """The layer that this one was made from, if we made it."""
+    return _written[layer].source() if layer in _written else None
+
+
+@contextmanager
+def keeping_the_view(viewer: ViewerModel) -> Iterator[None]:
+    """napari fits the view anew whenever the number of dimensions changes."""
+    camera = viewer.scene.camera
+    center, zoom = camera.center, camera.zoom
+    yield
+    camera.center, camera.zoom = center, zoom
+
+
+@contextmanager
+def keeping_the_selection(viewer: ViewerModel) -> Iterator[None]:
+    """napari selects a layer that is added, or the neighbour of one that is removed."""
+    selected = set(viewer.layers.selection)
+    _rearranging.append(viewer)
+    try:
+        yield
+        viewer.layers.selection = {layer for layer in selected if layer in viewer.layers}
+    finally:
+        _rearranging.pop()
+
+
+def is_rearranging(viewer: ViewerModel) -> bool:
+    """Whether the selection is not the user's for a moment."""
+    return any(viewer is each for each in _rearranging)
+
+
+def add(viewer: ViewerModel, layer: Layer, select: bool = False, index: int | None = None) -> None:
+    """By default on top."""
     canvas.guard(viewer)
-    selected, active = set(viewer.layers.selection), viewer.layers.selection.active
-    viewer.add_layer(layer)
-    if not select and active is not None:
-        viewer.layers.selection.active = active
-    elif not select:
-        viewer.layers.selection = selected
+    if viewer not in _watched:
+        _watched.add(viewer)
+        viewer.layers.events.removed.connect(partial(_uncover, ref(viewer)))
+    with keeping_the_selection(viewer):
+        viewer.layers.insert(len(viewer.layers) if index is None else index, layer)
+    if select:
+        viewer.layers.selection.active = layer
 
 
 def geometry(
@@ -63,27 +102,60 @@ def geometry(
     }
 
 
-def _covers(viewer: ViewerModel, source: Layer | None = None) -> list[Layer]:
-    found = [layer for layer in viewer.layers if role(layer) in _COVERING]
-    return [layer for layer in found if source is None or _written[layer].source() is source]
+def covers(viewer: ViewerModel, source: Layer | None = None) -> list[Image]:
+    """Of this source, the latest first; or of all."""
+    found: list[Any] = [layer for layer in viewer.layers if role(layer) in _COVERING]
+    return [layer for layer in found if source is None or source_of(layer) is source]
+
+
+def _set_visible(layer: Layer, visible: bool) -> None:
+    if layer.visible != visible:
+        layer.visible = visible
 
 
 def _reveal(layer: Layer, visible: bool) -> None:
-    source = _written[layer].source()
-    if layer.visible != visible:
-        layer.visible = visible
-    if source is not None and source.blending in _ADDING and source.visible == visible:
-        source.visible = not visible
+    source = source_of(layer)
+    _set_visible(layer, visible)
+    if role(layer) not in _COVERING or source is None:
+        return
+    if source.blending in _ADDING or source.opacity < 1 or not visible:
+        _set_visible(source, not visible)
+
+
+def _uncover(viewer: ref[ViewerModel], event: Any) -> None:
+    """A source shows again when what covered it is deleted."""
+    alive, source = viewer(), source_of(event.value)
+    if alive is None or source is None or role(event.value) not in _COVERING:
+        return
+    if not any(layer.visible for layer in covers(alive, source)):
+        _set_visible(source, True)
 
 
 def toggle(viewer: ViewerModel) -> None:
-    """Before and after: hide all that covers a source, or show again what was hidden."""
-    covers = _covers(viewer)
-    shown = [layer for layer in covers if layer.visible]
-    for layer in shown or [layer for layer in covers if layer in _hidden] or covers[-1:]:
+    """Before and after: hide all that lies over a source, or show again what was hidden."""
+    over = [layer for layer in viewer.layers if role(layer) in _COVERING + _JUDGING]
+    shown = [layer for layer in over if layer.visible]
+    latest = {source_of(layer): layer for layer in reversed(covers(viewer))}
+    for layer in shown or [layer for layer in over if layer in _hidden] or latest.values():
         _reveal(layer, not shown)
     _hidden.clear()
     _hidden.update(dict.fromkeys(shown))
+
+
+def bring_forward(viewer: ViewerModel, layer: Image) -> None:
+    """Make this the latest cover of its source, and show it alone, unless a split view does."""
+    source, layers = source_of(layer), viewer.layers
+    if source is None or source not in layers:
+        return
+    if (index := layers.index(layer)) != layers.index(source) + 1:
+        with keeping_the_selection(viewer):
+            layers.move(index, layers.index(source) + 1)
+    others = covers(viewer, source)
+    shown = next((other for other in others if role(other) == "split"), layer)
+    for other in others:
+        if other is not shown:
+            _set_visible(other, False)
+    _reveal(shown, True)
 
 
 class Writer:
@@ -96,28 +168,40 @@ class Writer:
         self._name = ""
 
     @property
+    def is_renamed(self) -> bool:
+        return self.layer is not None and self.layer.name != self._name
+
+    def rename(self, name: str) -> None:
+        """Unless the user has."""
+        if self.layer is not None and not self.is_renamed:
+            self.layer.name = name
+            self._name = self.layer.name
+
+    @property
     def present(self) -> bool:
         return self.layer is not None and self.layer in self.viewer.layers
 
     def begin(self, source: Image) -> bool:
         """Let go of a layer that must not be reused for this source. True if one is kept."""
-        layer = self.layer
-        if not (layer and self.present and layer.name == self._name):
+        if self.layer is None or not self.present or self.is_renamed:
             self.layer = None
-        elif _written[layer].source() is not source:
-            if self.role != "result":
-                self.remove()
-            self.layer = None
+        elif source_of(self.layer) is not source:
+            self.remove()
         return self.layer is not None
 
     def remove(self) -> None:
+        """What the layer had displaced shows again."""
         layer, self.layer = self.layer, None
-        if layer is not None and layer in self.viewer.layers:
-            source = _written[layer].source()
-            others = [c for c in _covers(self.viewer, source) if c is not layer and c.visible]
+        if layer is None or layer not in self.viewer.layers:
+            return
+        source = source_of(layer)
+        if layer in self.viewer.layers.selection and source in self.viewer.layers:
+            self.viewer.layers.selection.add(source)
+        with keeping_the_view(self.viewer), keeping_the_selection(self.viewer):
             self.viewer.layers.remove(layer)
-            if self.role in _COVERING and source and source.blending in _ADDING and not others:
-                source.visible = True
+        if self.role in _COVERING and layer.visible and source is not None:
+            for latest in covers(self.viewer, source)[:1]:
+                bring_forward(self.viewer, latest)
 
     def show(
         self,
@@ -139,20 +223,31 @@ class Writer:
                 now = layer.affine.affine_matrix if key == "affine" else getattr(layer, key)
                 if not np.array_equal(getattr(now, "name", now), value):
                     setattr(layer, key, value)
-            if layer.name == self._name and not layer.name.startswith(f"{source.name} {title}"):
-                layer.name = f"{source.name} {title}"
-                self._name = layer.name
+            if not layer.name.startswith(f"{source.name} {title}"):
+                self.rename(f"{source.name} {title}")
         else:
             self.remove()
             settings = {key: getattr(source, key) for key in _DISPLAY} | display
             name = f"{source.name} {title}"
             self.layer = layer = Image(
-                data, name=name, rgb=rgb, multiscale=many, **place, **settings
+                data,
+                name=name,
+                rgb=rgb,
+                multiscale=many,
+                metadata=dict(metadata or {}),
+                **place,
+                **settings,
             )
             if "contrast_limits" not in display:
                 layer.contrast_limits_range = source.contrast_limits_range
             _written[layer] = _Origin(self.role, ref(source))
-            add(self.viewer, layer, select=self.role == "result")
+            above = self.role in _COVERING and source in self.viewer.layers
+            with keeping_the_view(self.viewer):
+                add(
+                    self.viewer,
+                    layer,
+                    index=self.viewer.layers.index(source) + 1 if above else None,
+                )
             self._name = layer.name
             self.raise_up()
         if metadata is not None:
@@ -160,10 +255,5 @@ class Writer:
         return layer
 
     def raise_up(self) -> None:
-        """Make the layer visible, and put it above any other that covers its source."""
         if self.layer and self.present and self.role in _COVERING:
-            _reveal(self.layer, True)
-            layers = self.viewer.layers
-            top = layers.index(_covers(self.viewer, _written[self.layer].source())[-1])
-            if layers[top] is not self.layer:
-                layers.move(layers.index(self.layer), top + 1)
+            bring_forward(self.viewer, self.layer)

@@ -1,47 +1,123 @@
-"""Showing a file with the axes, sizes and units that it records."""
+"""Showing a file with the axes, sizes, units and channels that it records: napari's reader."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
+from napari.utils.colormaps import Colormap
 
-from napari_tv.io import recipes
-from napari_tv.io.formats.arrays import FileArray, transposed
+from napari_tv.io import files, recipes
+from napari_tv.io.formats.arrays import FileArray, sliceable, transposed
 from napari_tv.io.image import StoredImage
+from napari_tv.io.metadata import Channel
+from napari_tv.io.script import FilePart
 from napari_tv.pipeline import memory
+from napari_tv.viewer import provenance
 
-PATH = "napari_tv_path"
-"""In a layer's metadata: the file whose ``read_image(...).data`` is the layer's data."""
+LayerData = tuple[Any, dict[str, Any], str]
+
+_MOST_LAYERS = 8
+"""Chosen: more channels, as in a spectral image, stay behind one slider."""
+_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "bop orange", "bop purple")
+_NAMED = {
+    (255, 0, 0): "red", (0, 255, 0): "green", (0, 0, 255): "blue", (0, 255, 255): "cyan",
+    (255, 0, 255): "magenta", (255, 255, 0): "yellow", (255, 255, 255): "gray",
+}  # fmt: skip
 
 
-def show_file(viewer: ViewerModel, path: Path, image: StoredImage) -> Image:
-    axes, data = image.axes, image.data
-    if len(axes) < 2:
-        raise ValueError(f"{path} has one dimension. napari shows two or more.")
-    comfortable = min(2e9, memory.available() / 20)
+def _colormap(channel: Channel, default: str) -> str | Colormap:
+    if channel.lut is None and not any(channel.colour or ()):
+        return default
+    if channel.lut is None and channel.colour in _NAMED:
+        return _NAMED[channel.colour]
+    return Colormap(channel.table().T / 255, name="#" + bytes(channel.colour or ()).hex())
+
+
+def _loaded_if_comfortable(image: StoredImage) -> StoredImage:
+    data, comfortable = image.data, min(2e9, memory.available() / 20)
     if isinstance(data, FileArray) and data.size * data.dtype.itemsize < comfortable:
-        data = data if image.levels else np.asarray(data)
-    rgb = "S" in axes and data.shape[axes.index("S")] in (3, 4)
+        return image if image.levels else replace(image, data=np.asarray(data))
+    return image
+
+
+def _one_channel(image: StoredImage, index: int) -> StoredImage:
+    place = (slice(None),) * image.axes.index("C") + (index,)
+    data, *levels = (sliceable(array)[place] for array in (image.data, *image.levels))
+    axes, channels = image.axes.replace("C", ""), image.channels[index : index + 1]
+    return replace(image, data=data, levels=levels, axes=axes, channels=channels, note={})
+
+
+def _layer(image: StoredImage, part: FilePart, name: str, colour: str) -> LayerData:
+    """With space last, but for colour."""
+    axes = image.axes
+    rgb = image.length("S") in (3, 4)
     rank = {"S": 2 if rgb else 0, "Z": 1, "Y": 1, "X": 1}
     order = sorted(range(len(axes)), key=lambda axis: rank.get(axes[axis], 0))
-    order = order if "S" in axes or axes[-1] not in "ZYX" else sorted(order)
-    arrays = [transposed(array, order) for array in (data, *image.levels)]
-    letters = [axes[axis] for axis in order if not (rgb and axes[axis] == "S")]
-    sizes = image.relabelled(axes, image.spacing).sizes
+    if order != sorted(order):
+        part = part._replace(order=tuple(order))
+    arrays = [transposed(array, order) for array in (image.data, *image.levels)]
+    image = replace(image, data=arrays[0], axes="".join(axes[axis] for axis in order))
+    letters = image.axes[:-1] if rgb else image.axes
+    sizes = image.relabelled(None, image.spacing).sizes
     scale, units = zip(*(sizes.get(letter, (1.0, None)) for letter in letters), strict=True)
-    metadata = {PATH: path.resolve()} if order == sorted(order) else {}
-    if "recipe" in image.note:
+    metadata = {
+        provenance.PART: part._asdict(),
+        provenance.FACTS: provenance.encode(image, part.path),
+    }
+    if image.note.get("recipe"):
         metadata[recipes.KEY] = image.note["recipe"]
-    layer = Image(
-        arrays if image.levels else arrays[0],
-        name=path.name.split(".")[0] or path.name,
-        rgb=rgb,
-        multiscale=bool(image.levels),
-        scale=scale,
-        units=[unit or "pixel" for unit in units],
-        axis_labels=letters,
-        metadata=metadata,
-    )
-    viewer.add_layer(layer)
-    return layer
+    state = {
+        "name": name,
+        "rgb": rgb,
+        "multiscale": bool(image.levels),
+        "scale": scale,
+        "translate": [image.origin[a].step if a in image.origin else 0.0 for a in letters],
+        "units": [unit or "pixel" for unit in units],
+        "axis_labels": list(letters),
+        "metadata": metadata,
+    }
+    if not rgb:
+        channel = image.channels[0] if len(image.channels) == 1 else Channel()
+        state |= {"colormap": _colormap(channel, colour), "contrast_limits": channel.limits}
+    return arrays if image.levels else arrays[0], state, "image"
+
+
+def layer_data(path: Path, image: StoredImage, series: int = 0) -> list[LayerData]:
+    """One layer; or one for each channel, in its colour, whose light adds up."""
+    if len(image.axes) < 2:
+        raise ValueError(f"{path} has one dimension. napari shows two or more.")
+    image, name = _loaded_if_comfortable(image), path.name.split(".")[0] or path.name
+    part = FilePart(str(path.resolve()), int(series) if image.series[1:] else None)
+    if not 1 < image.length("C") <= _MOST_LAYERS or len(image.axes) < 3:
+        return [_layer(image, part, name, "gray")]
+    found = []
+    for index in range(image.length("C")):
+        own = _one_channel(image, index)
+        title = (own.channels[0].name if own.channels else None) or f"channel {index}"
+        place = part._replace(channel=(image.axes.index("C"), index))
+        data, state, kind = _layer(own, place, f"{name} {title}", _COLOURS[index])
+        found.append((data, state | {"blending": "additive"}, kind))
+    return found
+
+
+def show_file(viewer: ViewerModel, path: Path, image: StoredImage, series: int = 0) -> list[Image]:
+    """Add its layers, and select them all."""
+    shown = [Image(data, **state) for data, state, _ in layer_data(path, image, series)]
+    for layer in shown:
+        viewer.add_layer(layer)
+    viewer.layers.selection = set(shown)
+    return shown
+
+
+def _read(paths: str | list[str]) -> list[LayerData]:
+    named = [Path(paths)] if isinstance(paths, str) else map(Path, paths)
+    return [layer for path in named for layer in layer_data(path, files.read_image(path))]
+
+
+def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]]:
+    """The manifest names only formats that napari cannot open, so it never asks which to use."""
+    return _read

@@ -1,6 +1,7 @@
 """The convergence plot: a Vectors and a Points layer beside the image."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 from weakref import WeakKeyDictionary, ref
@@ -10,9 +11,15 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Points, Vectors
 from PIL.ImageColor import getcolor
 
+from napari_tv.models import Adaptive
 from napari_tv.models.base import Model
 from napari_tv.pipeline.result import History
 from napari_tv.viewer import chart, layers, region
+
+MARK = "napari_tv_plot"
+"""In the metadata of the plot's layers."""
+_SIDE = 0.36
+"""Chosen, as a share of the image's longer side: the least at which the labels can be read."""
 
 _plots: WeakKeyDictionary[ViewerModel, "Plot"] = WeakKeyDictionary()
 
@@ -32,7 +39,10 @@ def label(model: Model) -> str:
 
 class Plot:
     """One for each viewer, since channels lie on top of each other and so would their plots. It
-    shows all runs on the source that was run last. It holds no layer or viewer alive."""
+    shows all runs on the source that was run last. It holds no layer or viewer alive.
+
+    Its layers leave the viewer while that shows a grid, a volume or other axes than the last two.
+    """
 
     def __init__(self, viewer: ViewerModel) -> None:
         self.across, self.up = chart.ACROSS[0], chart.UP[0]
@@ -40,7 +50,13 @@ class Plot:
         self._runs: WeakKeyDictionary[Layer, dict[str, History]] = WeakKeyDictionary()
         self._source: Any = lambda: None
         self._layers: dict[type, ref[Any]] = {}
+        self._per_image: WeakKeyDictionary[Layer, dict[str, History]] = WeakKeyDictionary()
+        self._suspended = False
         viewer.events.theme.connect(self.redraw)
+        viewer.scene.camera.events.orientation.connect(self.redraw)
+        for event in (viewer.dims.events.order, viewer.dims.events.ndisplay):
+            event.connect(self._follow_view, position="last")
+        viewer.canvas.grid.events.enabled.connect(self._follow_view, position="last")
 
     @classmethod
     def of(cls, viewer: ViewerModel) -> "Plot":
@@ -56,18 +72,45 @@ class Plot:
     def begin(self, source: Image) -> None:
         self._source = ref(source)
 
-    def record(self, source: Image, name: str, history: History) -> None:
-        curves = self._runs.setdefault(source, {})
+    def record(self, source: Image, model: Model, history: History, images: int) -> None:
+        """The ``history`` is of so many images together."""
+        curves, name = self._runs.setdefault(source, {}), label(model)
         curves[name] = history
+        if isinstance(model, Adaptive):
+            mean = replace(history, energy=history.energy / images)
+            self._per_image.setdefault(source, {})[name] = mean
         for oldest in list(curves)[: -len(chart.COLOURS)]:
             del curves[oldest]
+
+    def _chart(self, ink: str) -> chart.Chart:
+        """Adaptive has no gap. Alone, it shows how much it has removed, which should near 1."""
+        staged = self._per_image.get(self._source(), {}) if self.curves else {}
+        if self.up == "error" and self.curves and set(self.curves) <= set(staged):
+            return chart.draw({k: staged[k] for k in self.curves}, self.across, chart.REMOVED, ink)
+        return chart.draw(self.curves, self.across, self.up, ink)
+
+    def _fits_view(self) -> bool:
+        viewer = self._viewer()
+        if viewer is None or viewer.canvas.grid.enabled:
+            return False
+        return tuple(viewer.dims.displayed) == (viewer.dims.ndim - 2, viewer.dims.ndim - 1)
+
+    def _follow_view(self) -> None:
+        if not self._fits_view():
+            if any(map(self._layer, list(self._layers))):
+                self.remove()
+                self._suspended = True
+        elif self._suspended:
+            self._suspended = False
+            self.draw_lines(create=True)
+            self.draw_labels(create=True)
 
     def clear(self) -> None:
         self.curves.clear()
         self.redraw()
 
     def picture(self) -> bytes:
-        return chart.as_png(chart.draw(self.curves, self.across, self.up, "#000000"))
+        return chart.as_png(self._chart("#000000"))
 
     def _layer(self, kind: type) -> Any:
         viewer, layer = self._viewer(), self._layers[kind]() if kind in self._layers else None
@@ -76,10 +119,11 @@ class Plot:
         )
 
     def remove(self) -> None:
-        viewer = self._viewer()
+        viewer, self._suspended = self._viewer(), False
         for layer in filter(None, map(self._layer, list(self._layers))):
             assert viewer is not None
-            viewer.layers.remove(layer)
+            with layers.keeping_the_selection(viewer):
+                viewer.layers.remove(layer)
 
     def redraw(self) -> None:
         self.draw_lines()
@@ -90,27 +134,32 @@ class Plot:
         viewer, source, layer = self._viewer(), self._source(), self._layer(kind)
         if viewer is None or source is None or not (layer or create):
             return None
+        if not self._fits_view():
+            self._suspended = True
+            return None
         bright = np.mean(viewer.canvas.background_color[:3]) > 0.5
-        drawn = chart.draw(self.curves, self.across, self.up, "#202020" if bright else "#e0e0e0")
+        drawn = self._chart("#202020" if bright else "#e0e0e0")
         place = {
             key: getattr(source, key)[-2:] for key in ("scale", "translate", "units", "axis_labels")
         }
         low, high = source.extent.world[:, -2:]
-        side = max(high[0] - low[0], 0.7 * (high[1] - low[1]), *np.abs(place["scale"]) * 8)
+        side = max(_SIDE * max(high - low), *np.abs(place["scale"]) * 8)
         corner = np.array([(low[0] + high[0] - side) / 2, high[1] + 0.03 * side])
+        mirrored = np.not_equal(viewer.scene.camera.orientation2d, ("down", "right"))
         for key, value in place.items():
             if layer and not np.array_equal(getattr(layer, key), value):
                 setattr(layer, key, value)
 
         def locate(points: Any) -> Any:
-            return (corner + side * np.array(points) - place["translate"]) / place["scale"]
+            upright = np.where(mirrored, 1 - np.array(points), points)
+            return (corner + side * upright - place["translate"]) / place["scale"]
 
         return drawn, locate, layer, place
 
     def _add(self, layer: Layer) -> None:
         viewer = self._viewer()
         assert viewer is not None
-        self._layers[type(layer)] = ref(layer)
+        self._layers[type(layer)], layer.metadata[MARK] = ref(layer), True
         layers.add(viewer, layer)
 
     def draw_lines(self, create: bool = False) -> None:
@@ -119,7 +168,7 @@ class Plot:
         drawn, locate, layer, place = prepared
         starts, ends, colours = zip(*drawn.segments, strict=True)
         data = np.stack([locate(starts), locate(ends) - locate(starts)], axis=1)
-        width = 0.006 * np.abs(np.diff(locate([(0, 0), (1, 1)]), axis=0)).mean()
+        width = 0.008 * np.abs(np.diff(locate([(0, 0), (1, 1)]), axis=0)).mean()
         if layer is None:
             style = {"vector_style": "line", "opacity": 1, "edge_width": width}
             self._add(
@@ -139,7 +188,7 @@ class Plot:
         corners = [((k, k), "", "#000000") for k in (0.0, 1.0)]
         points, strings, colours = zip(*drawn.labels, *corners, strict=True)
         data = locate(points)
-        text = {"string": list(strings), "color": _rgba(colours), "size": 8, "anchor": "center"}
+        text = {"string": list(strings), "color": _rgba(colours), "size": 7, "anchor": "center"}
         if layer is None:
             viewer, source = self._viewer(), self._source()
             assert viewer is not None

@@ -14,7 +14,7 @@ from napari_tv.core.arrays import Array
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.run import Run
 from napari_tv.tiles.excerpt import Dataset
-from napari_tv.viewer import region, source
+from napari_tv.viewer import contrast, region, source
 from napari_tv.viewer.assess import Outcome
 from napari_tv.viewer.layers import Writer
 from napari_tv.viewer.task import Action, Task
@@ -68,6 +68,9 @@ class Preview:
                 task.post("picture", partial(self._show, layer, seen, result.image[excerpt.inner]))
             seconds = time.perf_counter() - asked_at
             outcome = Outcome(layer, dataset, resolved, run.image, result, seconds, seen, excerpt)
+            if resolved.psf is not None:
+                fit = contrast.Fit.of(result.image, run.image, layer.contrast_limits[1])
+                task.post("contrast", partial(self._fit_contrast, layer, fit))
             task.post("outcome", partial(self._shown, outcome))
 
         self._task = Task(work, self._wake).start()
@@ -75,6 +78,10 @@ class Preview:
 
     def _show(self, layer: Image, seen: region.Region, picture: Array) -> None:
         self.writer.show(layer, picture, "preview", seen.geometry(layer))
+
+    def _fit_contrast(self, layer: Image, fit: contrast.Fit | None) -> None:
+        if fit and self.writer.layer is not None:
+            fit.apply(self.writer.layer, layer)
 
     def pause(self) -> None:
         if self._task:
@@ -104,11 +111,15 @@ class Sweep:
         ends: Sequence[float],
         count: int,
         wake: Action,
+        limit: region.Region | None = None,
     ) -> Task:
-        """Without ``ends``, from a quarter to four times the parameter's value."""
+        """Without ``ends``, from a quarter to four times the parameter's value. ``limit`` takes
+        the place of the screen's edges."""
         if self.writer.begin(layer):
             self.writer.remove()
         seen, self.progress = region.visible(self.viewer, layer), 0.0
+        if limit:
+            seen = seen.across(limit, region.displayed_axes(self.viewer, layer))
         level = source.levels(layer)[seen.level]
 
         def work(task: Task) -> None:

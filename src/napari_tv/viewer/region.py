@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_tv.core.arrays import Array
+from napari_tv.io.formats.arrays import sliceable
+from napari_tv.io.image import StoredImage
+from napari_tv.io.units import Size
 from napari_tv.viewer import layers, source
 
 _MOST = 1 << 25
@@ -28,6 +32,34 @@ class Region:
     def geometry(self, layer: Image) -> dict[str, Any]:
         return layers.geometry(layer, [part.start for part in self.box], np.array(self.factors))
 
+    def cut_from(self, image: StoredImage) -> StoredImage:
+        """For a region of the finest level that cuts spatial axes only."""
+        origin = dict(image.origin)
+        for letter, part in zip(image.axes, self.box, strict=False):
+            if part.start and letter in image.sizes:
+                step, unit = image.sizes[letter]
+                origin[letter] = Size(origin.get(letter, (0.0,))[0] + part.start * step, unit)
+        return replace(image, data=sliceable(image.data)[self.box], levels=(), origin=origin)
+
+    def across(self, other: "Region", axes: Sequence[int]) -> "Region":
+        """At full resolution: the other along these axes, and this along the rest."""
+        box = [
+            slice(round(part.start * factor), round(part.start * factor) + part.stop - part.start)
+            for part, factor in zip(self.box, self.factors, strict=True)
+        ]
+        for axis in axes:
+            box[axis] = other.box[axis]
+        return Region(0, tuple(box), other.factors)
+
+
+def in_pixels(viewer: ViewerModel, layer: Image, points: Array) -> Array:
+    """Points of the viewer's world, in the pixels of the layer's finest level."""
+    points, units = points[:, -layer.ndim :].copy(), (viewer.dims.units or ())[-layer.ndim :]
+    for axis, (world, own) in enumerate(zip(units, layer.units, strict=False)):
+        if world != own and world.dimensionality == own.dimensionality:
+            points[:, axis] *= (1 * world).to(own).magnitude
+    return np.array([layer.world_to_data(point) for point in points])
+
 
 def _bounds(viewer: ViewerModel, layer: Image) -> tuple[Array, Array]:
     """The lowest and the highest coordinates on screen, in the finest level's pixels."""
@@ -37,24 +69,18 @@ def _bounds(viewer: ViewerModel, layer: Image) -> tuple[Array, Array]:
         half = np.array(viewer.canvas.size) / camera.zoom / 2
         signs = np.array(list(itertools.product((-1, 1), repeat=2)))
         corners[:, list(dims.displayed)] = np.array(camera.center[-2:]) + signs * half
-    corners = corners[:, -layer.ndim :]
-    for axis, (world, own) in enumerate(
-        zip((dims.units or ())[-layer.ndim :], layer.units, strict=False)
-    ):
-        if world != own and world.dimensionality == own.dimensionality:
-            corners[:, axis] *= (1 * world).to(own).magnitude
-    inside = np.array([layer.world_to_data(corner) for corner in corners])
+    inside = in_pixels(viewer, layer, corners)
     return inside.min(axis=0), inside.max(axis=0)
 
 
-def _displayed(viewer: ViewerModel, layer: Image) -> list[int]:
+def displayed_axes(viewer: ViewerModel, layer: Image) -> list[int]:
     extra = viewer.dims.ndim - layer.ndim
     return [axis - extra for axis in viewer.dims.displayed if axis >= extra]
 
 
 def visible(viewer: ViewerModel, layer: Image) -> Region:
     """At the level that is displayed. It is never empty: off the layer, it is its nearest edge."""
-    arrays, displayed = source.levels(layer), _displayed(viewer, layer)
+    arrays, displayed = source.levels(layer), displayed_axes(viewer, layer)
     level = int(layer.data_level) if layer.multiscale else 0
     shape = np.array(arrays[level].shape[: layer.ndim])
     factors = np.array(arrays[0].shape[: layer.ndim]) / shape
@@ -74,5 +100,7 @@ def shows_all(viewer: ViewerModel, layer: Image) -> bool:
     """Whether the user has not zoomed in."""
     low, high = _bounds(viewer, layer)
     shape = source.levels(layer)[0].shape
-    whole = (low[axis] <= 0 and high[axis] >= shape[axis] - 1 for axis in _displayed(viewer, layer))
+    whole = (
+        low[axis] <= 0 and high[axis] >= shape[axis] - 1 for axis in displayed_axes(viewer, layer)
+    )
     return viewer.dims.ndisplay == 2 and all(whole)

@@ -1,4 +1,4 @@
-"""A run on a whole layer: live in memory, as a lazy layer, or to a file."""
+"""A run on a layer, or on a region of it: live in memory, as a lazy layer, or to a file."""
 
 import os
 import time
@@ -6,25 +6,29 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_tv.core.arrays import Array
 from napari_tv.io import files, recipes
-from napari_tv.io.formats.arrays import transposed
+from napari_tv.io.formats.arrays import sliceable, transposed
 from napari_tv.io.identity import Inputs
+from napari_tv.io.image import StoredImage
 from napari_tv.io.jobs import Job
-from napari_tv.pipeline import memory
+from napari_tv.pipeline import memory, sampling
+from napari_tv.pipeline.axes import Layout
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.run import Run
 from napari_tv.pipeline.setup import Setup, is_lazy
-from napari_tv.tiles.excerpt import Dataset, coarsened
+from napari_tv.tiles.excerpt import Dataset, Excerpt, coarsened
 from napari_tv.tiles.lazy import restore_lazy
-from napari_tv.viewer import plot, source
+from napari_tv.viewer import clock, contrast, layers, plot, provenance, source
 from napari_tv.viewer.assess import Outcome, summary
+from napari_tv.viewer.deferred import Deferred, Pictures
 from napari_tv.viewer.layers import Writer
+from napari_tv.viewer.region import Region
 from napari_tv.viewer.task import Action, Task
 
 _INTERVAL = 0.2
@@ -38,7 +42,8 @@ _LIVE_COPIES = 3
 class Restoration:
     """Checks its arguments at once. ``start`` sets it going, and ``task`` must then be polled.
 
-    ``output`` is "memory", "lazy" or a Path. Removing the source or the result cancels the run.
+    ``output`` is "memory", "lazy" or a Path. The result is a new layer, so no other is ever lost.
+    Removing the source or the result cancels the run.
     """
 
     def __init__(
@@ -47,125 +52,191 @@ class Restoration:
         layer: Image,
         dataset: Dataset,
         recipe: Recipe,
-        writer: Writer,
         output: str | Path,
         plotted: bool,
         wake: Action = lambda: None,
+        region: Region | None = None,
     ) -> None:
         self.viewer, self.source, self.dataset, self.recipe = viewer, layer, dataset, recipe
-        self.writer, self._output = writer, output
+        self.writer, self.region, self._output = Writer(viewer, "result"), region, output
         self._plot, self._plotted = plot.Plot.of(viewer), plotted
-        self._title, self._image = type(recipe.model).__name__, source.describe(layer)
+        self.title = type(recipe.model).__name__ + (" (region)" if region else "")
+        self._box = region.box if region else ()
+        self._place = region.geometry(layer) if region else None
+        self._image = source.describe(layer).relabelled(recipe.axes, None)
         self.resolved: Recipe | None = None
         self.snapshot: Result | None = None
         self.outcome: Outcome | None = None
         self.status = "Starting…"
         self._run: Run | None = None
-        self._share, self._started = 0.0, time.perf_counter()
-        setup = Setup(dataset.data, recipe)
+        self._share = self._started = 0.0
+        setup = Setup(self._cropped().data, recipe)
         if isinstance(output, Path):
-            self._job = self._plan(output)
+            self._check_target(output)
         elif output == "memory":
             loaded_copies = 1 if is_lazy(dataset.data) else 0
             memory.check(setup, _LIVE_COPIES + loaded_copies)
         ways: dict[object, Any] = {"memory": self._in_memory, "lazy": self._lazily}
         self.task = Task(ways.get(output, self._to_disk), wake)
 
-    def _plan(self, target: Path) -> Job:
+    def _cropped(self) -> StoredImage:
+        """The part of the source that is restored."""
+        return self.region.cut_from(self._image) if self.region else self._image
+
+    def _check_target(self, target: Path) -> None:
         if os.path.lexists(target):
             raise FileExistsError(f"{target} exists. Choose another name.")
-        if self.source.source.path:
-            Inputs(files.members(Path(self.source.source.path))).check(target)
-        return Job(self._image, target, self.recipe, empty=self.dataset.sample.empty)
+        if path := provenance.path(self.source):
+            Inputs(files.members(Path(path))).check(target)
+        Job(self._cropped(), target, self.recipe)
 
     @property
     def progress(self) -> float:
         """From 0 to 1."""
         return self._run.progress if self._run else self._share
 
+    @property
+    def succeeded(self) -> bool:
+        return self.task.done and not (self.task.cancelled or self.task.error)
+
     def start(self) -> "Restoration":
-        kept = self.writer.begin(self.source)
+        self._started = time.perf_counter()
         if self._output == "memory":
             self._plot.begin(self.source)
-            if not kept:
-                data = self.source.data
-                self.writer.show(
-                    self.source, list(data) if self.source.multiscale else data, self._title
-                )
-            self.writer.raise_up()
+            raw = self._cropped()
+            self._write([raw.data, *raw.levels], {"running": True})
         self.viewer.layers.events.removed.connect(self._on_removed)
-        self.task.when_done.append(partial(self._finish, kept))
+        self.task.when_done.append(self._finish)
         self.task.start()
         return self
+
+    def _write(self, arrays: list[Any], metadata: dict[str, Any]) -> Image:
+        """A new layer is selected in its source's place, or alone."""
+        is_new, selection = not self.writer.present, self.viewer.layers.selection
+        if is_new:
+            image = self._cropped()
+            if self.recipe.spacing and tuple(self.recipe.spacing) != image.spacing:
+                image = image.relabelled(None, self.recipe.spacing)
+            metadata = metadata | source.inherited(self.source, image)
+        data = arrays if len(arrays) > 1 else arrays[0]
+        layer = self.writer.show(self.source, data, self.title, self._place, metadata)
+        if is_new:
+            same = {x for x in selection if self.source in (x, layers.source_of(x))}
+            self.viewer.layers.selection = (set(selection) - same if same else set()) | {layer}
+        return layer
 
     def _on_removed(self, event: Any) -> None:
         if event.value is self.source or event.value is self.writer.layer:
             self.task.cancel()
 
-    def _finish(self, kept: bool) -> None:
+    def _finish(self) -> None:
         self.viewer.layers.events.removed.disconnect(self._on_removed)
         self._share, self._run = self.progress, None
+        if self.task.cancelled and self.outcome:  # Only the word that it had ended was still due.
+            self.task.cancelled = False
+        if self.task.error or (self.task.cancelled and not self.snapshot):
+            self.writer.remove()
+        if self.writer.layer is not None:
+            self.writer.layer.metadata.pop("running", None)
+            self.writer.layer.metadata["cancelled"] = self.task.cancelled
         if self.task.error:
             self.status = f"Failed: {self.task.error}"
-            if not (kept or self.snapshot):
-                self.writer.remove()
         elif self.task.cancelled:
             self.status = f"Cancelled after {self.status}" if self.snapshot else "Cancelled"
+            self.writer.rename(f"{self.source.name} {self.title} (cancelled)")
+        if self.snapshot:
+            self._plot.redraw()
 
     def _metadata(self, resolved: Recipe) -> dict[str, Any]:
         remarks = self.dataset.sample.remarks(self.recipe.model)
         return {recipes.KEY: recipes.encode(resolved), "remarks": list(remarks)}
 
+    def _excerpt(self, resolved: Recipe) -> Excerpt:
+        """The region with the margin that it needs."""
+        if self.region:
+            return self.dataset.excerpt(resolved, self.dataset.data, self._box)
+        return Excerpt(resolved, (), (), 0)
+
     def _in_memory(self, task: Task) -> None:
         resolved = self.dataset.resolve(self.recipe)
-        metadata = self._metadata(resolved)
-        self._run = run = Run(self.dataset.data, resolved)
-        create = self._plotted
+        metadata, excerpt = self._metadata(resolved), self._excerpt(resolved)
+        data = excerpt.read(self.dataset.data) if self.region else self.dataset.data
+        self._run = run = Run(data, excerpt.recipe)
+        self.resolved, create = resolved, self._plotted
         for result in run.snapshots(_INTERVAL):
             seconds = time.perf_counter() - self._started
-            task.post("picture", partial(self._show, result, seconds, metadata))
+            picture = result.image[excerpt.inner] if self.region else result.image
+            task.post("picture", partial(self._show, result, picture, run.images_begun, metadata))
             task.post(("lines", create), partial(self._plot.draw_lines, create))
             task.post(("labels", create), partial(self._plot.draw_labels, create))
             create = False
-        outcome = Outcome(self.source, self.dataset, resolved, run.image, result, seconds)
-        task.post("end", partial(self._conclude, outcome))
+        fit = None
+        if resolved.psf is not None:
+            fit = contrast.Fit.of(result.image, run.image, self.source.contrast_limits[1])
+        part = (self.region, excerpt) if self.region else ()
+        outcome = Outcome(self.source, self.dataset, resolved, run.image, result, seconds, *part)
+        task.post("end", partial(self._conclude, outcome, fit))
 
-    def _show(self, result: Result, seconds: float, metadata: dict[str, Any]) -> None:
-        self.snapshot, self.resolved, self.status = result, result.recipe, summary(result, seconds)
+    def _show(self, result: Result, picture: Array, images: int, metadata: dict[str, Any]) -> None:
+        self.snapshot, self.status = result, summary(result, time.perf_counter() - self._started)
         state = {"converged": result.converged, "iterations": result.iterations}
-        self.writer.show(self.source, result.image, self._title, metadata=metadata | state)
-        self._plot.record(self.source, plot.label(result.model), result.history)
+        self._write([picture], metadata | state)
+        self._plot.record(self.source, result.model, result.history, images)
 
-    def _conclude(self, outcome: Outcome) -> None:
+    def _conclude(self, outcome: Outcome, fit: contrast.Fit | None) -> None:
         self.outcome = outcome
         verdict = "Converged" if outcome.result.converged else "Not converged (max_iter reached)"
         self.status = f"{verdict}: {self.status}"
+        if fit and self.writer.layer is not None:
+            fit.apply(self.writer.layer, self.source)
 
-    def _present(self, arrays: list[Any], recipe: Recipe, status: str) -> None:
+    def _present(self, arrays: list[Any], recipe: Recipe, status: str, fit: Any = None) -> None:
         self.resolved, self.status, self._share = recipe, status, 1.0
-        data = arrays if len(arrays) > 1 else arrays[0]
-        self.writer.show(self.source, data, self._title, metadata=self._metadata(recipe))
-        self.writer.raise_up()
+        layer = self._write(arrays, self._metadata(recipe))
+        if fit:
+            fit.apply(layer, self.source)
+
+    def _arrived(self, picture: Array) -> None:
+        layer = self.writer.layer
+        if layer is None or not self.writer.present:
+            return
+        if self.recipe.psf is not None and (fit := contrast.Fit.of(picture, None, 0)):
+            fit.apply(layer, self.source)
+        for cover in layers.covers(self.viewer, self.source):
+            cover.refresh()
+
+    def _waiting(self, waiting: bool) -> None:
+        self.viewer.help = f"Computing {self.source.name} {self.title}…" if waiting else ""
 
     def _lazily(self, task: Task) -> None:
         resolved, arrays = self.dataset.resolve(self.recipe), []
         tile = [_LAZY_TILE[letter] for letter in Setup(self.dataset.data, resolved).letters]
-        for level in (self.dataset.data, *self._image.levels):
+        for level in (self.dataset.data, *self._cropped().levels):
             factors = np.divide(self.dataset.data.shape, level.shape).tolist()
-            arrays.append(restore_lazy(level, **coarsened(resolved, factors), tile=tile))
-        status = "The result is computed as you look at it."
+            arrays.append(restore_lazy(level, **coarsened(resolved, factors), tile=tile)[self._box])
+        if clock.has_window(self.viewer):
+            pictures = Pictures(self._arrived, self._waiting)
+            arrays = [Deferred.of(array, pictures) for array in arrays]
+        status = "The result is computed as you look at it, and is black until then."
         task.post("layer", partial(self._present, arrays, resolved, status))
 
     def _to_disk(self, task: Task) -> None:
-        self.status = f"Writing {self._job.target.name}…"
-        report = self._job.run(progress=partial(setattr, self, "_share"))
-        written, order = files.read_image(report.path), self._job.order
+        assert isinstance(self._output, Path)
+        self.status, image = f"Writing {self._output.name}…", self._cropped()
+        if self.region:
+            job = Job(image, self._output, self.dataset.resolve(self.recipe))
+        else:
+            job = Job(image, self._output, self.recipe, empty=self.dataset.sample.empty)
+        report = job.run(progress=partial(setattr, self, "_share"))
+        written = files.read_image(report.path)
         arrays = [written.data, *written.levels]
-        if len(written.axes) < len(order):  # A TIFF is read without its axes of length 1.
-            shape = [self.dataset.data.shape[axis] for axis in order]
-            arrays = [
-                da.from_array(written.data, getattr(written.data, "chunks", -1)).reshape(shape)
-            ]
-        arrays = [transposed(array, np.argsort(order).tolist()) for array in arrays]
+        if len(written.axes) < len(job.order):  # A TIFF is read without its axes of length 1.
+            shape = [image.data.shape[axis] for axis in job.order]
+            arrays = [sliceable(written.data).reshape(shape)]
+        arrays = [transposed(array, np.argsort(job.order).tolist()) for array in arrays]
+        fit = None
+        if self.recipe.psf is not None:
+            layout = Layout.of(tuple(image.data.shape), image.axes)
+            fit = contrast.Fit.of(np.array(sampling.crops(arrays[0], layout, None)), None, 0)
         status = "; ".join([f"Wrote {report.path.name}", *report.remarks()])
-        task.post("layer", partial(self._present, arrays, report.recipe, status))
+        task.post("layer", partial(self._present, arrays, report.recipe, status, fit))

@@ -17,7 +17,7 @@ class Task:
     they need Qt, queue every yield without limit, and go silent on a RuntimeError.
     """
 
-    def __init__(self, work: Callable[["Task"], None], wake: Action = lambda: None) -> None:
+    def __init__(self, work: Callable[["Task"], object], wake: Action = lambda: None) -> None:
         self.wake = wake
         self.error: BaseException | None = None
         self.cancelled = self.done = False
@@ -31,7 +31,7 @@ class Task:
         self._thread.start()
         return self
 
-    def _run(self, work: Callable[["Task"], None]) -> None:
+    def _run(self, work: Callable[["Task"], object]) -> None:
         try:
             with threads.cancel_on(self._stop):
                 work(self)

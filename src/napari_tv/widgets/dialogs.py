@@ -5,11 +5,18 @@ from pathlib import Path
 from qtpy.QtWidgets import QFileDialog, QWidget
 
 
-def ask_path(parent: QWidget, suffix: str) -> Path | None:
-    """Where to save. The dialog asks before it replaces a file, but only under the name typed."""
-    name, _ = QFileDialog.getSaveFileName(parent, "Save", f"napari-tv{suffix}", f"*{suffix}")
-    if not name or Path(name).suffix.lower() == suffix:
+def ask_path(parent: QWidget, suffix: str, stem: str = "napari-tv", *others: str) -> Path | None:
+    """Where to save, as ``suffix`` or as one of the ``others``. The dialog asks before it replaces
+    a file, but only under the name typed."""
+    filters = ";;".join(f"*{each}" for each in (suffix, *others))
+    name, chosen = QFileDialog.getSaveFileName(parent, "Save", stem + suffix, filters)
+    if not name or name.lower().endswith((suffix, *others)):
         return Path(name) if name else None
-    if (path := Path(name + suffix)).exists():
+    if (path := Path(name + (chosen.removeprefix("*") or suffix))).exists():
         raise FileExistsError(f"{path} exists. To replace it, choose it by its full name.")
     return path
+
+
+def ask_folder(parent: QWidget, title: str, start: str = "") -> Path | None:
+    name = QFileDialog.getExistingDirectory(parent, title, start)
+    return Path(name) if name else None

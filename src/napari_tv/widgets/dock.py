@@ -1,8 +1,10 @@
 """What the dock widgets share: an image, a PSF, a worker, a status line and a clean end."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from napari.layers import Shapes
 from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
 
@@ -28,12 +30,29 @@ class Dock(QWidget):
         self.source = SourceForm(self.viewer, self.source_changed)
         self.psf = PsfForm(self.viewer, self.source, self.changed)
         self.status.on_click(self.psf.show, self.psf.add_layer)
-        self.layer_choices = [self.source.choice, self.psf.layer]
+        self.layer_choices = [self.source.choice]
         events = self.viewer.layers.events
         self.listeners: list[tuple[Any, Callable[..., None]]] = [
-            (event, self._relist) for event in (events.inserted, events.removed, events.renamed)
+            *((event, self._relist) for event in (events.inserted, events.removed, events.renamed)),
+            (events.inserted, self._inserted),
+            (events, self._on_shapes),
+            (self.viewer.layers.selection.events.changed, self.source.follow_selection),
         ]
+        self.add_helper(self.psf.layer)
         self._listening = False
+
+    def add_helper(self, box: Any) -> None:
+        """A choice of a layer that serves the restoration of another."""
+        self.layer_choices.append(box)
+        self.source.helpers.append(box)
+        box.changed.connect(self.source.step_back)
+
+    def _inserted(self, event: Any) -> None:
+        QTimer.singleShot(0, partial(self.source.select_channels, event.value))
+
+    def _on_shapes(self, event: Any) -> None:
+        if isinstance(event.sources[0], Shapes) and event.type in ("data", "visible", "name"):
+            self.source.show_scope()
 
     def arrange(self, scrolling: list[Any], pinned: list[Any]) -> None:
         """The last step of construction. ``pinned`` stays in view, however small the screen."""
@@ -61,6 +80,7 @@ class Dock(QWidget):
         for box in self.layer_choices:
             box.reset_choices()
         self.source.follow()
+        self.source.follow_selection()
 
     def resume(self) -> None:
         if not self._listening:

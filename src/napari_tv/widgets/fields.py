@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -22,6 +23,8 @@ from napari_tv.viewer import layers
 # A slider's positions, and the powers of ten that they span. Chosen: steps of about 1%.
 _STEPS = 600
 _DECADES = 3
+
+_NOTE_LINES, _NOTE_LETTERS, _TOOLTIP_LETTERS = 6, 400, 3000
 
 
 def numbers(text: str, name: str) -> list[float]:
@@ -67,13 +70,32 @@ def choice(choices: Any, **options: Any) -> Any:
     return box
 
 
+class _Note(mw.Label):
+    """Plain text that wraps. What does not fit a few lines is only in the tooltip."""
+
+    def __init__(self, tooltip: str) -> None:
+        super().__init__(tooltip=tooltip)
+        self._purpose, label = tooltip, self.native
+        label.setWordWrap(True)
+        label.setTextFormat(Qt.TextFormat.PlainText)
+        label.setAlignment(Qt.AlignmentFlag.AlignTop)
+        label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+
+    @property
+    def value(self) -> str:
+        return str(self.native.text())
+
+    @value.setter
+    def value(self, text: str) -> None:
+        lines = text.splitlines()
+        shown = "\n".join(lines[:_NOTE_LINES])[:_NOTE_LETTERS]
+        is_cut = shown != "\n".join(lines)
+        self.native.setText(f"{shown}…" if is_cut else text)
+        self.native.setToolTip(textwrap.fill(text[:_TOOLTIP_LETTERS]) if is_cut else self._purpose)
+
+
 def note(tooltip: str) -> Any:
-    """Plain text that wraps."""
-    label = mw.Label(tooltip=tooltip)
-    label.native.setWordWrap(True)
-    label.native.setTextFormat(Qt.TextFormat.PlainText)
-    label.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-    return label
+    return _Note(tooltip)
 
 
 def stack(*parts: Any) -> QWidget:

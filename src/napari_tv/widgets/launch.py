@@ -10,7 +10,7 @@ from napari_tv.models import Adaptive
 from napari_tv.viewer.opening import show_file
 
 
-def launch(opened: tuple[Path, StoredImage] | None) -> None:
+def launch(opened: tuple[Path, StoredImage, int] | None) -> None:
     viewer = napari.Viewer()
     viewer.window.add_plugin_dock_widget("napari-tv", Adaptive.title)
     if opened:

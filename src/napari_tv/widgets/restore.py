@@ -1,10 +1,13 @@
 """The one widget that restores, whatever the model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar
 
 from magicgui import widgets as mw
+from napari.layers import Image
 from napari.utils.notifications import show_warning
 from qtpy.QtCore import QTimer
 
@@ -15,7 +18,6 @@ from napari_tv.noise.model import Noise
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.viewer import plot, source
 from napari_tv.viewer.assess import Outcome, summary
-from napari_tv.viewer.layers import Writer
 from napari_tv.viewer.preview import Preview
 from napari_tv.viewer.restoration import Restoration
 from napari_tv.viewer.task import Task
@@ -24,11 +26,15 @@ from napari_tv.widgets.dock import Dock
 from napari_tv.widgets.fields import button, choice, column, folded, note, row, stack
 from napari_tv.widgets.model_form import ModelForm
 from napari_tv.widgets.panels.compare import ComparePanel
+from napari_tv.widgets.panels.folder import FolderPanel
 from napari_tv.widgets.panels.judge import JudgePanel
 from napari_tv.widgets.panels.recipe import RecipePanel
+from napari_tv.widgets.panels.save import SavePanel
+from napari_tv.widgets.panels.split import SplitPanel
 from napari_tv.widgets.panels.sweep import SweepPanel
+from napari_tv.widgets.runner import Runner
 from napari_tv.widgets.settings_form import SettingsForm
-from napari_tv.widgets.status import Activity, Progress
+from napari_tv.widgets.status import Activity
 
 _MOST_LINES = 4
 
@@ -38,10 +44,10 @@ class RestoreWidget(Dock):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.writer = Writer(self.viewer, "result")
         self.preview = Preview(self.viewer, self.worker.wake, self._previewed)
-        self.restoration: Restoration | None = None
+        self._fellow_previews: dict[Image, Preview] = {}
         self.activity = Activity(self.worker, self.status)
+        self.runner = Runner(self.activity, self._restored)
         self._preparation: Task | None = None
         self._forms: dict[type[Model], ModelForm] = {}
         self._preparer = QTimer(self, interval=0, singleShot=True, timeout=self._prepare)
@@ -60,7 +66,7 @@ class RestoreWidget(Dock):
             text="Live preview", tooltip="Restore what is on screen as you tune."
         )
         self.auto = button("Auto", "Put the values that suit this image into the form.")
-        self.run = button("Run", "Restore all the data.")
+        self.run = button("Run", "Restore the selected layers; or the part in a drawn rectangle.")
         self.cancel, self.progress = self.activity.cancel, self.activity.bar
         self._add_panels()
         self._buttons = row(self.live, self.auto, self.run, self.cancel)
@@ -79,7 +85,7 @@ class RestoreWidget(Dock):
         usual = [self.source.widget, self.noise, self._choice, self._usual, self.psf.widget]
         self.arrange(
             [*usual, self.settings.destination, *self.sections],
-            [self._buttons, self.progress, self.judge.verdict],
+            [self._buttons, self.progress, self.saver.widget, self.judge.verdict],
         )
 
     def _add_panels(self) -> None:
@@ -95,16 +101,21 @@ class RestoreWidget(Dock):
         )
         self.compare = ComparePanel(self.viewer, self.status)
         self.recipes = RecipePanel(self.source, self.status, self.recipe, self.put, self.resolve)
-        self.layer_choices.append(self.judge.reference)
-        self.listeners += self.sweep.listeners
+        self.split = SplitPanel(self.viewer, self, self.status)
+        self.saver = SavePanel(self.viewer, self.source, self.worker, self.status, self.activity)
+        self.folder = FolderPanel(self.worker, self.status, self.activity, self._for_other_files)
+        self.add_helper(self.judge.reference)
+        self.listeners += self.sweep.listeners + self.split.listeners
+        changes = self.viewer.layers.events.removed, self.viewer.layers.selection.events.changed
+        self.listeners += [(event, self.saver.refresh) for event in changes]
         self.activity.locked += [self.run, self.sweep.run, self.live]
         self.activity.on_start.append(self._end_preview)
         self.sections = [
             folded("More settings", self.source.empty.button, self._rare, self.settings.rare),
-            folded("Judge the result", self.judge.widget),
+            folded("Judge the result", self.split.shown, self.judge.widget),
             folded("Sweep a parameter", self.sweep.widget, self.sweep.buttons),
             folded("Plot and compare", self.compare.widget, self.compare.buttons),
-            folded("Recipe", self.recipes.widget),
+            folded("Recipe and batch", self.recipes.widget, self.folder.widget),
         ]
 
     @property
@@ -117,9 +128,35 @@ class RestoreWidget(Dock):
             self._scale(form)
         return self._forms[kind]
 
-    def recipe(self) -> Recipe:
+    @property
+    def restoration(self) -> Restoration | None:
+        """The latest."""
+        return self.runner.current
+
+    def _form_recipe(self) -> Recipe:
         axes, spacing = self.source.dataset().layout.axes, self.source.steps()
         return Recipe(self.form.get(), self.psf.get(), axes, spacing, **self.settings.get())
+
+    def recipe(self, layer: Image | None = None) -> Recipe:
+        """By default for the chosen layer. Of several values, each channel's layer has its own."""
+        recipe, together = self._form_recipe(), self.source.layers
+        if len(together) == 1 or "C" in (recipe.axes or ""):
+            return recipe
+        return recipe.for_channel(together.index(layer or self.source.layer), len(together))
+
+    def _for_other_files(self) -> Recipe:
+        """Each file has its own axes and spacing, unless the user had to correct them here."""
+        if self.source.choice.value is None:
+            return Recipe(self.form.get(), self.psf.get(), **self.settings.get())
+        recipe, corrected = (
+            self._form_recipe(),
+            self.source.layer.metadata.get(source.CORRECTIONS, {}),
+        )
+        return replace(
+            recipe,
+            axes=recipe.axes if "axes" in corrected else None,
+            spacing=recipe.spacing if "steps" in corrected else None,
+        )
 
     def put(self, recipe: Recipe) -> None:
         """Fill the form. Axes and spacing that cannot fit the image are left as they are."""
@@ -130,7 +167,7 @@ class RestoreWidget(Dock):
         if self.source.choice.value is not None:
             image = source.describe(self.source.layer)
             recipe = image.adapted(recipe)
-            self.source.put(image.relabelled(recipe.axes, recipe.spacing))
+            self.source.put(recipe.axes, recipe.spacing)
             if recipe.spacing and (
                 remark := image.relabelled(recipe.axes).spacing_remark(recipe.spacing)
             ):
@@ -166,6 +203,7 @@ class RestoreWidget(Dock):
             self.noise.value = ""
             self.judge.judge(None)
             self._preparer.start()
+        self.saver.refresh()
         self.changed()
 
     def _prepare(self) -> None:
@@ -206,16 +244,18 @@ class RestoreWidget(Dock):
         if "noise" in self.form.fields:
             self.form.fields["noise"].suggest(found)
 
-    def resolve(self, then: Callable[[Recipe], None], recipe: Recipe | None = None) -> None:
-        """Fill in the automatic values of a recipe, by default the form's, in the background."""
-        dataset, recipe = self.source.dataset(), recipe or self.recipe()
-        task = Task(
-            lambda task: task.post("", partial(then, dataset.resolve(recipe))), self.worker.wake
-        )
-        self.worker.watch(task.start(), self.status.fail)
+    def resolve(self, then: Callable[[list[Recipe]], None]) -> None:
+        """Fill in the automatic values of each source's recipe, in the background."""
+        asked = [(self.source.dataset(layer), self.recipe(layer)) for layer in self.source.layers]
+
+        def work(task: Task) -> None:
+            task.post("", partial(then, [dataset.resolve(recipe) for dataset, recipe in asked]))
+
+        self.worker.watch(Task(work, self.worker.wake).start(), self.status.fail)
 
     def _fill(self) -> None:
-        def fill(resolved: Recipe) -> None:
+        def fill(recipes: list[Recipe]) -> None:
+            resolved = Recipe.joined(recipes) if recipes[1:] else recipes[0]
             if type(resolved.model) is self.form.kind:
                 self.form.put(resolved.model)
                 self.status.say("The form holds the estimated values.")
@@ -247,12 +287,14 @@ class RestoreWidget(Dock):
             self._moved()
         else:
             self.preview.stop()
+            self._preview_fellows([])
 
     def _follow(self) -> None:
         if not self.live.value:
             return
         try:
             task = self.preview.request(self.source.layer, self.source.dataset(), self.recipe())
+            self._preview_fellows([x for x in self.source.layers if x is not self.source.layer])
         except (TypeError, ValueError) as error:  # No notifications while the user is typing.
             self.preview.pause()
             self.status.say(error)
@@ -261,41 +303,56 @@ class RestoreWidget(Dock):
             self.judge.pause()
             self.worker.watch(task, self.status.say)
 
+    def _preview_fellows(self, fellows: list[Image]) -> None:
+        for layer in set(self._fellow_previews) - set(fellows):
+            self._fellow_previews.pop(layer).stop()
+        for layer in fellows:
+            if layer not in self._fellow_previews:
+                self._fellow_previews[layer] = Preview(
+                    self.viewer, self.worker.wake, lambda _: None
+                )
+            asked = layer, self.source.dataset(layer), self.recipe(layer)
+            if task := self._fellow_previews[layer].request(*asked):
+                self.worker.watch(task, self.status.say)
+
     def _previewed(self, outcome: Outcome) -> None:
         self.form.suggest(outcome.recipe.model)
+        self.split.refresh()
         self.status.say(f"Preview: {summary(outcome.result, outcome.seconds)}")
         self.judge.judge(outcome)
 
     # Long work
 
-    def _start(self) -> None:
-        self.restoration = restoration = Restoration(
+    def _restoration(self, layer: Image, output: str | Path) -> Restoration:
+        limit = self.source.limit(layer)
+        return Restoration(
             self.viewer,
-            self.source.layer,
-            self.source.dataset(),
-            self.recipe(),
-            self.writer,
-            self.settings.target(),
+            layer,
+            self.source.dataset(layer),
+            self.recipe(layer),
+            output,
             self.compare.shown.value,
             self.worker.wake,
+            limit.region if limit else None,
         )
+
+    def _start(self) -> None:
+        together = self.source.layers
+        outputs = self.settings.targets(len(together))
+        restorations = list(map(self._restoration, together, outputs))
         self.live.value = False
         self.judge.judge(None)
+        self.runner.start(restorations)
 
-        def conclude() -> str:
-            if restoration.resolved and restoration.source is self.source.choice.value:
-                self.form.suggest(restoration.resolved.model)
-                self.judge.judge(restoration.outcome)
-            return restoration.status
-
-        self.activity.follow(
-            restoration.start().task,
-            lambda: Progress(restoration.progress, restoration.status),
-            conclude,
-        )
+    def _restored(self, restoration: Restoration) -> None:
+        self.saver.refresh()
+        self.split.refresh()
+        if restoration.resolved and restoration.source is self.source.choice.value:
+            self.form.suggest(restoration.resolved.model)
+            self.judge.judge(restoration.outcome)
 
     def stop(self) -> None:
-        self.live.value = False
+        self.live.value = self.split.shown.value = False
         self._preparer.stop()
         super().stop()
 

@@ -1,12 +1,13 @@
 """The rest of a recipe, and where its result goes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from magicgui import widgets as mw
 from magicgui.types import FileDialogMode
 
+from napari_tv.io import files
 from napari_tv.pipeline.recipe import BOUNDARIES, Recipe
 from napari_tv.widgets.fields import Numbers, choice, column
 
@@ -66,9 +67,15 @@ class SettingsForm:
         self.max_iter.value = str(recipe.max_iter or "")
         self.tol.put(recipe.tol)
 
-    def target(self) -> str | Path:
+    def targets(self, count: int) -> Sequence[str | Path]:
+        """For so many channels. Each has a file of its own, with its number in the name."""
         if self.output.value != "disk":
-            return str(self.output.value)
+            return [str(self.output.value)] * count
         if not (name := self.path.line_edit.value.strip()):
             raise ValueError("Choose the file to write, such as result.zarr or result.tif.")
-        return Path(name).expanduser()
+        path = Path(name).expanduser()
+        suffix = files.suffix(path)
+        stem = path.name[: len(path.name) - len(suffix)]
+        return (
+            [path.with_name(f"{stem}_c{k}{suffix}") for k in range(count)] if count > 1 else [path]
+        )

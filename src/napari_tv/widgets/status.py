@@ -1,5 +1,7 @@
 """Telling the user what happens: a line of text, and the progress of long work."""
 
+import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +14,8 @@ from napari_tv.widgets.worker import Worker, notify
 
 _TICK_MILLISECONDS = 100
 _BAR_STEPS = 1000
+_LONG_SECONDS = 3
+"""Chosen: after so long, the time left is worth telling and can be judged."""
 
 
 class Status:
@@ -46,6 +50,16 @@ class Progress(NamedTuple):
     text: str
 
 
+def time_left(seconds: float, gained: float, left: float) -> str:
+    """If the share ``gained`` of the work took ``seconds``. Empty where that tells nothing yet."""
+    if seconds < _LONG_SECONDS or gained <= 0 or left <= 0:
+        return ""
+    due = seconds * left / gained
+    if due < 90:
+        return f"About {math.ceil(due)} s left."
+    return f"About {due / 60:.0f} min left." if due < 5400 else f"About {due / 3600:.1f} h left."
+
+
 class Activity:
     """One long task at a time, with a progress bar and a Cancel button. The controls in ``locked``
     are disabled meanwhile."""
@@ -55,6 +69,7 @@ class Activity:
         self._task: Task | None = None
         self._report: Callable[[], Progress] | None = None
         self._ticker = QTimer(worker, interval=_TICK_MILLISECONDS, timeout=self._tick)
+        self._started = self._advanced = self._share = 0.0
         self.locked: list[Any] = []
         self.on_start: list[Callable[[], None]] = []
         self.bar = mw.ProgressBar(max=_BAR_STEPS, tooltip="How far the run is.")
@@ -65,9 +80,14 @@ class Activity:
         status.on_click(self.cancel, self._cancel)
 
     def follow(
-        self, task: Task, report: Callable[[], Progress], conclude: Callable[[], str]
+        self,
+        task: Task,
+        report: Callable[[], Progress],
+        conclude: Callable[[], str],
+        goes_on: bool = False,
     ) -> None:
-        """Show what ``report`` gives until the task ends, and then what ``conclude`` gives."""
+        """Show what ``report`` gives until the task ends, and then what ``conclude`` gives. A task
+        that ``goes_on`` with the last one's work shares its clock."""
 
         def finish() -> None:
             self._tick()
@@ -79,6 +99,8 @@ class Activity:
         for action in self.on_start:
             action()
         self._task, self._report = task, report
+        if not goes_on:
+            self._started, self._share = time.monotonic(), 0.0
         task.when_done.append(finish)
         self._worker.watch(task, self._status.fail)
         self._lock(True)
@@ -94,7 +116,10 @@ class Activity:
         if self._report is None:
             return
         progress = self._report()
-        self._status.say(progress.text)
+        if progress.share != self._share:
+            self._advanced, self._share = time.monotonic(), progress.share
+        left = time_left(self._advanced - self._started, progress.share, 1 - progress.share)
+        self._status.say(f"{progress.text}\n{left}".strip())
         # Qt would otherwise repaint the whole window, canvas included, inside this call.
         self.bar.native.setUpdatesEnabled(False)
         self.bar.value = round(_BAR_STEPS * progress.share)

@@ -1,8 +1,9 @@
 """Arrays that are read from a file on demand, and changes to them that keep them so."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from napari_tv.core.arrays import Array, Shape
 SMALL = 256e6
 """Up to this many bytes, a file is read at once."""
 
+_header_only = ContextVar("header_only", default=False)
 
 _LONGEST_CHUNK = 4096
 _SAMPLED = 256
@@ -22,6 +24,21 @@ _ALPHA_REPEATS = 0.5
 """Chosen: in a real alpha, at least this share of the pixels equal their neighbour."""
 
 PlaneReader = Callable[[Shape], Array]
+
+
+@contextmanager
+def header_only() -> Iterator[None]:
+    """Meanwhile even small files are read on demand, if their format allows."""
+    token = _header_only.set(True)
+    try:
+        yield
+    finally:
+        _header_only.reset(token)
+
+
+def is_small(size: float) -> bool:
+    """Whether so many bytes are read at once."""
+    return size <= SMALL and not _header_only.get()
 
 
 @dataclass(frozen=True)
@@ -52,7 +69,7 @@ class FileArray:
         return np.asarray(self[...], dtype)
 
     def or_loaded(self) -> Any:
-        return self[...] if self.size * self.dtype.itemsize <= SMALL else self
+        return self[...] if is_small(self.size * self.dtype.itemsize) else self
 
 
 def per_axis(index: Any, ndim: int) -> tuple[Any, ...]:
@@ -95,8 +112,8 @@ def sliceable(data: Any) -> Any:
 
 
 def loaded_if_small(data: Any) -> Any:
-    is_small = math.prod(data.shape) * data.dtype.itemsize <= SMALL
-    return np.ascontiguousarray(data) if is_small else data
+    size = math.prod(data.shape) * data.dtype.itemsize
+    return np.ascontiguousarray(data) if is_small(size) else data
 
 
 def transposed(array: Any, order: Sequence[int]) -> Any:

@@ -29,7 +29,7 @@ class _Frames(PlaneArray):
     @contextmanager
     def opened(self) -> Iterator[PlaneReader]:
         with liffile.LifFile(self.path) as file:
-            image = file.images[self.image]
+            image: Any = file.images[self.image]
             yield lambda index: image.frame(
                 **dict(zip(self.outer, index, strict=True)), **self.fixed
             )

@@ -40,7 +40,7 @@ def _pixels(path: Path, header: Any, shape: tuple[int, ...], dtype: np.dtype) ->
     return RawArray(path, shape, dtype, offset).or_loaded()
 
 
-def _dv_fields(header: Any, order: str) -> Any:
+def _dv_fields(header: Any, order: Any) -> Any:
     return np.frombuffer(header.tobytes(), _DV_FIELDS.newbyteorder(order))[0]
 
 

@@ -52,9 +52,9 @@ def _sizes(file: Any, channels: list[Any]) -> dict[str, Size]:
         sizes = {a: Size(step, MICROMETRE) for a, step, is_known in steps if is_known}
     for loop in file.experiment:
         periods = getattr(loop.parameters, "periods", [loop.parameters])
-        steps = {p.periodMs or p.periodDiff.avg for p in periods if hasattr(p, "periodMs")}
-        if len(steps) == 1:
-            sizes["T"] = Size(steps.pop(), "millisecond")
+        intervals = {p.periodMs or p.periodDiff.avg for p in periods if hasattr(p, "periodMs")}
+        if len(intervals) == 1:
+            sizes["T"] = Size(intervals.pop(), "millisecond")
     return sizes
 
 

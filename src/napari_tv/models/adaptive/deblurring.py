@@ -27,6 +27,7 @@ _PILOT_ITERATIONS = 200
 _SPECTRUM_GRID = (16, 64, 64)
 _PLANE_ROOM, _VOLUME_ROOM = 6, 2  # The inverse rings far, and must not reach the opposite edge.
 _SECOND_ROUNDS = 2
+_PILOT_TIME = 0.5  # Its share, for the progress bar.
 
 
 class _Pilot(NamedTuple):
@@ -51,7 +52,8 @@ def _pilot(scaled: Scaled) -> Generator[Stage, None, _Pilot]:
         _, own_error = solver.measure()
         error = problem.step_log.shared("pilot error", own_error)
         scene = solver.fields[0] + (floor or 0.0)
-        yield Stage(scene[blur.frame], blur.apply(scene))
+        share = _PILOT_TIME * min(solver.iterations / _PILOT_ITERATIONS, 1)
+        yield Stage(scene[blur.frame], blur.apply(scene), share)
     return _Pilot(scene, blur, floor)
 
 
@@ -78,7 +80,8 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
     wide = problem.blur(room=_PLANE_ROOM if len(problem.psf) == 1 else _VOLUME_ROOM)
     inverse = 1 / (wide.power() + damping)
     scene, prediction = rough, blur.apply(rough)
-    for steps in (passes.first(density), *[passes.second(density)] * _SECOND_ROUNDS):
+    rounds = [passes.first(density), *[passes.second(density)] * _SECOND_ROUNDS]
+    for steps, share in zip(rounds, np.linspace(_PILOT_TIME, 1, len(rounds) + 1)[1:], strict=True):
         unexplained = wide.adjoint((problem.image - prediction) * scaled.seen, inverse)
         noisy = scene[blur.window] + unexplained[blur.window]
         variance = blur.extend(scaled.variance(prediction)[None])[0]
@@ -89,6 +92,6 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
         if floor is not None:
             np.maximum(scene, floor, out=scene)
         prediction = blur.apply(scene)
-        yield Stage(scene[blur.frame], prediction)
+        yield Stage(scene[blur.frame], prediction, share)
     lost = coarse.lost_mean((problem.image - prediction) * scaled.seen)
     yield Stage(scene[blur.frame] + lost, prediction)

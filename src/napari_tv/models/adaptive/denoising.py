@@ -20,6 +20,8 @@ from napari_tv.models.adaptive.shrinkage import shrink
 _BRIGHTNESS_WINDOW = (1, 1, 3, 3)
 _DETAIL_WINDOW = (1, 1, 5, 5)
 """Chosen, in pixels of the half-size copy."""
+_SHARES = (0.05, 0.5, 0.98)
+"""Roughly the share of the time that has passed after each estimate."""
 
 
 def _fused(image: Array, smaller: Array, base: Array, variance: Array, density: Density) -> Array:
@@ -58,7 +60,8 @@ def _estimates(scaled: Scaled, data: Array, density: Density, halvings: int) -> 
 
 def stages(scaled: Scaled) -> Iterator[Stage]:
     data = scaled.problem.image
-    for image in _estimates(scaled, data, Density.of(scaled.noise, data.shape), coarse.HALVINGS):
-        yield Stage(image, image)
+    estimates = _estimates(scaled, data, Density.of(scaled.noise, data.shape), coarse.HALVINGS)
+    for image, share in zip(estimates, _SHARES, strict=True):
+        yield Stage(image, image, share)
     image = image + coarse.lost_mean((data - image) * scaled.seen)
     yield Stage(image, image)

@@ -15,10 +15,11 @@ _PILOT_TOL = 2e-3
 
 
 class Stage(NamedTuple):
-    """An estimate, and the data that it predicts."""
+    """An estimate, and the data that it predicts. ``share`` of the time has then passed."""
 
     image: Array
     prediction: Array
+    share: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,7 @@ class Stages(Solver):
         if self._stage is before:
             self._change = 0.0
             return
+        self.share_done = self._stage.share
         moved = self._stage.image - before.image
         removed = self._stage.image - self._scaled.problem.image
         change = (dot(moved, moved) / (dot(removed, removed) or 1)) ** 0.5

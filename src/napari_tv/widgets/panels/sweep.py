@@ -41,7 +41,9 @@ class SweepPanel:
         self.count = mw.SpinBox(
             label="steps", min=2, max=64, value=9, tooltip="How many values, in equal ratios."
         )
-        self.run = button("Sweep", "Restore what is on screen with each value, as a stack.")
+        self.run = button(
+            "Sweep", "Restore what is on screen, or in a rectangle, with each value, as a stack."
+        )
         self.adopt = button("Adopt", "Put the value on screen into the form, and remove the stack.")
         self.widget = column(self.name, self.ends, self.count)
         self.buttons = row(self.run, self.adopt)
@@ -60,7 +62,9 @@ class SweepPanel:
         ends = self.ends.get("from, to")
         if ends and (len(ends) != 2 or not 0 < min(ends) <= max(ends) < np.inf):
             raise ValueError(f"A sweep needs two numbers above 0, not {self.ends.value!r}.")
-        task = self.sweep.start(layer, dataset, recipe, name, ends, count, self._worker.wake)
+        limit = self._sources.limit(layer)
+        region, wake = limit.region if limit else None, self._worker.wake
+        task = self.sweep.start(layer, dataset, recipe, name, ends, count, wake, region)
         self._activity.follow(
             task, lambda: Progress(self.sweep.progress, f"Sweeping {name}…"), self._swept
         )

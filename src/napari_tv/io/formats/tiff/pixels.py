@@ -87,7 +87,7 @@ def _written_part(series: Any, whole: list[bool], name: str) -> tuple[slice, ...
 
 
 def stored(source: Source, file: tifffile.TiffFile, number: int, level: int) -> Any:
-    series = file.series[number].levels[level]
+    series: Any = file.series[number].levels[level]
     claimed, key = math.prod(series.shape) * series.dtype.itemsize, series.keyframe
     if series.dataoffset is not None and not series.is_multifile:
         path = Path(key.parent.filehandle.path)
@@ -102,4 +102,4 @@ def stored(source: Source, file: tifffile.TiffFile, number: int, level: int) -> 
         window = _written_part(series, whole, source.path.name)
         return arrays.loaded_if_small(arrays.sliceable(data)[window])
     check_claim(claimed, size, _MOST_PACKING if key.compression == 1 else _MOST_COMPRESSION)
-    return series.asarray() if claimed <= arrays.SMALL else data
+    return series.asarray() if arrays.is_small(claimed) else data

@@ -1,0 +1,107 @@
+"""Layers that come from files, and that go to them."""
+
+import mrcfile
+import npe2
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+from scenes import blobs, hyperstack, noisy, photo
+
+import napari_tv as tv
+from napari_tv.io.recipes import recipe_of
+from napari_tv.io.script import as_python
+from napari_tv.viewer import provenance, source
+from napari_tv.viewer.opening import show_file
+
+ROF = tv.ROF(10)
+
+
+@pytest.fixture(autouse=True)
+def _plugins():
+    npe2.PluginManager.instance().discover()
+
+
+@pytest.mark.parametrize("axes", ["ZCYX", "TZCYX", "TYX", "CYX"])
+def test_naparis_own_reader_gets_the_files_axes_and_sizes(headless, tmp_path, axes):
+    data = hyperstack(path := tmp_path / "a.tif", axes)
+    (layer,) = headless.open(path, plugin="napari")
+    spacing = (0.5, 0.1, 0.1) if "Z" in axes else (0.1, 0.1)
+    expected = tv.restore(data, ROF, None, axes, spacing).image
+    assert_allclose(tv.apply(headless, layer, ROF).data, expected)
+    assert source.describe(layer).guessed == ""
+
+
+def test_the_layers_own_labels_and_scale_count_before_its_file(headless, tmp_path):
+    hyperstack(path := tmp_path / "a.tif", "ZYX")
+    (layer,) = headless.open(path, plugin="napari")
+    layer.scale = (4, 1, 1)
+    assert source.describe(layer).spacing == (4, 1, 1)
+    layer.axis_labels = ("time", "y", "x")
+    assert source.describe(layer).axes == "TYX"
+
+
+@pytest.mark.parametrize("route", ["ours", "napari", "split", "gif"])
+def test_the_copied_script_runs_without_a_viewer(headless, tmp_path, route):
+    hyperstack(path := tmp_path / "a.tif", "ZCYX")
+    if route == "gif":
+        Image.fromarray(photo().astype("u1")).save(path := tmp_path / "a.gif")
+    if route == "ours":
+        layer = show_file(headless, path, tv.read_image(path))[1]
+    else:
+        options = {"channel_axis": 1} if route == "split" else {}
+        layer = headless.open(path, plugin="napari", **options)[-1]
+    result = tv.apply(headless, layer, ROF)
+    exec(as_python(recipe_of(result), layer.name, provenance.part(layer)), scope := {})
+    assert_array_equal(scope["result"].image, result.data)
+
+
+def test_the_reader_takes_only_what_napari_cannot_open(headless, tmp_path):
+    mrcfile.write(tmp_path / "a.mrc", blobs((5, 21, 27)).astype("f4"), voxel_size=2.0)
+    (layer,) = headless.open(tmp_path / "a.mrc", plugin=None)
+    assert (layer.axis_labels, list(layer.scale)) == (tuple("ZYX"), [2, 2, 2])
+    for name in ("a.tif", "a.ome.tif", "a.png", "a.lsm", str(tmp_path)):
+        readers = npe2.PluginManager.instance().iter_compatible_readers([name])
+        assert "napari-tv" not in [reader.plugin_name for reader in readers]
+
+
+@pytest.mark.parametrize("name", ["r.tif", "r.ome.tif", "r.zarr"])
+def test_the_writer_keeps_axes_sizes_and_recipe(headless, tmp_path, name):
+    hyperstack(path := tmp_path / "a.tif", "TZCYX")
+    result = tv.apply(headless, headless.open(path, plugin="napari")[0], ROF)
+    result.save(tmp_path / name, plugin="napari-tv")
+    back = tv.read_image(tmp_path / name)
+    assert_array_equal(np.transpose(back.data, [back.axes.index(a) for a in "TZCYX"]), result.data)
+    assert back.sizes == tv.read_image(path).sizes
+    assert tv.load_recipe(tmp_path / name) == recipe_of(result)
+    with pytest.raises(ValueError, match="overwrite the input"):
+        npe2.write(path, [result], plugin_name="napari-tv")
+
+
+def test_corrections_pass_to_results_and_their_files(headless, tmp_path):
+    layer = headless.add_image(noisy(blobs((5, 21, 27))))
+    source.correct_axes(layer, "TYX")
+    source.correct_spacing(layer, (0.2, 0.1), "micrometer")
+    tv.apply(headless, layer, ROF).save(tmp_path / "r.tif", plugin="napari-tv")
+    back = tv.read_image(tmp_path / "r.tif")
+    assert (back.axes, back.spacing, back.unit) == ("TYX", (0.2, 0.1), "micrometer")
+
+
+@pytest.mark.parametrize("name", ["r.png", "r.jpg"])
+def test_a_photograph_is_saved_as_one(headless, tmp_path, name):
+    layer = headless.add_image(np.dstack([photo().astype("u1")] * 3), rgb=True)
+    result = tv.apply(headless, layer, ROF)
+    result.save(tmp_path / name, plugin="napari-tv")
+    back = tv.read_image(tmp_path / name).data
+    assert back.dtype == np.uint8
+    assert np.abs(back - result.data).mean() < (0.5 if name == "r.png" else 2)
+
+
+def test_all_layers_can_be_saved_beside_the_plot(headless, tmp_path):
+    tv.apply(headless, headless.add_image(photo(), name="a/b"), ROF)
+    headless.add_labels(np.ones((9, 9), "u1"), name="cells")
+    headless.layers.save(tmp_path / "all")
+    names = sorted(path.name for path in (tmp_path / "all").iterdir())
+    assert names == ["a_b ROF.tif", "a_b.tif", "cells.tif"]
+    assert_array_equal(tifffile.imread(tmp_path / "all/a_b.tif"), photo())
