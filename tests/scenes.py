@@ -17,6 +17,7 @@ MODELS = [
     tv.HalfQuadratic(),
     tv.PacketTV(depth=2, shifts=2),
     tv.PacketThreshold(),
+    tv.RichardsonLucy(iterations=30),
 ]
 
 
@@ -97,3 +98,18 @@ def hyperstack(path, axes):
     metadata = {"axes": axes, "unit": "um", "spacing": 0.5, "finterval": 2}
     tifffile.imwrite(path, data, imagej=True, resolution=(10, 10), metadata=metadata)
     return data
+
+
+def _shake():
+    t = np.linspace(0, 1, 400)
+    edges = np.arange(14) - 6.5
+    path = np.histogram2d(4 * np.sin(4 * t), 9 * t**1.5 - 4, bins=(edges, edges))[0]
+    return ndimage.gaussian_filter(path, 0.5) / path.sum()
+
+
+SHAKE = _shake()
+
+
+def likeness(first, second):
+    """The normalised correlation of two kernels at their best shift."""
+    return signal.correlate(first, second).max() / np.linalg.norm(first) / np.linalg.norm(second)

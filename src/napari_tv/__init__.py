@@ -12,6 +12,7 @@ from napari_tv.models import (
     PacketThreshold,
     PacketTV,
     RelaxedTV,
+    RichardsonLucy,
     SecondOrderTV,
 )
 from napari_tv.noise.model import Noise
@@ -19,6 +20,7 @@ from napari_tv.pipeline.api import estimate_noise, iterate, restore
 from napari_tv.pipeline.degrade import degrade
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import History, Result
+from napari_tv.psf.microscope import Optics
 
 if TYPE_CHECKING:
     from napari_tv.io.files import read_image
@@ -34,11 +36,13 @@ __all__ = [
     "HalfQuadratic",
     "History",
     "Noise",
+    "Optics",
     "PacketTV",
     "PacketThreshold",
     "Recipe",
     "RelaxedTV",
     "Result",
+    "RichardsonLucy",
     "SecondOrderTV",
     "apply",
     "degrade",

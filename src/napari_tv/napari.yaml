@@ -27,6 +27,9 @@ contributions:
     - id: napari-tv.PacketThreshold
       title: "Packet thresholding"
       python_name: napari_tv.widgets.restore:PacketThresholdWidget
+    - id: napari-tv.RichardsonLucy
+      title: "Richardson–Lucy with TV"
+      python_name: napari_tv.widgets.restore:RichardsonLucyWidget
     - id: napari-tv.degrade
       title: "Degrade: add blur and noise"
       python_name: napari_tv.widgets.degrade:DegradeWidget
@@ -79,6 +82,8 @@ contributions:
       display_name: "Packet TV: keeps texture (Malgouyres)"
     - command: napari-tv.PacketThreshold
       display_name: "Packet thresholding"
+    - command: napari-tv.RichardsonLucy
+      display_name: "Richardson–Lucy with TV"
     - command: napari-tv.degrade
       display_name: "Degrade: add blur and noise"
   menus:
@@ -91,6 +96,7 @@ contributions:
       - command: napari-tv.HalfQuadratic
       - command: napari-tv.PacketTV
       - command: napari-tv.PacketThreshold
+      - command: napari-tv.RichardsonLucy
       - command: napari-tv.degrade
   sample_data:
     - command: napari-tv.photograph

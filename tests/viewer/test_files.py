@@ -105,3 +105,10 @@ def test_all_layers_can_be_saved_beside_the_plot(headless, tmp_path):
     names = sorted(path.name for path in (tmp_path / "all").iterdir())
     assert names == ["a_b ROF.tif", "a_b.tif", "cells.tif"]
     assert_array_equal(tifffile.imread(tmp_path / "all/a_b.tif"), photo())
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16", "int16", "uint32"])
+def test_raw_integers_are_saved_as_they_are(headless, tmp_path, dtype):
+    raw = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (9, 11), dtype)
+    headless.add_image(raw).save(str(tmp_path / "raw.tif"), plugin="napari-tv")
+    assert_array_equal(tifffile.imread(tmp_path / "raw.tif"), raw, strict=True)

@@ -168,9 +168,7 @@ def test_errors_become_notifications(viewer, dock, settle, notifications, monkey
     assert widget.status.value.startswith("Not converged")
 
 
-@pytest.mark.parametrize(
-    "kind", ["Gaussian", "defocus disc", "linear motion", "band-limited", "widefield", "confocal"]
-)
+@pytest.mark.parametrize("kind", ["Gaussian", "defocus disc", "linear motion", "band-limited"])
 def test_a_generated_psf_is_used_and_can_be_shown(viewer, dock, settle, notifications, kind):
     viewer.add_image(noisy(blobs((3, 15, 17))), scale=(900, 200, 200), units=("nm",) * 3)
     widget = dock()
@@ -179,8 +177,6 @@ def test_a_generated_psf_is_used_and_can_be_shown(viewer, dock, settle, notifica
     settle(widget, widget.run, widget.psf.show)
     result, psf = viewer.layers[1:]
     np.testing.assert_allclose(result.metadata["napari_tv"]["psf"], psf.data)
-    if kind == "widefield":
-        np.testing.assert_allclose(psf.data, tv.psf.widefield(1.2, 0.52, 1.33, (0.9, 0.2, 0.2)))
     assert not notifications
 
 

@@ -1,5 +1,6 @@
 """Convolution with a PSF, and the other operators that a transform diagonalises."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,32 @@ Tuned until a tile's border no longer depends on its far side."""
 _LEAST_SHARED_FFT = 1 << 19
 _LEAST_SHARED_DCT = 1 << 17
 """Tuned for speed: smaller arrays transform faster on one thread."""
+_WIDE_PSF = 1 << 15
+"""Chosen, in voxels: a box round a focus has fewer, and one round its cone of haze has more."""
+_LARGE_SCENE = 1 << 21
+"""Chosen, in voxels: a smaller scene is solved quickly, however wide its margins are."""
+
+
+def is_wide(psf_shape: Shape) -> bool:
+    """Whether this is the PSF of a volume, with much more than its focus."""
+    return min(psf_shape) > 1 and math.prod(psf_shape) > _WIDE_PSF
+
+
+def scene_margins(frame: Shape, psf_shape: Shape) -> list[tuple[int, int]]:
+    """How far the scene reaches before and after the frame along each axis.
+
+    That is as far as the PSF does. But a wide PSF would leave the frame a small part of a large
+    scene. Then opposite margins share their pixels (Bertero and Boccacci 2005).
+    """
+    pairs = list(zip(frame, psf_shape, strict=True))
+    if is_wide(psf_shape) and math.prod(n + k - 1 for n, k in pairs) > _LARGE_SCENE:
+        shared = [fft.next_fast_len(n + min(k // 2, n), real=True) - n for n, k in pairs]
+        return [(both // 2, both - both // 2) for both in shared]
+    return [(k - 1 - k // 2, k // 2) for k in psf_shape]
+
+
+def fft_workers(array: Array) -> int:
+    return threads.count() if array.size >= _LEAST_SHARED_FFT else 1
 
 
 class Fourier:
@@ -27,12 +54,12 @@ class Fourier:
 
     def forward(self, array: Array) -> Array:
         threads.check_cancelled()
-        return fft.rfftn(array, axes=self._axes, workers=self._workers(array))
+        return fft.rfftn(array, axes=self._axes, workers=fft_workers(array))
 
     def inverse(self, spectrum: Array) -> Array:
         """The spectrum is overwritten."""
         *first, last = self._axes
-        workers = self._workers(spectrum)
+        workers = fft_workers(spectrum)
         if first:
             spectrum = fft.ifftn(spectrum, axes=first, workers=workers, overwrite_x=True)
         return fft.irfft(spectrum, self.grid[last], axis=last, workers=workers)
@@ -44,16 +71,15 @@ class Fourier:
         cycles[halved] = fft.rfftfreq(self.grid[halved])
         return np.ix_(*(2 * np.pi * along for along in cycles))
 
-    @staticmethod
-    def _workers(array: Array) -> int:
-        return threads.count() if array.size >= _LEAST_SHARED_FFT else 1
-
 
 def wrap_psf(psf: Array, grid: Shape) -> Array:
     """The PSF on a periodic grid with its origin at index 0, folded over if it is larger."""
     wrapped = np.zeros(grid, psf.dtype)
     indices = [(np.arange(k) - k // 2) % n for k, n in zip(psf.shape, grid, strict=True)]
-    np.add.at(wrapped, np.ix_(*indices), psf)
+    if all(k <= n for k, n in zip(psf.shape, grid, strict=True)):
+        wrapped[np.ix_(*indices)] = psf
+    else:
+        np.add.at(wrapped, np.ix_(*indices), psf)
     return wrapped
 
 
@@ -74,12 +100,14 @@ class Blur:
         room: int = 1,
     ) -> None:
         reach = (1, 1, 1) if psf is None or periodic else psf.shape
-        scene = tuple(n + k - 1 for n, k in zip(frame, reach, strict=True))
+        margins = scene_margins(frame, reach)
+        scene = tuple(n + sum(both) for n, both in zip(frame, margins, strict=True))
         self.grid: Shape = scene
-        if room and scene != frame:
+        is_whole = all(sum(both) == k - 1 for both, k in zip(margins, reach, strict=True))
+        if room and scene != frame and is_whole:
             gaps = [room * min(k - 1, _GAP) for k in reach]
             self.grid = tuple(fft.next_fast_len(n, real=True) for n in np.add(scene, gaps).tolist())
-        starts = [k - 1 - k // 2 for k in reach]
+        starts = [before for before, _ in margins]
         self.frame: Any = (..., *(slice(a, a + n) for a, n in zip(starts, frame, strict=True)))
         self.scene = np.zeros(self.grid, bool)
         self.window: Any = (..., *(slice(n) for n in scene))

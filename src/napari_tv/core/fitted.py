@@ -38,3 +38,14 @@ DAMPING = 0.0444  # Of the inverse, for each unit of the pilot's weight.
 INVERTED_NOISE = 1.5  # The inverted noise counts this many times,
 DESTROYED_NOISE = 0.37  # and this share of its mean is added at every frequency.
 PILOT_KEPT = 0.338  # The pilot's share in the guide.
+
+
+# Adaptive with a wide PSF, fitted on simulated widefield stacks.
+HAZY_WEIGHT = 0.009  # The pilot's weight, for each unit of noise over light.
+HAZY_EDGE = 1.3  # A gradient below this share of the intensity is a slope, not an edge.
+HAZY_DAMPING = 0.7  # Of the inverse, as a share of the PSF's energy.
+HAZY_PILOT_KEPT = 0.3  # The pilot's share in the result.
+
+
+# Every model with a PSF, fitted on every other shaken photograph.
+PSF_ERROR = 0.3  # The noise that stands for it, as a share of the mean gradient.

@@ -12,6 +12,7 @@ from napari_tv.core import threads
 from napari_tv.io import files, identity, jobs
 from napari_tv.io.image import StoredImage
 from napari_tv.pipeline.recipe import Recipe
+from napari_tv.psf.choice import Psf
 
 ALL = "all"
 _LOSSY = (".jpg", ".jpeg", ".npy")
@@ -156,7 +157,8 @@ class Listener:
 @dataclass
 class Batch:
     """``axes`` and ``spacing`` replace both the recipe's and the file's. ``series`` is a number, or
-    ``ALL``. ``protected`` are further files that no output may replace."""
+    ``ALL``. ``protected`` are further files that no output may replace. ``psf_for`` gives each
+    image a PSF of its own, and reports its progress."""
 
     recipe: Recipe
     listener: Listener = field(default_factory=Listener)
@@ -168,6 +170,7 @@ class Batch:
     overwrite: bool = False
     client: Any = None
     protected: Sequence[Path] = ()
+    psf_for: Callable[[StoredImage, Callable[[float], None]], Psf] | None = None
 
     def _fitted(self, source: Path, image: StoredImage) -> tuple[StoredImage, Recipe]:
         recipe = image.adapted(self.recipe)
@@ -216,6 +219,10 @@ class Batch:
             if resumable:
                 content = content or identity.digest(entry.members)
             image, recipe = self._fitted(entry.source, image)
+            if self.psf_for:
+                with self.listener.progress(entry.source, index, len(plan.entries)) as progress:
+                    psf = self.psf_for(image.relabelled(recipe.axes, recipe.spacing), progress)
+                recipe = replace(recipe, psf=psf)
             job = jobs.Job(image, target, recipe, self.dtype, self.empty, f"{content} {number}")
             if resumable and job.is_done():
                 self.listener.written(f"{target} was finished already")

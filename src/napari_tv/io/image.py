@@ -15,6 +15,7 @@ from napari_tv.io.units import LENGTHS, TIMES, Size, convert, is_placeholder
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.memory import readable
 from napari_tv.pipeline.recipe import Recipe
+from napari_tv.psf.choice import has_optics
 
 T = TypeVar("T")
 _SAME_SPACING = 1e-3
@@ -164,9 +165,22 @@ class StoredImage:
             return f"using the recipe's spacing {given}, not the file's {stated}"
         return None
 
+    def check_calibrated(self) -> None:
+        """Optics need true sizes. A step of 1 without a unit is none."""
+        unknown = [a for a in SPATIAL if a not in self.sizes and self.length(a) > 1]
+        if not self.unit and self.spacing[-1] == 1:
+            unknown = [a for a in SPATIAL if self.length(a) > 1]
+        if unknown:
+            raise ValueError(
+                f"Optics need the pixel size along {', '.join(unknown)}, which the image does not "
+                "state. Give its spacing in micrometres."
+            )
+
     def completed(self, recipe: Recipe) -> Recipe:
         """The recipe with this image's axes and spacing wherever it has none of its own."""
         image = self.relabelled(recipe.axes)
+        if has_optics(recipe.psf) and not recipe.spacing:
+            image.check_calibrated()
         return replace(recipe, axes=image.axes, spacing=recipe.spacing or image.spacing)
 
     def adapted(self, recipe: Recipe) -> Recipe:

@@ -12,6 +12,8 @@ from napari_tv.models.base import Model
 from napari_tv.noise.model import Noise
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
+from napari_tv.psf import choice
+from napari_tv.psf.microscope import Optics
 
 FORMAT = "napari-tv recipe"
 VERSION = 2
@@ -24,6 +26,8 @@ _HEADER = ("format", "version", "package_version")
 def _plain(value: Any) -> Any:
     if isinstance(value, Noise):
         value = asdict(value)
+    if isinstance(value, Optics):
+        value = value.values()
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, tuple):
@@ -36,7 +40,8 @@ def encode(recipe: Recipe) -> dict[str, Any]:
     header = dict(zip(_HEADER, (FORMAT, VERSION, metadata.version("napari-tv")), strict=True))
     model = {"name": type(recipe.model).__name__, **recipe.model.values()}
     others = {key: recipe[key] for key in recipe if key not in ("model", "psf")}
-    return _plain({**header, "model": model, **others, "psf": recipe.psf})
+    psf = {"channels": recipe.psf} if isinstance(recipe.psf, tuple) else recipe.psf
+    return _plain({**header, "model": model, **others, "psf": psf})
 
 
 def _known(entries: Any, what: str, keys: Any) -> dict[str, Any]:
@@ -69,6 +74,23 @@ def _model(entries: Any) -> Model:
     return kind(**{k: _noise(v) if described[k].kind is Noise else v for k, v in values.items()})
 
 
+def _one_psf(entries: Any) -> Any:
+    if isinstance(entries, dict):
+        values = _known(entries, "psf", [field.name for field in fields(Optics)])
+        absent: dict[str, Any] = dict.fromkeys(("kind", "na", "wavelength", "refractive_index"))
+        return Optics(**absent | values)
+    try:
+        return None if entries is None else np.array(entries)
+    except ValueError:
+        raise ValueError("psf must be nested lists of numbers, with rows of one length.") from None
+
+
+def _psf(entries: Any) -> Any:
+    if isinstance(entries, dict) and isinstance(entries.get("channels"), list):
+        return choice.PerChannel(map(_one_psf, _known(entries, "psf", ["channels"])["channels"]))
+    return _one_psf(entries)
+
+
 def _from_version_1(recipe: Recipe) -> Recipe:
     """Version 2 only added fields, whose defaults mean what their absence did."""
     if isinstance(recipe.model, Adaptive):
@@ -95,10 +117,7 @@ def decode(document: Any) -> Recipe:
     if not isinstance(written_by := values.get("package_version", ""), str):
         raise TypeError(f"package_version must be a string, not {written_by!r}.")
     values["model"] = _model(values.get("model"))
-    try:
-        values["psf"] = None if values.get("psf") is None else np.array(values["psf"])
-    except ValueError:
-        raise ValueError("psf must be nested lists of numbers, with rows of one length.") from None
+    values["psf"] = _psf(values.get("psf"))
     recipe = Recipe(**{key: value for key, value in values.items() if key not in _HEADER})
     return _from_version_1(recipe) if version == 1 else recipe
 

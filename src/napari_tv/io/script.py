@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from napari_tv.pipeline.recipe import Recipe
+from napari_tv.psf.choice import Psf
+from napari_tv.psf.microscope import Optics
 
 
 class FilePart(NamedTuple):
@@ -34,6 +36,15 @@ class FilePart(NamedTuple):
         return [f"image = {data.removesuffix('[...]')}"]
 
 
+def _psf_as_python(psf: Psf) -> str:
+    if isinstance(psf, Optics):
+        given = {k: v for k, v in psf.values().items() if v != getattr(Optics, k, None)}
+        return f"tv.Optics({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+    if isinstance(psf, tuple):
+        return f"tv.psf.PerChannel([{', '.join(map(_psf_as_python, psf))}])"
+    return repr(None if psf is None else psf.tolist())
+
+
 def as_python(recipe: Recipe, layer_name: str, part: FilePart | None = None, tag: str = "") -> str:
     """A script that repeats a run: on the file if one is given, else in napari's console.
     ``tag`` ends the name of its result."""
@@ -44,7 +55,7 @@ def as_python(recipe: Recipe, layer_name: str, part: FilePart | None = None, tag
     arguments += [f"{key}={recipe[key]!r}" for key in recipe if key not in ("model", "psf")]
     lines = ["import napari_tv as tv", ""]
     if recipe.psf is not None:
-        lines.append(f"psf = {recipe.psf.tolist()!r}")
+        lines.append(f"psf = {_psf_as_python(recipe.psf)}")
         arguments.append("psf=psf")
     if part is None:
         lines += [f"source = viewer.layers[{str(layer_name)!r}]", f"layer{tag} = tv.apply("]

@@ -38,7 +38,8 @@ def converted(image: Array, dtype: np.dtype) -> tuple[Array, int, int]:
     if dtype.kind == "f":
         return image.astype(dtype, copy=False), 0, 0
     limits = np.iinfo(dtype)
-    rounded = np.rint(image, dtype=np.float64 if dtype.itemsize > 2 else image.dtype)
+    exact = np.float64 if dtype.itemsize > 2 else np.promote_types(image.dtype, np.float32)
+    rounded = np.rint(image, dtype=exact)
     clipped = np.count_nonzero((rounded < limits.min) | (rounded > limits.max))
     missing = np.isnan(rounded)
     rounded[missing] = 0

@@ -6,6 +6,7 @@ from napari_tv.models.half_quadratic import HalfQuadratic
 from napari_tv.models.packet_threshold import PacketThreshold
 from napari_tv.models.packet_tv import PacketTV
 from napari_tv.models.relaxed import RelaxedTV
+from napari_tv.models.richardson_lucy import RichardsonLucy
 from napari_tv.models.rof import ROF
 from napari_tv.models.second_order import SecondOrderTV
 from napari_tv.models.tgv import TGV
@@ -21,6 +22,7 @@ MODELS: dict[str, type[Model]] = {
         HalfQuadratic,
         PacketTV,
         PacketThreshold,
+        RichardsonLucy,
     )
 }
 

@@ -72,6 +72,10 @@ class ResourceHooks:
         """The solver's peak memory in copies of the image, counted from its arrays."""
         return _MOST_COPIES
 
+    def splits_haze(self) -> bool:
+        """Whether the solver blurs with ``core.haze``, so that only a wide PSF's core counts."""
+        return False
+
     def solve_stack(self, problem: Problem, images: Array) -> Solver | None:
         """One solver for many small ``images`` like the problem's, if the model has one."""
         return None

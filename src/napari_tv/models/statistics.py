@@ -29,6 +29,8 @@ class ImageStatistics:
         Of the axes that have differences.
     samples, size
         Colour samples, and pixels in one image.
+    is_hazy
+        Whether the PSF is a focus in a wide cone: see ``core.haze``.
     """
 
     noise: Noise
@@ -39,6 +41,8 @@ class ImageStatistics:
     scales: tuple[float, ...]
     samples: int
     size: int
+    lowest: float = 0.0
+    is_hazy: bool = False
 
     @property
     def level(self) -> float:

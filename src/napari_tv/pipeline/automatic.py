@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,9 +10,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from napari_tv.core import fitted
 from napari_tv.core.arrays import Array
+from napari_tv.core.haze import is_hazy
 from napari_tv.models.base import Model
 from napari_tv.models.statistics import ImageStatistics
+from napari_tv.noise import under_blur
 from napari_tv.noise.estimate import estimate
 from napari_tv.noise.model import Noise
 from napari_tv.pipeline import sampling
@@ -26,6 +30,7 @@ _VOLUME_PATCH = 4 * _PATCH
 _PATCH_DEPTH = 8
 _MOST_COVERAGE = 1.5  # The patches of a small image cover it at most this many times.
 _LEAST_FOR_RISK = 256
+_PLANE_SIDE = 384
 
 _DETAIL_STEP = 4
 """Chosen: the gradient is taken over this many pixels, so that noise hardly counts in it."""
@@ -34,8 +39,11 @@ _LEAST_DEBLURRING_NOISE = 1e-4
 
 
 class _Channel(NamedTuple):
+    """``plane`` is the middle of one image, ``(S, Y, X)``."""
+
     patches: Array
     noise: Noise
+    plane: Array
 
 
 class DataSample:
@@ -53,7 +61,7 @@ class DataSample:
             images = sampling.crops(self.array, self.layout, channel)
             empty = sampling.empty_crops(self.array, self.layout, channel, self.empty)
             found = estimate(images, len(self.layout.spatial), empty)
-            self._channels[channel] = _Channel(_patches(images), found)
+            self._channels[channel] = _Channel(_patches(images), found, _middle(images[0]))
         return self._channels[channel]
 
     def noise(self, channel: int) -> Noise:
@@ -84,38 +92,59 @@ class DataSample:
         samples = [self._channel(channel).patches for channel in range(self.layout.length("C"))]
         return min(filter(None, (float(np.ptp(s)) for s in samples if s.size)), default=math.inf)
 
+    def _for_light(self, setup: Setup) -> Model:
+        """Optics image fluorescence, which is not negative if the data are not."""
+        model, channels = setup.recipe.model, range(self.layout.length("C"))
+        if "nonnegative" not in model.values() or not setup.optics:
+            return model
+        if all(self._channel(channel).patches.min(initial=0) >= 0 for channel in channels):
+            with suppress(ValueError):  # The papers' own solvers know no such constraint.
+                return replace(model, nonnegative=True)  # type: ignore[call-arg]
+        return model
+
     def resolve(self, setup: Setup) -> Model:
         """The recipe's model with nothing left to choose."""
-        model = setup.recipe.model
+        model = self._for_light(setup)
         names = model.unset()
         if not names:
             return model
         chosen = [
-            _choose(*self._channel(channel), model.for_channel(channel), setup)
+            self._choose(channel, model.for_channel(channel), setup.for_channel(channel))
             for channel in range(self.layout.length("C"))
         ]
         values = {name: tuple(getattr(own, name) for own in chosen) for name in names}
         return replace(model, **{k: v if len(v) > 1 else v[0] for k, v in values.items()})
 
+    def _choose(self, channel: int, model: Model, setup: Setup) -> Model:
+        patches, noise, plane = self._channel(channel)
+        if given := getattr(model, "noise", None):
+            noise = given
+        elif setup.psf is not None and patches.size:
+            if self.empty is None and len(setup.psf) == 1:
+                noise = under_blur.confirmed(noise, plane, setup.psf)
+            noise = _with_psf_error(noise, patches)
+        names, guesses = model.unset(), model.guess(_statistics(patches, noise, setup))
+        model = replace(model, **{name: guesses[name] for name in names})
+        name = model.refined()
+        is_refined = name in names and getattr(model, name) and patches.size >= _LEAST_FOR_RISK
+        if name and is_refined and setup.psf is None:
+            return least_risk(patches, model, name, noise, setup)
+        return model
 
-def _choose(patches: Array, noise: Noise, model: Model, setup: Setup) -> Model:
-    given = getattr(model, "noise", None)
-    noise = given or noise
-    if setup.psf is not None and patches.size and not given:
-        noise = replace(
-            noise, sigma=max(noise.sigma, _LEAST_DEBLURRING_NOISE * float(np.ptp(patches)))
-        )
-    names, guesses = model.unset(), model.guess(_statistics(patches, noise, setup))
-    model = replace(model, **{name: guesses[name] for name in names})
-    name = model.refined()
-    if (
-        name in names
-        and getattr(model, name)
-        and setup.psf is None
-        and patches.size >= _LEAST_FOR_RISK
-    ):
-        return least_risk(patches, model, name, noise, setup)
-    return model
+
+def _with_psf_error(noise: Noise, patches: Array) -> Noise:
+    """No PSF is exact. What it gets wrong grows with the image's detail, and counts as noise."""
+    error = max(
+        fitted.PSF_ERROR * _detail(patches), _LEAST_DEBLURRING_NOISE * float(np.ptp(patches))
+    )
+    if error > noise.sigma:
+        noise = replace(noise, correlation=(), power=(), curve=())
+    return replace(noise, sigma=math.hypot(noise.sigma, error))
+
+
+def _middle(image: Array) -> Array:
+    window = [slice(max(n - _PLANE_SIDE, 0) // 2, (n + _PLANE_SIDE) // 2) for n in image.shape[2:]]
+    return image[:, image.shape[1] // 2, *window].copy()
 
 
 def _patches(images: Sequence[Array]) -> Array:
@@ -159,4 +188,6 @@ def _statistics(patches: Array, noise: Noise, setup: Setup) -> ImageStatistics:
         scales=tuple(scale for scale, side in zip(setup.scales, sides, strict=True) if side > 1),
         samples=layout.colours,
         size=layout.pixels,
+        lowest=float(patches.min(initial=0)),
+        is_hazy=is_hazy(setup.psf, setup.recipe.boundary == "periodic"),
     )

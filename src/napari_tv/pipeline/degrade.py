@@ -1,21 +1,28 @@
 """Blur and noise on purpose, to repeat an experiment."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_tv.core.arrays import Array
+from napari_tv.core.haze import HazyBlur, is_hazy
 from napari_tv.models.parameters import Parameter
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.setup import Setup, as_image
 
 
 def reblur(image: Array, setup: Setup) -> Array:
-    """K applied to one image ``(S, Z, Y, X)``. Beyond an open edge, the edge is repeated."""
+    """K applied to one image ``(S, Z, Y, X)``. Beyond an open edge, the edge is repeated: for
+    a wide PSF, as far as its core reaches."""
     problem = setup.problem(image)
-    blur = problem.blur()
-    blurred = blur.apply(blur.extend(problem.image))
+    if problem.psf is not None and is_hazy(problem.psf, problem.periodic):
+        hazy = HazyBlur(image.shape[1:], problem.psf, False, problem.image.dtype)
+        blurred = hazy.apply(np.pad(problem.image, [(0, 0), *hazy.margins], "edge"))
+    else:
+        blur = problem.blur()
+        blurred = blur.apply(blur.extend(problem.image))
     return blurred if problem.valid is None else np.where(problem.valid, blurred, np.nan)
 
 
@@ -28,16 +35,18 @@ def degrade(
     seed: int = 0,
     axes: str | None = None,
     boundary: str = "open",
+    spacing: Sequence[float] | None = None,
 ) -> Array:
     """Blur an image, then add Poisson noise and Gaussian noise. Nothing is clipped or rounded.
 
     ``sigma`` is the Gaussian noise's standard deviation. ``gain`` is the intensity that one
     photon is worth; at 0 there is no Poisson noise. The same ``seed`` gives the same noise.
+    Only ``Optics`` need the ``spacing``.
     """
     sigma, gain = (Parameter(float, "").check(k, v) for k, v in (("sigma", sigma), ("gain", gain)))
     rng = np.random.default_rng(Parameter(int, "").check("seed", seed))
     array = as_image(image)
-    setup = Setup(array, Recipe(psf=psf, axes=axes, boundary=boundary))
+    setup = Setup(array, Recipe(psf=psf, axes=axes, spacing=spacing, boundary=boundary))
     out = array.astype(setup.dtype)
     images = setup.layout.images(out)
     if gain and (lowest := np.nanmin(images)) < 0:
@@ -45,7 +54,7 @@ def degrade(
             f"Poisson noise needs values of 0 or more, but the image goes down to {lowest:g}."
         )
     for index in np.ndindex(images.shape[:-4]):
-        plane = reblur(images[index], setup)
+        plane = reblur(images[index], setup.for_channel(setup.layout.channel(index)))
         if gain:
             counts = rng.poisson(np.nan_to_num(plane).clip(0) / gain)
             plane = np.where(np.isnan(plane), np.nan, gain * counts)

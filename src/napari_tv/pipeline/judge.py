@@ -9,6 +9,7 @@ import numpy as np
 from napari_tv import metrics
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, figure
+from napari_tv.core.blur import is_wide
 from napari_tv.models import HalfQuadratic
 from napari_tv.noise.model import Noise
 from napari_tv.pipeline import sampling
@@ -48,7 +49,9 @@ class Removed:
 
 
 def removed(image: Array, result: Result, noise: Noise, channel: int) -> Removed:
-    setup = Setup(image, result.recipe)
+    setup = Setup(image, result.recipe).for_channel(channel)
+    if is_wide(setup.psf_shape):
+        return Removed(math.nan, math.nan)
     seen, restored = (sampling.crops(a, setup.layout, channel) for a in (image, result.image))
     predicted = np.array([reblur(crop, setup) for crop in restored])
     residual = np.array(seen) - predicted
@@ -72,7 +75,8 @@ def _each(image: Array, result: Result, change: Callable[[Array, Setup, int], Ar
     images = setup.layout.images(out)
     for index in np.ndindex(images.shape[:-4]):
         threads.check_cancelled()
-        images[index] = change(images[index], setup, setup.layout.channel(index))
+        channel = setup.layout.channel(index)
+        images[index] = change(images[index], setup.for_channel(channel), channel)
     return out
 
 

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from napari_tv.core.blur import is_wide, scene_margins
+from napari_tv.core.haze import CORE_RADIUS
 from napari_tv.pipeline.setup import Setup
 from napari_tv.pipeline.stopping import TIGHT_TOL
 
 _NEGLIGIBLE = 1 << 28
 """Chosen: a run of fewer bytes is not worth asking the system about."""
+_CORE_MARGINS = (8, 2 * CORE_RADIUS, 2 * CORE_RADIUS)
 
 
 def available() -> int:
@@ -24,11 +27,15 @@ def available() -> int:
 
 def for_solver(setup: Setup, sides: Sequence[int]) -> int:
     """Bytes to solve one image with these spatial sides."""
-    reach = (1, 1, 1) if setup.psf is None else setup.psf.shape
-    pixels = math.prod(n + k - 1 for n, k in zip(sides, reach[-len(sides) :], strict=True))
-    copies = setup.recipe.model.copies(sum(n > 1 for n in sides), setup.psf is not None)
+    frame, model, reach = (1, 1, *sides)[-3:], setup.recipe.model, setup.psf_shape
+    margins, own = [sum(both) for both in scene_margins(frame, reach)], 0
+    if is_wide(reach) and model.splits_haze() and setup.recipe.boundary == "open":
+        margins = [min(k - 1, most) for k, most in zip(reach, _CORE_MARGINS, strict=True)]
+        own = math.prod(reach)
+    pixels = math.prod(n + margin for n, margin in zip(frame, margins, strict=True))
+    copies = model.copies(sum(n > 1 for n in sides), setup.is_blurred)
     itemsize = 8 if 0 < setup.recipe.tol < TIGHT_TOL else setup.dtype.itemsize
-    return int(copies * pixels * setup.layout.colours * itemsize)
+    return int((copies * pixels * setup.layout.colours + own) * itemsize)
 
 
 def needed(setup: Setup, results: int = 1) -> int:

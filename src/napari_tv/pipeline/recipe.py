@@ -1,6 +1,7 @@
 """The arguments of a restoration, checked as far as they can be without an image."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
@@ -8,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_tv.core.arrays import Array
 from napari_tv.models import Adaptive
 from napari_tv.models.base import Model
-from napari_tv.psf.checks import checked
+from napari_tv.pipeline.axes import SPATIAL
+from napari_tv.psf import choice
 
 BOUNDARIES = ("open", "periodic")
 
@@ -33,7 +34,7 @@ class Recipe(Mapping[str, Any]):
     """Everything that ``restore`` takes besides the image: ``restore(image, **recipe)``."""
 
     model: Model = field(default_factory=Adaptive)
-    psf: Array | None = None
+    psf: choice.Psf = None
     axes: str | None = None
     spacing: Sequence[float] | None = None
     boundary: str = "open"
@@ -60,8 +61,13 @@ class Recipe(Mapping[str, Any]):
             object.__setattr__(self, "max_iter", int(self.max_iter))
         if self.spacing is not None:
             object.__setattr__(self, "spacing", _check_spacing(self.spacing))
-        if self.psf is not None:
-            object.__setattr__(self, "psf", checked(self.psf))
+        if choice.is_list_of_planes(self.psf) and {"C", "Z"} <= set((self.axes or "").upper()):
+            warnings.warn(
+                "The list of 2-D arrays is taken for the planes of one PSF. If it holds a PSF for "
+                "each channel, pass it as psf.PerChannel(...).",
+                stacklevel=2,
+            )
+        object.__setattr__(self, "psf", choice.checked_choice(self.psf))
 
     @classmethod
     def of(cls, model: Model | None, *others: Any) -> "Recipe":
@@ -74,7 +80,7 @@ class Recipe(Mapping[str, Any]):
         own = [name for name in described if described[name].optional]
 
         def shared(recipe: "Recipe") -> "Recipe":
-            return replace(recipe, model=replace(recipe.model, **dict.fromkeys(own)))
+            return replace(recipe, model=replace(recipe.model, **dict.fromkeys(own)), psf=None)
 
         if any(
             type(r.model) is not type(first.model) or shared(r) != shared(first) for r in recipes
@@ -82,14 +88,16 @@ class Recipe(Mapping[str, Any]):
             raise ValueError("These layers were restored in different ways. Take them one by one.")
         values = {name: tuple(getattr(r.model, name) for r in recipes) for name in own}
         model = replace(first.model, **{k: v for k, v in values.items() if None not in v})
-        return replace(first, model=model)
+        return replace(first, model=model, psf=choice.joined([r.psf for r in recipes]))
 
     def for_channel(self, channel: int, count: int) -> "Recipe":
         """For one of ``count`` channels, as an image of its own."""
         for name, value in self.model.values().items():
             if isinstance(value, tuple) and len(value) != count:
                 raise ValueError(f"{name} has {len(value)} values, but there are {count} channels.")
-        return replace(self, model=self.model.for_channel(channel))
+        spatial = sum(letter in SPATIAL for letter in self.axes or SPATIAL)
+        psf = choice.each_channel(self.psf, count, spatial)[channel]
+        return replace(self, model=self.model.for_channel(channel), psf=psf)
 
     def __iter__(self) -> Iterator[str]:
         return (entry.name for entry in fields(self))
@@ -103,5 +111,5 @@ class Recipe(Mapping[str, Any]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Recipe):
             return NotImplemented
-        same_psf = np.array_equal(np.asarray(self.psf), np.asarray(other.psf))
+        same_psf = choice.same(self.psf, other.psf)
         return same_psf and all(self[key] == other[key] for key in self if key != "psf")

@@ -61,7 +61,7 @@ class Run:
         self._step_log = step_log
         self._tol = recipe.tol
         if step_log and step_log.iterations:
-            self._tol *= _DENOISING_LEEWAY if self.setup.psf is None else _DEBLURRING_LEEWAY
+            self._tol *= _DEBLURRING_LEEWAY if self.setup.is_blurred else _DENOISING_LEEWAY
         self.progress = 0.0
         self.images_begun = 0
         self.finished = False
@@ -84,7 +84,7 @@ class Run:
             return
         together = max(1, _STACK // math.prod(self._images.shape[-4:]))
         per_channel = any(isinstance(value, tuple) for value in self.model.values().values())
-        if per_channel and len(series) == 1:
+        if self.setup.is_blurred or (per_channel and len(series) == 1):
             together = 1
         for outer in np.ndindex(series[:-1]):
             for first in range(0, series[-1], together):
@@ -106,7 +106,8 @@ class Run:
         return _Job(place, solver, has_missing_pixels=False) if solver else None
 
     def _image_job(self, model: Model, place: Index) -> _Job:
-        problem = self.setup.problem(self._images[place])
+        setup = self.setup.for_channel(self.setup.layout.channel(place))
+        problem = setup.problem(self._images[place])
         if self._step_log is not None:
             problem = replace(problem, step_log=self._step_log)
         return _Job(place, model.solve(problem), has_missing_pixels=problem.valid is not None)
@@ -134,6 +135,7 @@ class Run:
         clock, max_iter = time.perf_counter(), self.setup.recipe.max_iter
         sample = DataSample(self.image, self.setup.layout)
         self.model, self._remarks = sample.resolve(self.setup), sample.remarks(self.model)
+        self._remarks += self.setup.psf_remarks()
         total, done = math.prod(self._images.shape[:-4]), 0
         for index, solver, missing in self._jobs():
             self._index, self.solver, self._missing, seconds = index, solver, missing, 0.0

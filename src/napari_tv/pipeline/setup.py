@@ -1,6 +1,7 @@
 """Fitting a recipe to an image, and turning images into problems for the solvers."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 from scipy import ndimage
 
 from napari_tv.core import threads
-from napari_tv.core.arrays import Array, aligned
+from napari_tv.core.arrays import Array, Shape, aligned
 from napari_tv.core.problem import Problem
 from napari_tv.models.base import Model
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.recipe import Recipe
+from napari_tv.psf import choice
+from napari_tv.psf.microscope import FittedOptics, Optics
 
 _SINGLE_PEAK_PER_STEP = 3e4
 """Derived from float32's 24 bits: it resolves tol · range to 1 part in 500 while the peak is at
@@ -78,7 +81,75 @@ class Setup:
             )
         self.spacing = spacing
         self.scales = (1.0, 1.0, 1.0, *(min(spacing) / step for step in spacing))[-3:]
-        self.psf = None if recipe.psf is None else self._fit_psf(recipe.psf)
+        self.sides = tuple(layout.shape[axis] for axis in layout.spatial)
+        self._given = choice.each_channel(recipe.psf, layout.length("C"), len(self.letters))
+        self._arrays = {id(p): self._fit_psf(p) for p in self._given if isinstance(p, np.ndarray)}
+        self._channel = 0
+        self.psf_shape = self._widest_psf()
+
+    def for_channel(self, channel: int) -> "Setup":
+        """The same, with that channel's ``psf``."""
+        other = copy(self)
+        other._channel = channel
+        return other
+
+    @property
+    def optics(self) -> Optics | None:
+        given = self._given[self._channel]
+        return given if isinstance(given, Optics) else None
+
+    @property
+    def psf(self) -> Array | None:
+        """``(Z, Y, X)``, with sum 1: the first channel's, unless another was chosen."""
+        if self.optics is None:
+            return self._arrays.get(id(self._given[self._channel]))
+        psf = self.optics.render(*self._in_optical_order())
+        psf = psf.transpose(self._optical_axes())
+        return None if psf.size == 1 else psf[(None,) * (3 - psf.ndim)]
+
+    def _optical_axes(self) -> list[int]:
+        """For each spatial axis, its place in the order Z, Y, X."""
+        return [sorted(self.letters, key=SPATIAL.index).index(letter) for letter in self.letters]
+
+    def _in_optical_order(self) -> tuple[list[int], list[float]]:
+        """The sides and the spacing along Z, Y and X."""
+        if not {"Y", "X"} <= set(self.letters):
+            raise ValueError(f"Optics need the axes Y and X, but the image has {self.letters}.")
+        if self.recipe.spacing is None:
+            raise ValueError("Optics need the pixel sizes: give spacing, in the wavelength's unit.")
+        order = np.argsort(self._optical_axes())
+        return [self.sides[k] for k in order], [self.spacing[k] for k in order]
+
+    def _widest_psf(self) -> Shape:
+        """Along three axes, over all channels. Nothing is rendered for this."""
+        shapes = [psf.shape for psf in self._arrays.values() if psf is not None]
+        for optics in {given for given in self._given if isinstance(given, Optics)}:
+            sides = optics.sides(*self._in_optical_order())
+            shapes.append((1, *(sides[k] for k in self._optical_axes()))[-3:])
+        return tuple(np.max([(1, 1, 1), *shapes], axis=0).tolist())
+
+    @property
+    def is_blurred(self) -> bool:
+        return max(self.psf_shape) > 1
+
+    def psf_remarks(self) -> tuple[str, ...]:
+        found = [
+            given.sampling_remark(self._in_optical_order()[1])
+            for given in self._given
+            if isinstance(given, Optics)
+        ]
+        return tuple(filter(None, found))[:1]
+
+    def for_parts(self, recipe: Recipe) -> Recipe:
+        """With optics that a part of the data renders as the whole does."""
+        if not any(isinstance(given, Optics) for given in self._given):
+            return recipe
+        extent = tuple(np.multiply(*self._in_optical_order()).tolist())
+        psfs: list[choice.Psf] = [
+            FittedOptics(**given.values(), extent=extent) if type(given) is Optics else given
+            for given in self._given
+        ]
+        return replace(recipe, psf=choice.joined(psfs))
 
     def _fit_psf(self, psf: Array) -> Array | None:
         count = len(self.letters)
@@ -104,9 +175,9 @@ class Setup:
         dtype = np.float64 if delicate and high > low else self.dtype
         if images.dtype == dtype and images.flags.c_contiguous and images.flags.aligned:
             return images
-        copy = aligned(images.shape, dtype)
-        threads.copy(copy, images)
-        return copy
+        converted = aligned(images.shape, dtype)
+        threads.copy(converted, images)
+        return converted
 
     def describe(self, image: Array, peak: float, valid: Array | None = None) -> Problem:
         periodic = self.recipe.boundary == "periodic"

@@ -1,6 +1,7 @@
 """Checking a PSF, and the arguments of the functions that make one."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +12,14 @@ from napari_tv.core.arrays import Array
 
 _LEAST_SUM = 1e-6
 """Chosen, as a share of the sum of magnitudes: a smaller sum is zero but for rounding."""
+_LARGEST = 1 << 27
+"""Chosen: a gigabyte of float64."""
+
+
+def check_size(sides: Sequence[float], widest: float = math.inf) -> None:
+    if math.prod(sides) > _LARGEST or max(sides, default=0) > widest:
+        shape = " × ".join(f"{side:.6g}" for side in sides)
+        raise ValueError(f"A PSF of {shape} pixels is too large: no image needs one so wide.")
 
 
 def positive(name: str, value: Any, zero: bool = False) -> float:
@@ -30,6 +39,7 @@ def shape_of(shape: Any, count: int | None = None) -> tuple[int, ...]:
         len(sides),
     ):
         raise ValueError(f"shape must be a positive whole number for each axis, not {shape!r}.")
+    check_size([int(n) for n in sides])
     return tuple(map(int, sides))
 
 

@@ -5,19 +5,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_tv.core import threads
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.psf import diffraction
-from napari_tv.psf.checks import normalised, positive, shape_of
+from napari_tv.psf.checks import check_size, positive, shape_of
 from napari_tv.psf.diffraction import Focus
 
 STOKES_RATIO = 0.92
 """Chosen: a usual dye's excitation wavelength over its emission's."""
+WIDEST_PINHOLE = 50
+"""Chosen, in Airy units: a larger figure is in micrometres."""
 
 # Chosen, for entries that are right to a fraction of a percent.
 _SAMPLES_AN_AIRY_RADIUS = 24
 _MOST_SUBPIXELS = 15
 _AIRY_PIXELS = (1e-2, 50)  # Beyond these, the wavelength and the spacing are in different units.
-_LARGEST = 1 << 27
 _WIDEST = 4096
 
 # The default box, in Airy radii and in axial reaches.
@@ -54,8 +56,7 @@ def _sides(
 ) -> Shape:
     if shape is not None:
         sides = shape_of(shape, len(steps))
-        if math.prod(sides) > _LARGEST or max(sides) > _WIDEST:
-            raise ValueError(f"A PSF of shape {sides} is too large: no image needs one so wide.")
+        check_size(sides, _WIDEST)
         return sides
     depth, across = reaches * focus.axial_reach, _BOX_RADII * focus.airy_radius
     if len(steps) == 3:
@@ -85,6 +86,7 @@ def rendered(
     excitation: float | None = None,
     pinhole: float = 1.0,
     shift: float = 0.0,
+    dtype: type = np.float64,
 ) -> Array:
     """The light that each pixel gathers, with the middle plane at ``shift`` from the paraxial
     focus. With an ``excitation`` wavelength it is confocal."""
@@ -105,12 +107,14 @@ def rendered(
     below, share = np.divmod(distance / radii[1], 1)
     below = below.astype(np.intp)
     mirrored = np.ix_(*(np.abs(np.arange(n) - n // 2) for n in sides[-2:]))
-    psf = np.empty((planes, *sides[-2:]))
+    psf: Array = np.empty((planes, *sides[-2:]), dtype)
     for plane, profile in zip(psf, profiles, strict=True):
+        threads.check_cancelled()
         quadrant = profile[below] + share * np.diff(profile)[below]
         pixels = quadrant.reshape(len(y) // fine[0], fine[0], -1, fine[1]).sum(axis=(1, 3))
         plane[...] = pixels[mirrored]
-    return normalised(psf.reshape(sides))
+    psf /= psf.sum(dtype=np.float64)
+    return psf.reshape(sides)
 
 
 def widefield(
@@ -148,4 +152,6 @@ def confocal(
     steps = checked_steps(focus, spacing)
     lit = STOKES_RATIO * wavelength if excitation is None else positive("excitation", excitation)
     sides = _sides(focus, steps, shape, _CONFOCAL_REACHES)
-    return rendered(focus, steps, sides, lit, positive("pinhole", pinhole))
+    if positive("pinhole", pinhole) > WIDEST_PINHOLE:
+        raise ValueError(f"pinhole={pinhole!r} must be in Airy units, such as 1.")
+    return rendered(focus, steps, sides, lit, pinhole)

@@ -8,19 +8,21 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from napari_tv.core.arrays import Array
-from napari_tv.psf.checks import normalised, positive, shape_of
+from napari_tv.psf.checks import check_size, normalised, positive, shape_of
 
 # Chosen, for entries that are right to a fraction of a percent.
 _GAUSSIAN_SIGMAS = 4
 _DISC_SUBPIXELS = 15
 _PATH_POINTS_A_PIXEL = 64
+_WIDEST = 1 << 14
 
 
 def gaussian(sigma: float | Sequence[float]) -> Array:
     """A Gaussian, cut off at 4 sigma. ``sigma`` is in pixels: one for 2-D, or one an axis."""
     sigmas = list(sigma) if np.iterable(sigma) else [sigma, sigma]
-    profiles = []
-    for value in (positive("sigma", s, zero=True) for s in sigmas):
+    sigmas, profiles = [positive("sigma", value, zero=True) for value in sigmas], []
+    check_size([2 * _GAUSSIAN_SIGMAS * value + 1 for value in sigmas])
+    for value in sigmas:
         x = np.arange(-math.ceil(_GAUSSIAN_SIGMAS * value), math.ceil(_GAUSSIAN_SIGMAS * value) + 1)
         profiles.append(np.exp(-0.5 * (x / (value or 1)) ** 2))
     return normalised(math.prod(np.ix_(*profiles)))
@@ -28,8 +30,9 @@ def gaussian(sigma: float | Sequence[float]) -> Array:
 
 def disc(radius: float) -> Array:
     """Defocus: a disc of ``radius`` pixels. Pixels on its rim count by the area that it covers."""
-    radius, fine = positive("radius", radius), _DISC_SUBPIXELS
+    check_size([2 * positive("radius", radius) + 1] * 2)
     size = 2 * math.ceil(radius - 0.5) + 1
+    fine = min(_DISC_SUBPIXELS, _WIDEST // 2 // size | 1)
     x = (np.arange(size * fine) - size * fine // 2) / fine
     return normalised(
         (x[:, None] ** 2 + x**2 <= radius**2).reshape(size, fine, size, fine).sum((1, 3))
@@ -39,6 +42,7 @@ def disc(radius: float) -> Array:
 def motion(length: float, angle: float = 0.0) -> Array:
     """Linear motion over ``length`` pixels, at ``angle`` degrees anticlockwise from the x axis."""
     length = positive("length", length)
+    check_size([length], _WIDEST // 2)
     turn = math.radians(angle)
     count = _PATH_POINTS_A_PIXEL * math.ceil(length)
     path = np.outer(

@@ -12,6 +12,8 @@ from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.setup import Setup, as_image
+from napari_tv.psf.choice import PerChannel
+from napari_tv.psf.resampling import resampled
 from napari_tv.tiles.tiling import margins
 
 Box = tuple[slice, ...]
@@ -25,16 +27,12 @@ _MOST_PSF_PLANES = 10
 a quick preview."""
 
 
-def _binned(psf: Array, factors: Sequence[float]) -> Array:
-    """The PSF on larger pixels, which take each entry by the share of it that they cover."""
-    for axis, factor in enumerate(factors):
-        places = (np.arange(psf.shape[axis]) - psf.shape[axis] // 2) / factor
-        reach = np.ceil(np.abs(places).max())
-        shares = np.clip(
-            0.5 + factor * (0.5 - np.abs(np.arange(-reach, reach + 1)[:, None] - places)), 0, 1
-        )
-        psf = np.moveaxis(np.tensordot(shares, psf, (1, axis)), 0, axis)
-    return psf
+def _coarser_psf(psf: Any, factors: Sequence[float]) -> Any:
+    """Optics follow the spacing by themselves."""
+    is_array = isinstance(psf, np.ndarray)
+    if isinstance(psf, tuple) or (is_array and psf.ndim > len(factors)):
+        return PerChannel(_coarser_psf(own, factors) for own in psf)
+    return resampled(psf, factors[-psf.ndim :]) if is_array else psf
 
 
 def coarsened(recipe: Recipe, factors: Sequence[float]) -> Recipe:
@@ -44,7 +42,7 @@ def coarsened(recipe: Recipe, factors: Sequence[float]) -> Recipe:
     if max(along) == 1:
         return recipe
     spacing = np.multiply(recipe.spacing, along).tolist()
-    psf = None if recipe.psf is None else _binned(recipe.psf, along[-recipe.psf.ndim :])
+    psf = _coarser_psf(recipe.psf, along)
     return replace(recipe, model=recipe.model.coarsened(max(along)), spacing=spacing, psf=psf)
 
 
@@ -84,11 +82,10 @@ class Dataset:
         """The box with a margin along each spatial axis."""
         model, window = setup.recipe.model, list(box)
         widths = margins(setup, model, self.sample.contrast())
-        psf_sides = (1, 1, 1) if setup.psf is None else setup.psf.shape
         for axis, margin, side, period in zip(
             self.layout.spatial,
             widths,
-            psf_sides[-len(widths) :],
+            setup.psf_shape[-len(widths) :],
             model.periods()[-len(widths) :],
             strict=True,
         ):
@@ -108,7 +105,8 @@ class Dataset:
         """``level`` is the data or a coarser copy. Axes beyond ``box`` are taken whole."""
         shape, axes = tuple(level.shape), self.layout.axes
         box = (*box, *(slice(0, n) for n in shape[len(box) :]))
-        recipe = coarsened(resolved, np.divide(self.layout.shape, shape).tolist())
+        recipe = Setup(self.data, resolved).for_parts(resolved)
+        recipe = coarsened(recipe, np.divide(self.layout.shape, shape).tolist())
         window, channel = self._spatial_window(Setup(level, recipe), box), 0
         if "S" in axes:
             window[axes.index("S")] = slice(0, self.layout.length("S"))
@@ -116,7 +114,7 @@ class Dataset:
             channels = box[axes.index("C")]
             if channels.stop - channels.start == 1:
                 channel = channels.start
-                recipe = replace(recipe, model=recipe.model.for_channel(channel))
+                recipe = recipe.for_channel(channel, self.layout.length("C"))
             else:
                 window[axes.index("C")] = slice(0, self.layout.length("C"))
         if any(window[axis] != slice(0, shape[axis]) for axis in self.layout.spatial):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_tv.core.arrays import Array, Shape
+from napari_tv.core.haze import is_hazy
 from napari_tv.core.step_log import StepLog
 from napari_tv.models.base import Model
 from napari_tv.pipeline import memory, sampling
@@ -36,10 +37,17 @@ _MARGIN_PER_PSF_SPREAD = 8
 _RINGING_WEIGHT = 2e-3  # Below this relative weight, the inverse filter rings farther,
 _RINGING_POWER = 0.4
 _MOST_RINGING = 3  # but at most this many times as far.
+_HAZE_MARGINS = (32, 64, 64)
 
 
 def margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     """For each spatial axis, how far around a region the image must be known."""
+    channels = range(setup.layout.length("C") if setup.is_blurred else 1)
+    each = [_margins(setup.for_channel(channel), model, contrast) for channel in channels]
+    return list(map(max, zip(*each, strict=True)))
+
+
+def _margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     reaches = model.reach_along_z(contrast), model.reach(contrast), model.reach(contrast)
     count, periods = len(setup.letters), model.periods()
     weakness = _RINGING_WEIGHT / (model.relative_weight(contrast) or 1e-9)
@@ -47,7 +55,10 @@ def margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     found = []
     for axis in range(3 - count, 3):
         margin = reaches[axis] * max(setup.scales[axis], _LEAST_SCALE)
-        if setup.psf is not None and (size := setup.psf.shape[axis]) > 1:
+        if is_hazy(setup.psf, setup.recipe.boundary == "periodic"):
+            # No margin holds all the haze. The scene round a tile stands in for the rest.
+            margin = _HAZE_MARGINS[axis]
+        elif setup.psf is not None and (size := setup.psf.shape[axis]) > 1:
             profile = np.abs(np.moveaxis(setup.psf, axis, 0)).sum(axis=(1, 2))
             spread = math.sqrt(np.average((np.arange(size) - size // 2) ** 2, weights=profile))
             margin += (_PSF_MARGIN + size // 2 + _MARGIN_PER_PSF_SPREAD * spread) * ringing
@@ -133,7 +144,7 @@ def _spatial_cuts(
     widths = margins(setup, model, sample.contrast())
     widths[-1] += -widths[-1] % _ROW_UNIT
     sides = _sides(setup, lengths, widths, budget) if tile is None else _given(tile, lengths, model)
-    periodic = setup.recipe.boundary == "periodic" or model.wraps(setup.psf is not None)
+    periodic = setup.recipe.boundary == "periodic" or model.wraps(setup.is_blurred)
     cuts = []
     for length, side, margin in zip(lengths, sides, widths, strict=True):
         wraps = periodic and sides != lengths and length > 1
@@ -146,6 +157,7 @@ class Tiling:
     """A resolved recipe, and a cut for each axis of the data."""
 
     recipe: Recipe
+    channel_recipes: tuple[Recipe, ...]
     cuts: tuple[Cut, ...]
     dtype: np.dtype
     step_logs: tuple[StepLog, ...]
@@ -172,8 +184,10 @@ class Tiling:
         if not whole and (reason := model.why_not_local()):
             warnings.warn(f"Seams may show between tiles: {reason}.", stacklevel=3)
         recipe, channels = setup.resolved(model), range(0 if whole else layout.length("C"))
-        step_logs = tuple(_trial_run(sample, recipe, channel) for channel in channels)
-        return cls(recipe, tuple(cuts), setup.dtype, step_logs)
+        own = setup.for_parts(recipe)
+        step_logs = tuple(_trial_run(sample, own, channel) for channel in channels)
+        each = tuple(own.for_channel(k, layout.length("C")) for k in range(layout.length("C")))
+        return cls(recipe, each, tuple(cuts), setup.dtype, step_logs)
 
     @property
     def grid(self) -> Shape:
@@ -188,7 +202,7 @@ class Tiling:
     def restore(self, tile: Shape, data: Array) -> Result:
         """Restore the ``data`` found at a tile's ``indices``, and cut off the margins."""
         channel = dict(zip(self.recipe.axes or "", tile, strict=True)).get("C", 0)
-        recipe, step_log = replace(self.recipe, model=self.recipe.model.for_channel(channel)), None
+        recipe, step_log = self.channel_recipes[channel], None
         if self.step_logs:
             recipe, step_log = replace(recipe, boundary="open"), self.step_logs[channel].replay()
         result = Run(data, recipe, step_log=step_log).complete()
@@ -205,9 +219,8 @@ def _trial_run(sample: DataSample, recipe: Recipe, channel: int) -> StepLog:
     not_blank = [k for k in np.argsort(contrasts) if contrasts[k] > 0] or [0]
     crop, step_log = crops[not_blank[len(not_blank) // 2]], StepLog()
     letters = "".join(letter for letter in sample.layout.axes if letter in SPATIAL)
-    own = replace(
-        recipe, model=recipe.model.for_channel(channel), axes="S" + letters, boundary="open"
-    )
+    own = recipe.for_channel(channel, sample.layout.length("C"))
+    own = replace(own, axes="S" + letters, boundary="open")
     crop = crop.reshape(len(crop), *crop.shape[-len(letters) :])
     return step_log.replay(Run(crop, own, step_log=step_log).complete().iterations)
 

@@ -211,9 +211,10 @@ class Restoration:
     def _lazily(self, task: Task) -> None:
         resolved, arrays = self.dataset.resolve(self.recipe), []
         tile = [_LAZY_TILE[letter] for letter in Setup(self.dataset.data, resolved).letters]
+        whole = Setup(self.dataset.data, resolved).for_parts(resolved)
         for level in (self.dataset.data, *self._cropped().levels):
             factors = np.divide(self.dataset.data.shape, level.shape).tolist()
-            arrays.append(restore_lazy(level, **coarsened(resolved, factors), tile=tile)[self._box])
+            arrays.append(restore_lazy(level, **coarsened(whole, factors), tile=tile)[self._box])
         if clock.has_window(self.viewer):
             pictures = Pictures(self._arrived, self._waiting)
             arrays = [Deferred.of(array, pictures) for array in arrays]

@@ -12,7 +12,7 @@ from napari_tv.pipeline.setup import Setup
 from napari_tv.viewer.layers import Writer
 from napari_tv.viewer.task import Task
 from napari_tv.widgets.dock import Dock
-from napari_tv.widgets.fields import Level, button, choice, column
+from napari_tv.widgets.fields import Level, button, choice, column, row
 
 
 class DegradeWidget(Dock):
@@ -35,11 +35,13 @@ class DegradeWidget(Dock):
         self.run = button("Degrade", "Blur, add noise, and put the result in a layer.")
         self.status.on_click(self.run, self._start)
         self._form = column(*(f.widget for f in self.levels.values()), self.seed, self.boundary)
-        self.arrange([self.source.widget, self.psf.widget, self._form], [self.run])
+        self._buttons = row(self.run, self.activity.cancel)
+        self.arrange([self.source.widget, self.psf.widget, self._form], [self._buttons])
 
     def _start(self) -> None:
         layer, dataset = self.source.layer, self.source.dataset()
         blur = {"psf": self.psf.get(), "axes": dataset.layout.axes, "boundary": self.boundary.value}
+        blur["spacing"] = self.source.steps()
         noise: dict[str, Any] = {name: field.get() or 0.0 for name, field in self.levels.items()}
         noise["seed"] = self.seed.value
         memory.check(Setup(dataset.data, Recipe(**blur)), 2)

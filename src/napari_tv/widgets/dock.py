@@ -12,7 +12,7 @@ from napari_tv.viewer import source
 from napari_tv.widgets.fields import stack
 from napari_tv.widgets.psf_form import PsfForm
 from napari_tv.widgets.source_form import SourceForm
-from napari_tv.widgets.status import Status
+from napari_tv.widgets.status import Activity, Status
 from napari_tv.widgets.worker import Worker
 
 _alive: dict[int, "Dock"] = {}
@@ -27,9 +27,13 @@ class Dock(QWidget):
         self.viewer = source.bare(viewer)
         self.worker = Worker(self)
         self.status = Status()
-        self.source = SourceForm(self.viewer, self.source_changed)
+        self.source = SourceForm(self.viewer, self._follow_source)
         self.psf = PsfForm(self.viewer, self.source, self.changed)
         self.status.on_click(self.psf.show, self.psf.add_layer)
+        self.activity = Activity(self.worker, self.status)
+        self.activity.locked.append(self.psf.estimate)
+        estimate = partial(self.psf.start_estimate, self.activity, self.worker.wake)
+        self.status.on_click(self.psf.estimate, estimate)
         self.layer_choices = [self.source.choice]
         events = self.viewer.layers.events
         self.listeners: list[tuple[Any, Callable[..., None]]] = [
@@ -69,6 +73,10 @@ class Dock(QWidget):
         layout.addWidget(self.scroll, 1)
         layout.addWidget(stack(*pinned, self.status.widget))
         self.resume()
+
+    def _follow_source(self, new: bool) -> None:
+        self.psf.follow_source()
+        self.source_changed(new)
 
     def source_changed(self, new: bool) -> None:
         self.changed()

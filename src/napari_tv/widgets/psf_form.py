@@ -1,53 +1,54 @@
-"""Choosing the PSF: none, from a layer, or generated."""
+"""Choosing the PSF: none, generated, measured, or estimated from the image."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from napari.components import ViewerModel
 
-from napari_tv import psf as psfs
+from napari_tv import psf as shapes
 from napari_tv.core.arrays import Array
+from napari_tv.io import psfs
+from napari_tv.psf.checks import check_size
+from napari_tv.psf.choice import Psf
+from napari_tv.psf.microscope import Optics
 from napari_tv.viewer import layers, source
-from napari_tv.widgets.fields import Numbers, button, choice, column, layer_choice
+from napari_tv.viewer.task import Task
+from napari_tv.widgets import optics_form
+from napari_tv.widgets.fields import Numbers, button, choice, column, layer_choice, note, row, stack
+from napari_tv.widgets.psf_picture import PsfPicture
 from napari_tv.widgets.source_form import SOURCES, SourceForm
+from napari_tv.widgets.status import Activity, Progress
 
-_OPTICS = ("na", "wavelength", "index")
+_UNKNOWN, _LOADED = "unknown: estimate it", "from the recipe"
 _KINDS = {
     "none": (),
+    **optics_form.NAMES,
+    "measured (layer)": ("layer",),
+    _UNKNOWN: ("size",),
     "Gaussian": ("sigma",),
     "defocus disc": ("radius",),
     "linear motion": ("length", "angle"),
     "band-limited": (),
-    "widefield": _OPTICS,
-    "confocal": (*_OPTICS, "pinhole"),
-    "measured (layer)": ("layer",),
     "transfer function (layer)": ("layer",),
 }
-_LOADED = "from the recipe"
+_PICTURED = (11, 24, 24)
+"""Chosen: optics are pictured as for an image of this shape, which takes no time."""
 
 
 class _Number(NamedTuple):
-    label: str
-    default: float
+    default: float | None
     tooltip: str
 
 
 _NUMBERS = {
-    "sigma": _Number(
-        "sigma", 1.5, "In pixels: one value blurs each plane; or one for each spatial axis."
-    ),
-    "radius": _Number("radius", 3, "Of the disc, in pixels."),
-    "length": _Number("length", 9, "Of the motion, in pixels."),
-    "angle": _Number("angle", 0, "In degrees, anticlockwise from the x axis."),
-    "na": _Number("NA", 1.2, "The objective's numerical aperture."),
-    "wavelength": _Number(
-        "emission (nm)", 520, "The wavelength. Spacing without a unit counts as µm."
-    ),
-    "index": _Number("refr. index", 1.33, "Of the immersion: air 1, water 1.33, oil 1.515."),
-    "pinhole": _Number("pinhole", 1, "Its diameter in Airy units."),
+    "sigma": _Number(1.5, "In pixels: one value blurs each plane; or one for each spatial axis."),
+    "radius": _Number(3, "Of the disc, in pixels."),
+    "length": _Number(9, "Of the motion, in pixels."),
+    "angle": _Number(0, "In degrees, anticlockwise from the x axis."),
+    "size": _Number(None, "More pixels than the blur is long. Empty: from the image's size."),
 }
-_LARGEST = 1 << 26
 
 
 class PsfForm:
@@ -56,8 +57,9 @@ class PsfForm:
     ) -> None:
         self._sources, self._changed = sources, changed
         self._writer = layers.Writer(viewer, "PSF")
-        self._loaded: Array | None = None
-        self._made: tuple[Any, Array] | None = None
+        self._loaded: Psf = None
+        self._estimated: tuple[Any, Array] | None = None
+        self._made: tuple[Any, Psf] | None = None
         self.kind = choice(
             lambda _: [*_KINDS] if self._loaded is None else [*_KINDS, _LOADED],
             label="blur (PSF)",
@@ -68,33 +70,61 @@ class PsfForm:
             (*SOURCES, "PSF"),
             True,
             label="layer",
-            tooltip="A bead, whose background is removed and which is centred; or a transfer "
-            "function with zero frequency at its centre. Its pixels must be the image's size.",
+            tooltip="Beads, which are averaged and resampled to the image's voxel size; or a "
+            "transfer function with zero frequency at its centre.",
         )
-        self.boxes = {
-            k: Numbers(label=label, tooltip=tip) for k, (label, _, tip) in _NUMBERS.items()
-        }
+        self.boxes = {k: Numbers(label=k, tooltip=tip) for k, (_, tip) in _NUMBERS.items()}
         for name, box in self.boxes.items():
             box.put(_NUMBERS[name].default)
+        self.optics = optics_form.OpticsForm(sources, self._edited)
+        self.estimate = button("Estimate", "Find the blur of a photograph from it alone.")
         self.show = button("Show PSF", "Add the PSF as a layer.")
-        self.widget = column(self.kind, self.layer, *self.boxes.values(), self.show)
+        self.picture, self.remark = PsfPicture(), note("What to know about this PSF.")
+        self._entries = {"layer": self.layer, **self.optics.boxes, **self.boxes}
+        self._rows = column(self.kind, *self._entries.values()), row(self.estimate, self.show)
+        self.widget = stack(self._rows[0], self.picture, self.remark, self._rows[1])
         self._arrange()
         self.kind.changed.connect(self._arrange)
         for widget in (self.kind, self.layer, *self.boxes.values()):
             widget.changed.connect(self._edited)
 
     def _edited(self) -> None:
+        self._describe()
         self._changed()
 
     def _arrange(self) -> None:
-        for name, widget in {"layer": self.layer, **self.boxes}.items():
+        for name, widget in self._entries.items():
             widget.visible = name in _KINDS.get(self.kind.value, ())
-        self.show.visible = self.kind.value != "none"
+        self.show.visible = self.remark.visible = self.kind.value != "none"
+        self.estimate.visible = self.kind.value == _UNKNOWN
 
-    def put(self, psf: Array | None) -> None:
-        self._loaded = psf
+    def follow_source(self) -> None:
+        self.optics.follow_source()
+        self._describe()
+
+    def _describe(self) -> None:
+        """Show the PSF; or why there is none, with no notification while the user is typing."""
+        try:
+            psf, lines = self.get(), []
+            spacing = self._sources.steps() or ()
+            if isinstance(psf, Optics):
+                lines = self.optics.remarks(psf)
+            self.picture.put(_first(psf, _PICTURED[-len(spacing) :], spacing), spacing)
+        except (TypeError, ValueError) as error:
+            self.picture.put(None)
+            lines = [str(error)]
+        self.remark.value = "\n".join(filter(None, lines))
+        self.remark.visible = bool(self.remark.value)
+
+    def put(self, psf: Psf) -> None:
+        self._loaded = None if isinstance(psf, Optics) else psf
         self.kind.reset_choices()
-        self.kind.value = "none" if psf is None else _LOADED
+        if isinstance(psf, Optics):
+            self.optics.put(psf)
+            self.kind.value = psf.kind
+        else:
+            self.kind.value = "none" if psf is None else _LOADED
+        self._describe()
 
     def _one(self, name: str) -> float:
         values = self.boxes[name].get(name)
@@ -102,66 +132,92 @@ class PsfForm:
             raise ValueError(f"{name} must be one number, not {self.boxes[name].value!r}.")
         return values[0]
 
-    def _from_layer(self) -> Array:
-        if self.layer.value is None:
+    def _from_layer(self) -> Psf:
+        if (layer := self.layer.value) is None:
             raise ValueError("Choose the layer that holds the PSF.")
-        data = source.levels(self.layer.value)[0]
-        if np.prod(data.shape) > _LARGEST:
-            raise ValueError(f"A PSF of shape {data.shape} is too large. Crop it to one bead.")
-        array = (
-            np.asarray(data)[..., :3].mean(axis=-1) if self.layer.value.rgb else np.asarray(data)
-        )
-        array = array.reshape(
-            array.shape[next((k for k, n in enumerate(array.shape) if n > 1), 0) :]
-        )
+        image = source.describe(layer)
+        check_size(image.data.shape)
         if self.kind.value.startswith("transfer"):
-            return psfs.from_transfer(np.fft.ifftshift(array))
-        return array if layers.role(self.layer.value) == "PSF" else psfs.measured(array)
+            values = np.asarray(image.data)
+            values = values[..., :3].mean(axis=-1) if layer.rgb else values
+            return shapes.from_transfer(np.fft.ifftshift(values.squeeze()))
+        beads = psfs.BeadFile(image, exact=layers.role(layer) == "PSF")
+        has_source = self._sources.choice.value is not None
+        return beads.fitted_to(source.describe(self._sources.layer) if has_source else image)
 
-    def _make(self) -> Array:
+    def _make(self) -> Psf:
         kind, names = self.kind.value, _KINDS[self.kind.value]
         if "layer" in names:
             return self._from_layer()
         if kind == "Gaussian":
             sigmas = self.boxes["sigma"].get("sigma")
-            return psfs.gaussian(sigmas if len(sigmas) > 1 else self._one("sigma"))
-        values = [self._one(name) for name in names]
-        if "na" in names:
-            optics = values[0], values[1] / 1000, values[2], self._sources.micrometres()
-            return (
-                psfs.confocal(*optics, pinhole=values[3]) if values[3:] else psfs.widefield(*optics)
-            )
-        makers: dict[str, Any] = {"defocus disc": psfs.disc, "linear motion": psfs.motion}
-        return makers.get(kind, psfs.band_limited)(*values)
+            return shapes.gaussian(sigmas if len(sigmas) > 1 else self._one("sigma"))
+        makers: dict[str, Any] = {"defocus disc": shapes.disc, "linear motion": shapes.motion}
+        return makers.get(kind, shapes.band_limited)(*map(self._one, names))
 
-    def get(self) -> Array | None:
-        if self.kind.value in ("none", _LOADED):
-            return None if self.kind.value == "none" else self._loaded
-        layer = self.layer.value
+    def get(self) -> Psf:
+        kind, layer = self.kind.value, self.layer.value
+        if kind in ("none", _LOADED):
+            return None if kind == "none" else self._loaded
+        if kind in optics_form.NAMES:
+            return self.optics.get(kind)
+        if kind == _UNKNOWN:
+            if self._estimated is None or self._estimated[0] != self._sources.layer.unique_id:
+                raise ValueError("Press Estimate to find this image's blur.")
+            return self._estimated[1]
         texts = [box.value for box in (self.kind, self._sources.spacing, *self.boxes.values())]
         key = texts, self._sources.spacing.label, layer and (layer.unique_id, id(layer.data))
         if self._made is None or self._made[0] != key:
             self._made = key, self._make()
         return self._made[1]
 
+    def start_estimate(self, activity: Activity, wake: Callable[[], None]) -> None:
+        dataset, owner = self._sources.dataset(), self._sources.layer.unique_id
+        size, shares = round(self._one("size")) if self.boxes["size"].value else None, [0.0]
+
+        def keep(psf: Array) -> None:
+            self._estimated = owner, psf
+            self._edited()
+
+        def work(task: Task) -> None:
+            psf = psfs.estimated(dataset.data, dataset.layout, size, shares.append)
+            task.post("psf", partial(keep, psf))
+
+        task = Task(work, wake).start()
+        activity.follow(
+            task,
+            lambda: Progress(shares[-1], "Estimating the blur…"),
+            lambda: "Cancelled." if task.cancelled else str(task.error or "The blur is estimated."),
+        )
+
     def add_layer(self) -> None:
         """In the image's corner, with its focus in the current plane."""
-        psf, layer, viewer = self.get(), self._sources.layer, self._writer.viewer
+        layer, viewer = self._sources.layer, self._writer.viewer
+        layout = self._sources.dataset().layout
+        sides = [layout.shape[axis] for axis in layout.spatial]
+        psf = _first(self.get(), sides, self._sources.steps() or ())
         assert psf is not None
         psf = psf.reshape((1,) * (2 - psf.ndim) + psf.shape) / psf.sum()
+        if psf.ndim > len(sides):
+            raise ValueError(f"The PSF has {psf.ndim} dimensions, but the image only {len(sides)}.")
+        axes = list(layout.spatial)[-psf.ndim :]
         place = {
-            key: getattr(layer, key)[-psf.ndim :]
+            key: [getattr(layer, key)[axis] for axis in axes]
             for key in ("scale", "translate", "units", "axis_labels")
         }
-        if psf.ndim > layer.ndim:
-            raise ValueError(f"The PSF has {psf.ndim} dimensions, but the image only {layer.ndim}.")
         if psf.ndim == 3:
-            place["translate"] = [
-                viewer.dims.point[-3] - len(psf) // 2 * place["scale"][0],
-                *place["translate"][1:],
-            ]
+            place["translate"][0] = viewer.dims.point[-3] - len(psf) // 2 * place["scale"][0]
         self._writer.begin(layer)
         look: dict[str, Any] = {"colormap": "magma", "blending": "translucent", "gamma": 0.5}
         self._writer.show(
             layer, psf, "PSF", place, rgb=False, contrast_limits=(0, psf.max()), **look
         )
+
+
+def _first(psf: Any, sides: Any, spacing: Any) -> Array | None:
+    """The first channel's, as an array."""
+    if isinstance(psf, tuple):
+        return _first(psf[0], sides, spacing)
+    if isinstance(psf, Optics):
+        return (psf.channels() or [psf])[0].render(sides, spacing)
+    return None if psf is None else np.asarray(psf)

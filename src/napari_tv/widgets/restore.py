@@ -34,7 +34,6 @@ from napari_tv.widgets.panels.split import SplitPanel
 from napari_tv.widgets.panels.sweep import SweepPanel
 from napari_tv.widgets.runner import Runner
 from napari_tv.widgets.settings_form import SettingsForm
-from napari_tv.widgets.status import Activity
 
 _MOST_LINES = 4
 
@@ -46,7 +45,6 @@ class RestoreWidget(Dock):
         super().__init__(napari_viewer)
         self.preview = Preview(self.viewer, self.worker.wake, self._previewed)
         self._fellow_previews: dict[Image, Preview] = {}
-        self.activity = Activity(self.worker, self.status)
         self.runner = Runner(self.activity, self._restored)
         self._preparation: Task | None = None
         self._forms: dict[type[Model], ModelForm] = {}
@@ -390,3 +388,7 @@ class PacketTVWidget(RestoreWidget):
 
 class PacketThresholdWidget(RestoreWidget):
     first_model = models.PacketThreshold
+
+
+class RichardsonLucyWidget(RestoreWidget):
+    first_model = models.RichardsonLucy

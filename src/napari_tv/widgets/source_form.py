@@ -9,7 +9,7 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_tv.io.image import StoredImage
-from napari_tv.io.units import Size, convert, symbol
+from napari_tv.io.units import symbol
 from napari_tv.pipeline.axes import Layout
 from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer import layers, marking, provenance, source
@@ -200,8 +200,3 @@ class SourceForm:
 
     def steps(self) -> list[float] | None:
         return self.spacing.get("spacing") or None
-
-    def micrometres(self) -> list[float]:
-        """The spacing, for optics. Without a unit it is taken to be in micrometres."""
-        unit = source.describe(self.layer).unit
-        return [convert(Size(step, unit), "micrometer") for step in self.steps() or ()]

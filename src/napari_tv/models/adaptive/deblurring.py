@@ -43,7 +43,10 @@ def _pilot(scaled: Scaled) -> Generator[Stage, None, _Pilot]:
     model, weight = ROF(), scaled.weight
     if scaled.slope > _COUNTED_SLOPE:
         floor = problem.step_log.shared("floor", min(-1 / scaled.slope, float(problem.image.min())))
-        model, weight = ROF(data_term="poisson", nonnegative=True), weight / -floor
+        if scaled.zero is not None:
+            floor = max(floor, scaled.zero)
+        light = max(-floor, 1.0)
+        model, weight = ROF(data_term="poisson", nonnegative=True), weight / light
         problem = replace(problem, image=np.maximum(problem.image - floor, 0))
     solver = deblurring(problem, model.penalty(weight), model.fit(problem), model.nonnegative)
     blur, error = solver.blur, 1.0
@@ -57,10 +60,8 @@ def _pilot(scaled: Scaled) -> Generator[Stage, None, _Pilot]:
     return _Pilot(scene, blur, floor)
 
 
-def _inverted_density(scaled: Scaled, damping: float, is_volume: bool) -> Density:
+def inverted_density(scaled: Scaled, psf: Array, damping: float, is_volume: bool) -> Density:
     """The noise after the damped inverse."""
-    psf = scaled.problem.psf
-    assert psf is not None
     grid = _SPECTRUM_GRID if is_volume else (1, *_SPECTRUM_GRID[1:])
     z, y, x = frequencies = [2 * np.pi * fft.fftfreq(n) for n in grid]
     passed = np.abs(fft.fftn(wrap_psf(psf, grid))) ** 2
@@ -76,7 +77,9 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
     assert problem.psf is not None
     rough, blur, floor = yield from _pilot(scaled)
     damping, layers = fitted.DAMPING * scaled.weight, passes.layers(problem)
-    density = _inverted_density(scaled, damping, is_volume=rough[blur.window].shape[1] > 1)
+    density = inverted_density(
+        scaled, problem.psf, damping, is_volume=rough[blur.window].shape[1] > 1
+    )
     wide = problem.blur(room=_PLANE_ROOM if len(problem.psf) == 1 else _VOLUME_ROOM)
     inverse = 1 / (wide.power() + damping)
     scene, prediction = rough, blur.apply(rough)

@@ -76,6 +76,8 @@ class Adaptive(Model):
         return Stages(problem, noise, weight, wrap_margin=self._reach_with_stripes)
 
     def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
+        if statistics.is_hazy:
+            return {"noise": statistics.noise, "pilot_weight": statistics.level}
         share = fitted.PILOT_WEIGHT if statistics.psf_norm is None else 1.0
         return {"noise": statistics.noise, "pilot_weight": share * statistics.weight()}
 
@@ -105,3 +107,6 @@ class Adaptive(Model):
 
     def copies(self, axes: int, blurred: bool) -> float:
         return 28 + 2 * axes if blurred else 20
+
+    def splits_haze(self) -> bool:
+        return True

@@ -25,18 +25,21 @@ class Stage(NamedTuple):
 @dataclass(frozen=True)
 class Scaled:
     """``problem`` has the image less the noise's mean, over its sigma, and without stripes.
-    ``weight`` is the pilot's in those units."""
+    ``weight`` is the pilot's in those units. ``zero`` is the intensity 0 in them, if the image
+    is nowhere below that."""
 
     problem: Problem
     noise: Noise
     weight: float
+    zero: float | None
 
     @classmethod
     def of(cls, problem: Problem, noise: Noise, weight: float) -> "Scaled":
         data = ((problem.image - noise.mean) / noise.sigma).astype(np.float32)
         data = stripes.removed(data, noise.rows / noise.sigma, noise.columns / noise.sigma)
         scaled = replace(problem, image=data, peak=float(np.abs(data).max()), tol=_PILOT_TOL)
-        return cls(scaled, noise, weight / noise.sigma)
+        zero = -noise.mean / noise.sigma if problem.image.min() >= 0 else None
+        return cls(scaled, noise, weight / noise.sigma, zero)
 
     @property
     def slope(self) -> float:

@@ -1,5 +1,6 @@
 """Adaptive's stages as the steps of a solver."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from napari_tv.core import blas
 from napari_tv.core.arrays import Array, dot
+from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Problem, Solver
-from napari_tv.models.adaptive import deblurring, denoising
+from napari_tv.models.adaptive import deblurring, denoising, hazy
 from napari_tv.models.adaptive.scaled import Scaled, Stage
 from napari_tv.noise.model import Noise
 
@@ -28,6 +30,14 @@ def _unwrapped(problem: Problem, margin: int) -> tuple[Problem, Any]:
     return replace(problem, image=image, valid=valid, periodic=False), frame
 
 
+def _stages(scaled: Scaled) -> Iterator[Stage]:
+    if scaled.problem.psf is None:
+        return denoising.stages(scaled)
+    if is_hazy(scaled.problem.psf, scaled.problem.periodic):
+        return hazy.stages(scaled)
+    return deblurring.stages(scaled)
+
+
 class Stages(Solver):
     def __init__(self, problem: Problem, noise: Noise, weight: float, wrap_margin: int) -> None:
         self._dtype, self._tol = problem.image.dtype, problem.tol
@@ -35,9 +45,8 @@ class Stages(Solver):
         if problem.periodic and problem.psf is None:
             problem, self._frame = _unwrapped(problem, wrap_margin)
         self._scaled = scaled = Scaled.of(problem, noise, weight)
-        self._stages = (
-            denoising.stages(scaled) if problem.psf is None else deblurring.stages(scaled)
-        )
+        self._stages = _stages(scaled)
+        self._is_light = problem.psf is not None and scaled.zero is not None
         self._stage = Stage(scaled.problem.image, scaled.problem.image)
         self._change = 1.0
 
@@ -62,4 +71,5 @@ class Stages(Solver):
 
     def solution(self) -> Array:
         noise = self._scaled.noise
-        return self._stage.image[self._frame].astype(self._dtype) * noise.sigma + noise.mean
+        image = self._stage.image[self._frame].astype(self._dtype) * noise.sigma + noise.mean
+        return np.maximum(image, 0, out=image) if self._is_light else image

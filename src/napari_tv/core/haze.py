@@ -1,0 +1,190 @@
+"""Convolution with a PSF of any width, at the cost of its core.
+
+A widefield PSF is a narrow focus in a wide cone of haze. The haze is smooth, so it is convolved on
+coarse pixels. The scene reaches only as far beyond the frame as the core does, and its margin
+stands in for whatever shines in from farther out.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from napari_tv.core import threads
+from napari_tv.core.arrays import Array, Shape, dot
+from napari_tv.core.blur import fft_workers, is_wide, wrap_psf
+
+# Chosen, for a focus that is two pixels wide: on simulated stacks the result is then within
+# 0.05 dB of that with the exact convolution.
+CORE_RADIUS = 16
+_COARSE_PIXEL = 4
+_LEAST_MARGIN_PLANES = 3
+_MOST_OVERSAMPLING = 4
+_MOST_ROUGH_HAZE = 0.05
+"""Chosen, as a share of the PSF's energy: the core grows until coarse pixels lose less."""
+
+
+def is_hazy(psf: Array | None, periodic: bool) -> bool:
+    """Whether the PSF is split into a core and haze."""
+    return psf is not None and not periodic and is_wide(psf.shape) and bool(psf.min() >= 0)
+
+
+def tents(length: int, pitch: int, origin: int = 0) -> Array:
+    """Linear interpolation ``(knots, length)`` from knots ``pitch`` apart, one at ``origin``."""
+    places = (np.arange(length) - origin) / pitch
+    knots = np.arange(math.floor(places[0]), math.ceil(places[-1]) + 1)
+    return np.maximum(1 - np.abs(knots[:, None] - places), 0).astype(np.float32)
+
+
+def focus_widths(psf: Array) -> list[int]:
+    """The pixels above half the peak, along each axis through it."""
+    z, y, x = peak = np.unravel_index(np.argmax(psf), psf.shape)
+    lines = psf[:, y, x], psf[z, :, x], psf[z, y]
+    return [int(np.count_nonzero(line >= psf[peak] / 2)) for line in lines]
+
+
+def oversampling(psf: Array) -> int:
+    """How many times finer the pixels are than the focus needs, as a power of two."""
+    width = min(focus_widths(psf)[1:])
+    return min(2 ** int(math.log2(max(width / 2, 1))), _MOST_OVERSAMPLING)
+
+
+def _central(psf: Array, radii: Any) -> tuple[slice, ...]:
+    middles = [k // 2 for k in psf.shape]
+    return tuple(slice(max(m - r, 0), m + r + 1) for m, r in zip(middles, radii, strict=True))
+
+
+def _core(psf: Array, radius: int) -> Array:
+    """The middle of each plane, faded out over the outer half of the radius."""
+    core = psf[_central(psf, (len(psf), radius, radius))]
+    fades = []
+    for side in core.shape[1:]:
+        ramp = np.clip(2 - 2 * np.abs(np.arange(side) - side // 2) / radius, 0, 1)
+        fades.append(ramp * ramp * (3 - 2 * ramp))
+    return core * np.outer(*fades).astype(psf.dtype)
+
+
+def _coarse(psf: Array, pitch: int, sides: Shape) -> Array:
+    """The kernel between knots, as if the PSF lay in the middle of planes with these sides."""
+    matrices = []
+    for own, side in zip(psf.shape[1:], sides, strict=True):
+        first = side // 2 - own // 2
+        odd = side | 1
+        matrices.append(tents(odd, pitch, side // 2)[:, first : first + own] / pitch)
+    return matrices[0] @ psf @ matrices[1].T
+
+
+def _split(psf: Array, pitch: int, radius: int) -> tuple[Array, Array | None]:
+    """The core, and the haze on coarse pixels if there is any."""
+    energy = sum(dot(plane, plane) for plane in psf)
+    whole = _coarse(psf, pitch, psf.shape[1:])
+    while radius < max(psf.shape[1:]) // 2:
+        core = _core(psf, radius)
+        haze = whole - _coarse(core, pitch, psf.shape[1:])
+        inner = psf[_central(psf, (len(psf), radius, radius))]
+        outside = energy - dot(inner, inner) + dot(inner - core, inner - core)
+        if outside - pitch**2 * dot(haze, haze) <= _MOST_ROUGH_HAZE * energy:
+            return core, haze
+        radius *= 2
+    return psf, None
+
+
+class _Convolution:
+    """From a scene to the ``frame`` inside it. Planes that hold nothing are not transformed."""
+
+    def __init__(self, psf: Array, scene: Shape, frame: tuple[slice, ...], periodic: bool) -> None:
+        self._scene, self._frame, self._grid = scene, frame, scene
+        self._in_planes: Any = (..., *frame[1:])
+        if not periodic:
+            margins = [max(part.start, n - part.stop) for part, n in zip(frame, scene, strict=True)]
+            lags = [part.stop - part.start + m - 1 for part, m in zip(frame, margins, strict=True)]
+            psf = psf[_central(psf, lags)]
+            self._grid = tuple(
+                fft.next_fast_len(max(n, lag + 1 + k // 2), real=True)
+                for n, lag, k in zip(scene, lags, psf.shape, strict=True)
+            )
+        self.transfer: Array = fft.rfftn(wrap_psf(psf, self._grid))
+
+    def _filtered(self, planes: Array, first: int, gain: Array, kept: slice) -> Array:
+        """``planes`` begin at the plane ``first`` of the grid."""
+        threads.check_cancelled()
+        workers, sides = fft_workers(planes), self._grid[1:]
+        spectrum = np.zeros((len(planes), *gain.shape), gain.dtype)
+        spectrum[:, first : first + planes.shape[1]] = fft.rfft2(planes, sides, workers=workers)
+        spectrum = fft.fft(spectrum, axis=1, workers=workers, overwrite_x=True)
+        spectrum *= gain
+        spectrum = fft.ifft(spectrum, axis=1, workers=workers, overwrite_x=True)[:, kept]
+        spectrum = fft.ifft(spectrum, axis=2, workers=workers, overwrite_x=True)
+        return fft.irfft(spectrum, sides[1], workers=workers)
+
+    def apply(self, scene: Array) -> Array:
+        return self._filtered(scene, 0, self.transfer, self._frame[0])[self._in_planes]
+
+    def adjoint(self, image: Array, gain: Array | None = None) -> Array:
+        planes = np.zeros((*image.shape[:2], *self._grid[1:]), image.dtype)
+        planes[self._in_planes] = image
+        gain = self.transfer.conj() if gain is None else gain
+        depth, height, width = self._scene
+        return self._filtered(planes, self._frame[0].start, gain, slice(depth))[
+            ..., :height, :width
+        ]
+
+
+class HazyBlur:
+    """K, from a scene ``(S, Z, Y, X)`` to the frame. It is exact unless the PSF is wide."""
+
+    def __init__(self, frame: Shape, psf: Array, periodic: bool, dtype: Any) -> None:
+        self.core, haze = psf.astype(dtype, copy=False), None
+        factor, splits = oversampling(psf), is_hazy(psf, periodic)
+        pitch = factor * _COARSE_PIXEL
+        if splits:
+            self.core, haze = _split(self.core, pitch, factor * CORE_RADIUS)
+        margins = [0 if periodic else k // 2 for k in self.core.shape]
+        if splits:
+            margins[0] = min(margins[0], max(focus_widths(psf)[0], _LEAST_MARGIN_PLANES))
+        self.margins = [(m, m) for m in margins]
+        self.scene = tuple(n + 2 * m for n, m in zip(frame, margins, strict=True))
+        inside = tuple(slice(m, m + n) for n, m in zip(frame, margins, strict=True))
+        self.frame: Any = (..., *inside)
+        self._sharp, self._haze = _Convolution(self.core, self.scene, inside, periodic), None
+        if haze is not None:
+            self._scene_tents = [tents(n, pitch) for n in self.scene[1:]]
+            self._frame_tents = [
+                t[:, s] for t, s in zip(self._scene_tents, inside[1:], strict=True)
+            ]
+            knots = tuple(map(len, self._scene_tents))
+            self._haze = _Convolution(
+                haze, (self.scene[0], *knots), (inside[0], *(slice(0, n) for n in knots)), False
+            )
+
+    def apply(self, scene: Array) -> Array:
+        if self._haze is None:
+            return self._sharp.apply(scene)
+        haze = self._haze.apply(gathered(scene, self._scene_tents))
+        image = interpolated(haze, self._frame_tents)
+        image += self._sharp.apply(scene)
+        return image
+
+    def adjoint(self, image: Array) -> Array:
+        if self._haze is None:
+            return np.ascontiguousarray(self._sharp.adjoint(image))
+        haze = self._haze.adjoint(gathered(image, self._frame_tents))
+        scene = interpolated(haze, self._scene_tents)
+        scene += self._sharp.adjoint(image)
+        return scene
+
+    def damped_inverse(self, image: Array, damping: float) -> Array:
+        """Of the core alone, which carries all fine detail."""
+        transfer = self._sharp.transfer
+        return self._sharp.adjoint(image, transfer.conj() / (np.abs(transfer) ** 2 + damping))
+
+
+def gathered(planes: Array, matrices: list[Array]) -> Array:
+    """The sums under the ``tents`` along y and x."""
+    return matrices[0] @ (planes @ matrices[1].T)
+
+
+def interpolated(knots: Array, matrices: list[Array]) -> Array:
+    """The adjoint of ``gathered``."""
+    return (matrices[0].T @ knots) @ matrices[1]

@@ -1,0 +1,66 @@
+"""The stages of Adaptive with a wide PSF, such as a widefield microscope's.
+
+Such a PSF passes nothing in a cone of frequencies, which only the knowledge that light is not
+negative can fill. So the pilot is Richardson and Lucy's. One round of shrinkage follows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from napari_tv.core import fitted
+from napari_tv.core.arrays import dot
+from napari_tv.models.adaptive import passes
+from napari_tv.models.adaptive.deblurring import inverted_density
+from napari_tv.models.adaptive.scaled import Scaled, Stage
+from napari_tv.models.adaptive.shrinkage import shrink
+from napari_tv.models.methods.lucy import Counts, DetailLucy
+
+# Chosen.
+_PILOT_STAGES = (2, 4, 8, 10, 12, 12)  # Iterations between two pictures.
+_PILOT_TIME = 0.9
+_DARK_WINDOW = (1, 1, 9, 9)
+_HAZE_IN_THE_DARK = 0.3  # The darkest place is this share of the mean light above the background.
+_LEAST_LIGHT = 0.1  # In units of the noise, as is the next.
+_LEAST_PEDESTAL = 3.0
+
+
+def _background(scaled: Scaled) -> float:
+    """The even light and the camera's offset, which the scene need not explain."""
+    image = scaled.problem.image
+    darkest = float(ndimage.uniform_filter(image, _DARK_WINDOW).min())
+    light = float(image.mean(dtype=np.float64)) - darkest
+    own = darkest - _HAZE_IN_THE_DARK * light
+    if scaled.zero is not None:
+        own = max(own, darkest - _HAZE_IN_THE_DARK * (darkest - scaled.zero))
+    return min(scaled.problem.step_log.shared("background", own), darkest)
+
+
+def stages(scaled: Scaled) -> Iterator[Stage]:
+    problem, background = scaled.problem, _background(scaled)
+    light = float(problem.image.mean(dtype=np.float64)) - background
+    light = problem.step_log.shared("light", max(light, _LEAST_LIGHT))
+    # Counts have a variance in proportion to them. The pedestal gives the dark its own.
+    dark = 1 / max(scaled.slope, 1e-9) + background
+    pedestal = max(min(dark, light), _LEAST_PEDESTAL)
+    counts = Counts((problem.image + (pedestal - background)) / light, pedestal / light)
+    weight = fitted.HAZY_WEIGHT * scaled.weight / (light + pedestal)
+    lucy = DetailLucy(problem, counts, weight, fitted.HAZY_EDGE)
+    for count in _PILOT_STAGES:
+        for _ in range(count):
+            lucy.step()
+        pilot = lucy.scene[lucy.blur.frame] * light + background
+        prediction = lucy.predict(lucy.scene) * light + (background - pedestal)
+        yield Stage(pilot, prediction, _PILOT_TIME * lucy.count / sum(_PILOT_STAGES))
+    blur = lucy.blur
+    del lucy, counts
+    damping = fitted.HAZY_DAMPING * dot(blur.core, blur.core)
+    noisy = (
+        pilot + blur.damped_inverse((problem.image - prediction) * scaled.seen, damping)[blur.frame]
+    )
+    density = inverted_density(scaled, blur.core, damping, is_volume=pilot.shape[1] > 1)
+    variance, steps = scaled.variance(prediction), passes.second(density)
+    image = shrink(noisy, pilot, variance, density, steps, passes.layers(problem))
+    np.maximum(image, background, out=image)
+    yield Stage(image + fitted.HAZY_PILOT_KEPT * (pilot - image), prediction)

@@ -1,0 +1,94 @@
+"""What ``psf=`` may hold: nothing, an array or optics, for all channels or for each."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from napari_tv.core.arrays import Array
+from napari_tv.psf.checks import checked
+from napari_tv.psf.microscope import Optics
+
+Single = Array | Optics | None
+
+
+class PerChannel(tuple[Single, ...]):
+    """A PSF for each channel. Unlike a plain tuple, it is never taken for the planes of one."""
+
+
+Psf = Single | PerChannel
+
+
+def _is_one_array(entries: Any) -> bool:
+    """Whether a list is the rows or planes of a single PSF, as it may always have been."""
+    if any(entry is None or isinstance(entry, Optics) for entry in entries):
+        return False
+    if not all(isinstance(entry, np.ndarray) for entry in entries):
+        try:
+            return np.ndim(entries) <= 3
+        except ValueError:
+            return False
+    return len({entry.shape for entry in entries}) <= 1 and all(e.ndim < 3 for e in entries)
+
+
+def is_list_of_planes(psf: Any) -> bool:
+    if type(psf) not in (list, tuple) or not _is_one_array(psf):
+        return False
+    return all(isinstance(entry, np.ndarray) and entry.ndim == 2 for entry in psf)
+
+
+def has_optics(psf: Psf) -> bool:
+    return any(isinstance(own, Optics) for own in (psf if isinstance(psf, tuple) else [psf]))
+
+
+def _single(psf: Any) -> Single:
+    if isinstance(psf, Optics) and psf.channels():
+        raise ValueError("In a list of PSFs, each Optics must describe one channel.")
+    return psf if psf is None or isinstance(psf, Optics) else checked(psf)
+
+
+def checked_choice(psf: Any) -> Psf:
+    if psf is None or isinstance(psf, Optics):
+        return psf
+    if isinstance(psf, PerChannel) or (isinstance(psf, list | tuple) and not _is_one_array(psf)):
+        return PerChannel(map(_single, psf))
+    return PerChannel(map(checked, psf)) if np.ndim(psf) == 4 else checked(psf)
+
+
+def each_channel(psf: Psf, count: int, spatial_axes: int = 3) -> tuple[Single, ...]:
+    """An array with an axis more than the image's spatial ones holds a PSF for each channel."""
+    several: tuple[Single, ...] = psf if isinstance(psf, tuple) else ()
+    if isinstance(psf, Optics):
+        several = psf.channels()
+    elif isinstance(psf, np.ndarray) and psf.ndim == spatial_axes + 1 and len(psf) == count > 1:
+        several = tuple(map(checked, psf))
+    if not several:
+        assert not isinstance(psf, tuple)
+        return (psf,) * count
+    if len(several) != count:
+        raise ValueError(
+            f"There are {len(several)} PSFs, one for each channel, but the image has {count} "
+            "along C. A single PSF has 1 to 3 dimensions."
+        )
+    return several
+
+
+def same(first: Psf, second: Psf) -> bool:
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(same, first, second))
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    return type(first) is type(second) and bool(first == second)
+
+
+def joined(psfs: list[Psf]) -> Psf:
+    """Those of single channels as one."""
+    if all(same(psf, psfs[0]) for psf in psfs):
+        return psfs[0]
+    each = PerChannel(each_channel(psf, 1)[0] for psf in psfs)
+    optics = [psf for psf in each if type(psf) is Optics]
+    if len(optics) == len(each):
+        columns = {name: tuple(own.values()[name] for own in optics) for name in optics[0].values()}
+        with suppress(TypeError, ValueError):  # They differ in more than a channel's own numbers.
+            return Optics(**{k: v if len(set(v)) > 1 else v[0] for k, v in columns.items()})  # type: ignore[arg-type]
+    return each

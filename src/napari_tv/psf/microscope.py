@@ -1,0 +1,182 @@
+"""A microscope's few numbers, from which its PSF is rendered to fit the data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+
+from napari_tv.core.arrays import Array, Shape, figure
+from napari_tv.psf import diffraction, optics
+from napari_tv.psf.checks import positive
+from napari_tv.psf.diffraction import Focus
+
+KINDS = ("widefield", "confocal")
+_PER_CHANNEL = ("wavelength", "excitation", "pinhole")
+
+# Chosen.
+_MOST_VOXELS = 1 << 25  # 128 MB. What is cut off then is fainter than any background.
+_MOST_HALF_DEPTH = 128
+_RADII_BEYOND_THE_CONE = 8
+_PLANE_RADII = 16
+_CONFOCAL_RADII, _CONFOCAL_REACHES = 4, 3
+_FOCUS_SEARCH_POINTS = 401
+_DEEPEST = 10_000  # In wavelengths. A greater depth is in another unit.
+_UNDERSAMPLED = 2.0  # Times the Nyquist step. Most usable stacks are a little above that.
+
+Several = float | tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Optics:
+    """A microscope, for ``psf=``. All lengths are in the unit of ``spacing``.
+
+    Attributes
+    ----------
+    kind
+        ``"widefield"`` or ``"confocal"``.
+    na, refractive_index
+        The objective's numerical aperture, and the index of its immersion.
+    wavelength
+        Of the emission. Like ``excitation`` and ``pinhole``, it may hold a value for each channel.
+    sample_index, depth
+        The sample's index, by default the immersion's, and the distance of the stack's middle from
+        the coverslip. Together they cause spherical aberration. Z must grow away from the
+        coverslip.
+    excitation, pinhole
+        For a confocal: a wavelength, by default 0.92 of the emission's; and a diameter in Airy
+        units.
+    """
+
+    kind: str
+    na: float
+    wavelength: Several
+    refractive_index: float
+    _: KW_ONLY
+    sample_index: float | None = None
+    depth: float = 0.0
+    excitation: Several | None = None
+    pinhole: Several = 1.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.kind, str) or self.kind not in KINDS:
+            raise ValueError(f"kind must be 'widefield' or 'confocal', not {self.kind!r}.")
+        for name, value in self.values().items():
+            if name == "kind" or (value is None and name in ("sample_index", "excitation")):
+                continue
+            if name in _PER_CHANNEL and isinstance(value, tuple | list | np.ndarray) and len(value):
+                value = tuple(positive(name, entry) for entry in value)
+            else:
+                value = positive(name, value, zero=name == "depth")
+            object.__setattr__(self, name, value)
+        shortest = float(np.min(self.wavelength))
+        optics.checked_focus(self.na, shortest, self.refractive_index)
+        if self.depth > _DEEPEST * shortest:
+            raise ValueError(f"depth={self.depth!r} must be in the unit of the wavelength.")
+        if self.excitation and not 0.2 < np.mean(self.excitation) / shortest < 5:
+            raise ValueError(f"excitation={self.excitation!r} must be in the wavelength's unit.")
+        if np.max(self.pinhole) > optics.WIDEST_PINHOLE:
+            raise ValueError(f"pinhole={self.pinhole!r} must be in Airy units, such as 1.")
+        if len(set(self._counts())) > 1:
+            raise ValueError(f"{', '.join(_PER_CHANNEL)} must have equally many values, or one.")
+
+    def values(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(Optics)}
+
+    def _counts(self) -> list[int]:
+        return [len(value) for value in self.values().values() if isinstance(value, tuple)]
+
+    def channels(self) -> tuple[Self, ...]:
+        """Each channel's own; none if they are all the same."""
+        several = {k: v for k, v in self.values().items() if isinstance(v, tuple)}
+        rows = zip(*several.values(), strict=True)
+        return tuple(replace(self, **dict(zip(several, row, strict=True))) for row in rows)
+
+    def _focus(self) -> Focus:
+        if self._counts():
+            raise ValueError("These optics hold several channels. Take one of their channels().")
+        assert isinstance(self.wavelength, float)
+        sample = self.sample_index or self.refractive_index
+        return Focus(self.na, self.wavelength, self.refractive_index, sample, self.depth)
+
+    def render(self, shape: Sequence[int], spacing: Sequence[float]) -> Array:
+        """The PSF for data of this spatial ``shape``, (Y, X) or (Z, Y, X), with all the light that
+        one of their pixels can send to another. It has sum 1, and is read-only."""
+        steps = optics.checked_steps(self._focus(), spacing)
+        if len(shape) != len(steps):
+            raise ValueError(f"shape={shape!r} and spacing={spacing!r} must be equally long.")
+        return _rendered(Optics(**self.values()), self.sides(shape, steps), tuple(steps))
+
+    def sides(self, shape: Sequence[int], spacing: Sequence[float]) -> Shape:
+        """The shape of what ``render`` gives."""
+        focus = self._focus()
+        *axial, step_y, step_x = optics.checked_steps(focus, spacing)
+        planes = min(shape[0] - 1, _MOST_HALF_DEPTH) if axial else 0
+        radius = _PLANE_RADII * focus.airy_radius
+        if self.kind == "confocal":
+            wider = max(float(np.max(self.pinhole)), 1)
+            radius = _CONFOCAL_RADII * wider * focus.airy_radius
+            reach = _CONFOCAL_REACHES * wider * focus.axial_reach + _aberration(focus)
+            planes = min(planes, math.ceil(reach / axial[0])) if axial else 0
+        elif planes:
+            radius = _RADII_BEYOND_THE_CONE * focus.airy_radius
+            radius += (planes * axial[0] + _aberration(focus)) * focus.cone_slope
+        most = int(math.sqrt(_MOST_VOXELS / (2 * planes + 1))) // 2
+        halves = [
+            min(math.ceil(radius / step), n - 1, most)
+            for step, n in zip((step_y, step_x), shape[-2:], strict=True)
+        ]
+        return tuple(2 * half + 1 for half in ([planes] if axial else []) + halves)
+
+    def sampling_remark(self, spacing: Sequence[float]) -> str:
+        """A warning if the voxels are much larger than the Nyquist criterion allows."""
+        focus = self._focus()
+        lateral = focus.wavelength / (4 * focus.aperture)
+        limits = {"along Z": focus.axial_reach / 2, "in the plane": lateral}
+        steps = spacing[0] if len(spacing) == 3 else 0, max(spacing[-2:])
+        found = [
+            f"{figure(step)} {where}, where {figure(limit, 2)} would hold all detail"
+            for (where, limit), step in zip(limits.items(), steps, strict=True)
+            if step > _UNDERSAMPLED * limit
+        ]
+        if not found:
+            return ""
+        return f"The image is undersampled: its step is {', and '.join(found)}. Expect less gain."
+
+
+@dataclass(frozen=True)
+class FittedOptics(Optics):
+    """Optics for a part of the data, rendered as for the whole, whose spatial ``extent`` this is.
+    The PSF's size sets the result's brightness, so all parts must have the same."""
+
+    extent: Sequence[float] = ()
+
+    def sides(self, shape: Sequence[int], spacing: Sequence[float]) -> Shape:
+        whole = [max(round(e / step), 1) for e, step in zip(self.extent, spacing, strict=True)]
+        return super().sides(whole, spacing)
+
+
+def _aberration(focus: Focus) -> float:
+    """About how far along z a mismatch of the indices spreads the focus."""
+    return focus.depth * abs(focus.immersion_index / focus.sample_index - 1)
+
+
+def _brightest(focus: Focus) -> float:
+    """Where the aberrated focus lies. A result that was moved there would leave its source."""
+    if not _aberration(focus):
+        return 0.0
+    z = np.linspace(-1, 1, _FOCUS_SEARCH_POINTS) * (2 * _aberration(focus) + focus.axial_reach)
+    return float(z[np.argmax(diffraction.profiles(focus, z, np.zeros(1)))])
+
+
+@lru_cache(maxsize=2)
+def _rendered(described: Optics, sides: Shape, steps: tuple[float, ...]) -> Array:
+    focus, lit = described._focus(), None
+    if described.kind == "confocal":
+        lit = float(np.mean(described.excitation or optics.STOKES_RATIO * focus.wavelength))
+    pinhole = float(np.mean(described.pinhole))
+    psf = optics.rendered(focus, steps, sides, lit, pinhole, _brightest(focus), np.float32)
+    psf.flags.writeable = False
+    return psf

@@ -1,0 +1,82 @@
+"""The microscope's numbers, filled in from the file."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from napari_tv.io import psfs
+from napari_tv.psf.microscope import Optics
+from napari_tv.viewer import source
+from napari_tv.widgets.fields import Numbers
+from napari_tv.widgets.source_form import SourceForm
+
+
+class _Entry(NamedTuple):
+    """An entry with a ``placeholder`` may stay empty."""
+
+    label: str
+    tooltip: str
+    placeholder: str = ""
+
+
+_ENTRIES = {
+    "na": _Entry("NA", "The objective's numerical aperture."),
+    "wavelength": _Entry("emission (nm)", "The wavelength; or one for each channel."),
+    "refractive_index": _Entry("immersion", "Its refractive index: air 1, water 1.33, oil 1.515."),
+    "sample_index": _Entry("sample", "Its refractive index.", "as the immersion"),
+    "depth": _Entry("depth (µm)", "Of the stack's middle below the coverslip.", "0"),
+    "excitation": _Entry("laser (nm)", "The excitation's wavelength.", "0.92 × emission"),
+    "pinhole": _Entry("pinhole", "Its diameter in Airy units.", "1"),
+}
+NAMES = {"widefield": tuple(_ENTRIES)[:5], "confocal": tuple(_ENTRIES)}
+
+
+class OpticsForm:
+    def __init__(self, sources: SourceForm, changed: Callable[[], None]) -> None:
+        self._sources, self._stated = sources, dict[str, Any]()
+        self.boxes = {
+            name: Numbers(entry.placeholder, label=entry.label, tooltip=entry.tooltip)
+            for name, entry in _ENTRIES.items()
+        }
+        for box in self.boxes.values():
+            box.changed.connect(lambda: changed())
+
+    def follow_source(self) -> None:
+        """What the last file gave goes, and what the user typed stays unless this file knows."""
+        if self._sources.choice.value is None:
+            return
+        images = [source.describe(layer) for layer in self._sources.layers]
+        channels = [channel for image in images for channel in image.channels]
+        complete = len(channels) == sum(image.length("C") for image in images)
+        before = self._stated
+        self._stated = psfs.stated_optics(channels if complete else (), images[0].microscope)
+        for name, box in self.boxes.items():
+            if self._stated.get(name) != before.get(name) and (
+                name in self._stated or not box.edited
+            ):
+                box.put(self._stated.get(name))
+
+    def put(self, optics: Optics) -> None:
+        unit = source.describe(self._sources.layer).unit if self._sources.choice.value else None
+        for name, value in psfs.as_stated(unit, optics).items():
+            if name in self.boxes:
+                self.boxes[name].put(value)
+
+    def get(self, kind: str) -> Optics:
+        values: dict[str, Any] = {"kind": kind}
+        for name in NAMES[kind]:
+            if typed := self.boxes[name].get(_ENTRIES[name].label):
+                values[name] = tuple(typed) if len(typed) > 1 else typed[0]
+        if self._sources.choice.value is None:
+            return psfs.optics_in(None, values)
+        image = source.describe(self._sources.layer)
+        image.check_calibrated()
+        return psfs.optics_in(image.unit, values)
+
+    def remarks(self, optics: Optics) -> list[str]:
+        image, lines = source.describe(self._sources.layer), []
+        if self._stated.get("kind", optics.kind) != optics.kind:
+            lines.append(f"The file says that the microscope is {self._stated['kind']}.")
+        if not image.unit:
+            lines.append("The spacing has no unit, and is read as µm.")
+        finest = min(optics.channels() or [optics], key=lambda own: own.wavelength)
+        return [*lines, finest.sampling_remark(image.spacing)]

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from scenes import SHAKE, likeness, photo
+from skimage import data
+
+import napari_tv as tv
+
+
+@pytest.mark.parametrize("sharp", [photo(161, 190), data.astronaut()[20:190, 130:321]], ids=np.ndim)
+def test_a_shake_is_found_whatever_the_units(sharp):
+    seen, shares = tv.degrade(sharp, SHAKE, sigma=1.5), []
+    psf = tv.psf.estimate(seen, progress=shares.append)
+    assert likeness(psf, SHAKE) > 0.85
+    assert psf.min() >= 0 and psf.sum() == pytest.approx(1)
+    assert shares == sorted(shares) and shares[-1] == pytest.approx(1)
+    assert likeness(tv.psf.estimate(seen * 256 + 1024), psf) > 0.99
+
+
+@pytest.mark.parametrize(
+    "sharp", [photo(161, 190), data.coffee()[:200, 200:431], np.ones((40, 50))]
+)
+def test_a_sharp_image_gives_nearly_a_point(sharp):
+    psf = tv.psf.estimate(sharp, 15)
+    assert psf.shape == (15, 15) and psf[7, 7] > 0.7
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "words"),
+    [((5, 40, 50), None, "one grey or RGB"), ((9, 90), None, "32 pixels"), ((40, 50), 31, "size")],
+)
+def test_what_cannot_be_estimated_is_refused(shape, size, words):
+    with pytest.raises(ValueError, match=words):
+        tv.psf.estimate(np.ones(shape), size)
