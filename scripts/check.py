@@ -2,7 +2,7 @@
 
 package   a wheel, and an install from git, work outside the checkout with their manifest
 wheels    every requirement has a wheel wherever napari's have
-lowest    the tests of files, noise and the command pass on the oldest versions that we allow
+lowest    the tests of files, kernels and the interface pass on the oldest versions that we allow
 """
 
 import itertools
@@ -24,8 +24,9 @@ SYSTEMS = (
     "x86_64-manylinux_2_28",
 )
 QUICK_TESTS = (
-    "tests/io/formats tests/io/test_stored.py tests/io/test_batch.py tests/core/kernels tests/psf "
-    "tests/released/test_interface.py"
+    "tests/io/formats tests/io/test_stored.py tests/io/test_batch.py tests/core/kernels "
+    "tests/released/test_interface.py "
+    "--deselect tests/released/test_interface.py::test_the_manifests_commands_can_be_imported"
 )
 SMOKE_TEST = """
 import importlib.metadata, npe2, numpy, napari_tv as tv

@@ -6,7 +6,7 @@ import pytest
 from scenes import LOPSIDED, MODELS, name, noisy, photo
 
 import napari_tv as tv
-from napari_tv.io.script import as_python
+from napari_tv.io.script import FilePart, as_python
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def test_a_recipe_and_its_script_reproduce_the_result(model, path, tmp_path):
     assert tv.load_recipe(path) == result.recipe
     np.testing.assert_array_equal(tv.restore(image, **tv.load_recipe(path)).image, result.image)
     np.save(file := tmp_path / "a'b\"\\\n{c}.npy", image)
-    exec(as_python(result.recipe, "", file), scope := {})
+    exec(as_python(result.recipe, "", FilePart(str(file))), scope := {})
     np.testing.assert_array_equal(scope["result"].image, result.image)
 
 

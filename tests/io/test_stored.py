@@ -15,6 +15,7 @@ import napari_tv as tv
 
 STORED = Path(__file__).parent / "stored"
 RECIPES = sorted(STORED.glob("version-1-models/*.json"))
+VERSION_2 = sorted(STORED.glob("version-2*.json"))
 pytestmark = pytest.mark.filterwarnings("ignore:Adaptive's method has changed")
 each_recipe = pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
 
@@ -39,7 +40,8 @@ def test_files_open_with_the_same_pixels_axes_sizes_and_recipe(suffix):
 
 
 def test_there_is_a_recipe_for_each_model():
-    assert {name(model) for model in MODELS} <= {path.stem for path in RECIPES}
+    stored = {json.loads(path.read_text())["model"]["name"] for path in RECIPES + VERSION_2}
+    assert {name(model) for model in MODELS} <= stored
 
 
 def contains(whole, part):
@@ -77,10 +79,18 @@ def test_a_changed_method_is_mentioned_once(path, recwarn, tmp_path):
     assert len(mentions) == path.stem.startswith("Adaptive")
 
 
-def test_version_2_loads_whole(tmp_path):
-    recipe = tv.load_recipe(STORED / "version-2.json")
-    assert recipe.model.hot_pixels
-    assert np.shape(recipe.model.noise.power) == (1, 11, 11)
-    tv.save_recipe(tmp_path / "again.json", recipe)
-    stored = json.loads((STORED / "version-2.json").read_text())
-    assert contains(json.loads((tmp_path / "again.json").read_text())["model"], stored["model"])
+@pytest.mark.parametrize("path", VERSION_2, ids=lambda path: path.stem)
+def test_version_2_loads_whole(path, tmp_path):
+    tv.save_recipe(tmp_path / "again.json", tv.load_recipe(path))
+    stored = json.loads(path.read_text())
+    del stored["version"], stored["package_version"]
+    assert contains(json.loads((tmp_path / "again.json").read_text()), stored)
+
+
+def test_version_2_means_what_it_did():
+    model = tv.load_recipe(STORED / "version-2.json").model
+    assert model.hot_pixels and np.shape(model.noise.power) == (1, 11, 11)
+    optics = tv.Optics("confocal", 1.2, (0.46, 0.52), 1.33, sample_index=1.36, depth=5, pinhole=2)
+    assert tv.load_recipe(STORED / "version-2-optics.json").psf == optics
+    first, second, third = tv.load_recipe(STORED / "version-2-channels.json").psf
+    assert (first.kind, second.tolist(), third) == ("widefield", [[1, 2, 1]], None)

@@ -6,7 +6,7 @@ from skimage import data
 import napari_tv as tv
 
 
-@pytest.mark.parametrize("sharp", [photo(161, 190), data.astronaut()[20:190, 130:321]], ids=np.ndim)
+@pytest.mark.parametrize("sharp", [photo(255, 241), data.astronaut()[20:190, 130:321]], ids=np.ndim)
 def test_a_shake_is_found_whatever_the_units(sharp):
     seen, shares = tv.degrade(sharp, SHAKE, sigma=1.5), []
     psf = tv.psf.estimate(seen, progress=shares.append)
@@ -17,7 +17,8 @@ def test_a_shake_is_found_whatever_the_units(sharp):
 
 
 @pytest.mark.parametrize(
-    "sharp", [photo(161, 190), data.coffee()[:200, 200:431], np.ones((40, 50))]
+    "sharp",
+    [photo(161, 190), data.coffee()[:200, 200:431], data.brick()[:150, :201], np.ones((46, 50))],
 )
 def test_a_sharp_image_gives_nearly_a_point(sharp):
     psf = tv.psf.estimate(sharp, 15)

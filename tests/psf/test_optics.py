@@ -31,7 +31,7 @@ def test_a_mismatch_of_indices_makes_the_focus_dim_and_lopsided_but_leaves_it_in
     )
     assert_allclose(near, near[::-1], rtol=1e-4)
     assert deep.argmax() == 20 and deep.max() < 0.7 * near.max()
-    assert not 0.7 < deep[:20].sum() / deep[21:].sum() < 1.4
+    assert np.abs(deep - deep[::-1]).max() > 0.2 * deep.max()
 
 
 @pytest.mark.parametrize(

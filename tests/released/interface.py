@@ -11,7 +11,7 @@ from pathlib import Path
 import yaml
 
 import napari_tv as tv
-from napari_tv import cli
+from napari_tv.cli.options import restore_parser
 
 
 def parameters(function):
@@ -43,7 +43,7 @@ def members():
 def flags():
     return {
         flag: {"nargs": action.nargs, "choices": list(action.choices or ())}
-        for action in cli._restore_parser()._actions
+        for action in restore_parser()._actions
         for flag in action.option_strings
     }
 

@@ -21,7 +21,7 @@ CORE_RADIUS = 16
 _COARSE_PIXEL = 4
 _LEAST_MARGIN_PLANES = 3
 _MOST_OVERSAMPLING = 4
-_MOST_ROUGH_HAZE = 0.05
+_MOST_ROUGH_HAZE = 0.002
 """Chosen, as a share of the PSF's energy: the core grows until coarse pixels lose less."""
 
 

@@ -16,6 +16,7 @@ _LEAST_SIGNIFICANCE = 4  # Times the noise of a pixel, after smoothing.
 _RING_DISTANCE, _RING_HEIGHT = 3, 0.4  # A lower peak that near is a ring of the brighter one.
 _CROWDED, _EDGE = 4, 2
 _CLUMP_LIGHT, _CLUMP_WIDTH = 1.6, 1.25  # Times that of a usual bead.
+_RING_GAP = 3  # In pixels: the dark between two rings is narrower.
 _USUAL = 40  # The percentile of a usual bead: clumps only ever add.
 
 
@@ -134,6 +135,12 @@ def _averaged(image: Array, centres: Array, chosen: list[int], radius: int) -> A
     return np.divide(sums, weights, out=np.zeros_like(sums), where=weights > 0)
 
 
+def _without_neighbours(psf: Array) -> Array:
+    """Light that is not joined to the bead's came from others."""
+    parts, _ = ndimage.label(ndimage.maximum_filter(psf, _RING_GAP) > 0)
+    return normalised(psf * (parts == parts.flat[np.argmax(psf)]))
+
+
 def measured(array: ArrayLike) -> Array:
     """Turn an image of beads into a PSF: remove the background, centre, average and normalise.
 
@@ -152,7 +159,8 @@ def measured(array: ArrayLike) -> Array:
     centres = np.array([bead.centre for bead in beads])
     gaps = spatial.KDTree(centres[:, -2:]).query(centres[:, -2:], 2)[0][:, 1]
     if chosen := _usable(beads, gaps, raw.shape):
-        return _single(_averaged(image, centres, chosen, int(np.median(gaps[chosen]) / 2)))
+        radius = int(np.median(gaps[chosen]) / 2)
+        return _without_neighbours(_single(_averaged(image, centres, chosen, radius)))
     warnings.warn(
         f"The PSF image has {len(beads)} spots, but none is a whole bead on its own. They are "
         "taken together as one PSF. If they are beads, crop the image to one.",

@@ -29,7 +29,7 @@ _CROP_KERNELS, _LEAST_CROP = 8, 384  # and a crop of this many kernels, or pixel
 _RANGE = (0.1, 99.9)  # Percentiles, so that a few hot pixels do not set the contrast.
 _EDGE_ROUNDS, _POSTERIOR_ROUNDS, _POSTERIOR_START = 10, 20, 3
 _EDGE_TIME = 0.6  # Its share, for the progress.
-_SOFT_RADII, _SOFT_POWER = (1.2, 1.6), 4  # Sharp sample photographs give a radius of 0.7 to 1.3.
+_RIVALS, _SOFT_POWER = 4, 4
 _NOISE_GAIN = 6 * 0.6745
 """Derived: the median size of white noise's second differences along both axes, which blur
 spares."""
@@ -40,6 +40,10 @@ _RIDGE = 2.0
 _MISFIT = 0.2  # As a share of the mean gradient.
 _FAINT_ENTRY = 0.03  # Of the kernel's peak,
 _FAINT_PART = 0.02  # and of its sum.
+
+_LONE_PEAK = (2.5, 3.0)
+"""Fitted: a kernel's peak over its rivals is 2.7 to 10 for sharp photographs, and 1.1 to 1.9 for
+shaken ones."""
 
 
 def _grey(image: Any) -> Array:
@@ -109,10 +113,11 @@ def _cleaned(kernel: Array) -> Array:
 
 
 def _without_softness(kernel: Array) -> Array:
-    """Even a sharp photograph is a little soft. A kernel that holds no more is drawn together."""
-    offsets = np.indices(kernel.shape).T - ndimage.center_of_mass(kernel)
-    radius = math.sqrt(np.sum(kernel.T * np.sum(offsets**2, axis=-1)))
-    return normalised(kernel ** np.interp(radius, _SOFT_RADII, (_SOFT_POWER, 1)))
+    """Even a sharp photograph is a little soft, and its straight edges pass for a faint streak.
+    Its kernel is told by a peak far above the next highest entries, and is drawn together."""
+    peak, *rivals = np.sort(kernel, axis=None)[::-1][: _RIVALS + 1]
+    lead = peak / max(np.mean(rivals), peak / _LONE_PEAK[1])
+    return normalised(kernel ** np.interp(lead, _LONE_PEAK, (1, _SOFT_POWER)))
 
 
 def _by_edges(image: Array, size: int, sigma: float) -> Iterator[tuple[Array, float]]:
