@@ -1,4 +1,5 @@
-"""The fitted constants of the noise estimate and of Adaptive. ``benchmarks/fit.py`` finds them.
+"""The fitted constants of the noise estimate and of Adaptive. ``benchmarks/fit.py`` finds them,
+but for the last two groups, which were swept against ``benchmarks/deconvolution.py``.
 
 They are read as ``fitted.NAME`` at each use, so that the script can try others.
 """
