@@ -46,6 +46,25 @@ def test_the_preview_covers_the_screen_and_agrees_with_run(viewer, dock, settle,
     assert rms(preview.data, under(preview, layer)) > 5
 
 
+def test_neighbouring_frames_are_offered_for_a_movie_and_previewed(viewer, dock, settle):
+    movie = noisy(np.stack([photo(50, 61)] * 6), 25)
+    layer = viewer.add_image(movie, axis_labels=("t", "y", "x"))
+    widget = dock("Adaptive")
+    box = widget.form.fields["temporal"].widget
+    settle(widget)
+    assert box.native.isVisibleTo(widget)
+    box.value = widget.live.value = True
+    viewer.dims.set_point(0, 4)
+    settle(widget)
+    expected = tv.restore(layer.data, tv.Adaptive(temporal=True), axes="TYX").image
+    np.testing.assert_array_equal(
+        viewer.layers[1].data, under(viewer.layers[1], viewer.add_image(expected))
+    )
+    viewer.add_image(movie, axis_labels=("z", "y", "x"))
+    settle(widget)
+    assert not box.native.isVisibleTo(widget) and not widget.recipe().model.temporal
+
+
 def test_the_preview_follows_sliders_and_pans_in_one_layer(viewer, dock, settle):
     layer = viewer.add_image(noisy(blobs((2, 30, 120, 140))), axis_labels=("c", "z", "y", "x"))
     widget = dock()

@@ -103,7 +103,7 @@ class Job:
     def _findings(self) -> tuple[str, ...]:
         """What the user should know of the input, and of how it is stored."""
         found = list(self._sample.remarks(self.setup.recipe.model, look=True))
-        found += self.setup.psf_remarks()
+        found += self.setup.remarks()
         if remark := self.image.spacing_remark(self._spacing):
             found.append(remark)
         if self._kind.is_store and not omezarr_writer.is_ome(self.image.axes):

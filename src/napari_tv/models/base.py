@@ -1,6 +1,7 @@
 """What every model is. A new one needs its fields and three methods: see ``Model``."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -65,6 +66,20 @@ class PreviewHooks(Parameters):
         )
 
 
+class MovieHooks:
+    """For a model that draws on the neighbouring frames along T."""
+
+    def frame_reach(self) -> int:
+        """How many frames away a movie still matters."""
+        return 0
+
+    def solve_frames(
+        self, problem: Callable[[int], Problem], count: int
+    ) -> Callable[[int], Solver]:
+        """From the problem of each of ``count`` frames, to the solver of each."""
+        raise NotImplementedError
+
+
 class ResourceHooks:
     """Memory and speed."""
 
@@ -82,7 +97,7 @@ class ResourceHooks:
 
 
 @dataclass(frozen=True)
-class Model(AutomaticHooks, TilingHooks, PreviewHooks, ResourceHooks, ABC):
+class Model(AutomaticHooks, TilingHooks, PreviewHooks, MovieHooks, ResourceHooks, ABC):
     """A model defines ``solve``, ``guess`` and ``reach``. The hooks that it inherits have defaults
     that suit most. All these serve the pipeline; the fields are the user's interface."""
 

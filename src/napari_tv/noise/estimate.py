@@ -250,23 +250,6 @@ def _on_a_plane(images: Sequence[Array], empty: Sequence[Array] | None) -> Noise
     return replace(noise, rows=rows, columns=columns, hot=hot_pixels.share(images, noise))
 
 
-def _in_units(noise: Noise, origin: float, unit: float) -> Noise:
-    def moved(value: float | None) -> float | None:
-        return None if value is None else origin + unit * value
-
-    return replace(
-        noise,
-        sigma=noise.sigma * unit,
-        gain=noise.gain * unit,
-        mean=origin + unit * noise.mean,
-        low=moved(noise.low),
-        high=moved(noise.high),
-        curve=tuple((origin + unit * at, factor) for at, factor in noise.curve),
-        rows=noise.rows * unit,
-        columns=noise.columns * unit,
-    )
-
-
 @blas.serial()
 def estimate(
     images: Sequence[Array], spatial_axes: int, empty: Sequence[Array] | None = None
@@ -295,4 +278,4 @@ def estimate(
         if order.tolist() != [0, 1, 2]:
             noise = replace(noise, power=(), rows=0, columns=0)
     lags = ((), (), (), *noise.correlation)[-spatial_axes:]
-    return _in_units(replace(noise, correlation=lags), origin, unit)
+    return replace(noise, correlation=lags).in_units(origin, unit)

@@ -156,7 +156,9 @@ def _level(blocks: Blocks, group: Array, scores: Array, quiet: Array, middle: Ar
     return _Level(brightness, high[0], high[alike], shapes[0], counts[alike], skewness)
 
 
-def _fit(blocks: Blocks, spectrum: Array, processed: float, clipped: Array) -> Growth:
+def _fit(
+    blocks: Blocks, spectrum: Array, processed: float, clipped: Array, least_widening: float = 0
+) -> Growth:
     energies, bins = blocks.energies.mean(axis=0), _bins(blocks.means, clipped)
     halves = np.array(blocks.halves)
     scores = (structure_weights(blocks, spectrum) * halves) @ energies.T
@@ -166,7 +168,7 @@ def _fit(blocks: Blocks, spectrum: Array, processed: float, clipped: Array) -> G
     )
     levels = _Level(*np.transpose([_level(blocks, g, scores, quiet, middle) for g in bins]))
     widening = np.interp(levels.skewness, _FEW_PHOTONS, (0, 1))
-    widening = np.maximum(widening, processed * fitted.PROCESSED_WIDENING)
+    widening = np.maximum(widening, max(processed * fitted.PROCESSED_WIDENING, least_widening))
     variances = levels.flattest * (levels.typical / levels.flattest) ** widening
     texture = np.clip(levels.shape / max(np.min(levels.shape), 1) - _SAME_SHAPE, 0, 2)
     spread = _SPREAD + _SPREAD_OF_FEW / np.sqrt(levels.blocks) + _SPREAD_OF_TEXTURE * texture
@@ -193,3 +195,9 @@ def fit(blocks: Blocks, spectrum: Array, processed: float) -> Growth:
     if low is not None and growth.intercept + growth.gain * low < _COUNTED * growth.gain**2:
         return _fit(blocks, spectrum, processed, at_high)._replace(high=high)
     return growth._replace(low=low, high=high)
+
+
+def fit_differences(blocks: Blocks, spectrum: Array, processed: float, clipped: Array) -> Growth:
+    """For differences between frames. Most of their blocks hold nothing but noise, and they have no
+    skew to tell a few photons by. ``clipped`` is the share of each block that is."""
+    return _fit(blocks, spectrum, processed, clipped, least_widening=1)

@@ -92,6 +92,8 @@ class Noise:
         The share of the pixels that look hot or dead.
     doubt
         Why the estimate may be wrong, if there is a reason.
+    fixed
+        The standard deviation of the part of ``sigma`` that is the same in every frame of a movie.
     """
 
     sigma: float
@@ -107,6 +109,7 @@ class Noise:
     columns: float = 0.0
     hot: float = 0.0
     doubt: str = ""
+    fixed: float = 0.0
 
     def __post_init__(self) -> None:
         limits = {
@@ -119,6 +122,7 @@ class Noise:
             "rows": (0,),
             "columns": (0,),
             "hot": (0, 1),
+            "fixed": (0,),
         }
         for name, limit in limits.items():
             if getattr(self, name) is not None or name not in ("low", "high"):
@@ -181,6 +185,8 @@ class Noise:
         for name, level in (("rows", self.rows), ("columns", self.columns)):
             if level:
                 words.append(f"striped {name} ({figure(level, 2)})")
+        if self.fixed:
+            words.append(f"with a fixed pattern ({figure(self.fixed, 2)})")
         if limits := [f"{limit:g}" for limit in (self.low, self.high) if limit is not None]:
             words.append(f"clipped at {' and '.join(limits)}")
         return ", ".join(words)
@@ -214,11 +220,11 @@ class Noise:
                 variance *= np.maximum(kept, _LEAST_KEPT_BY_CLIPPING)
         return variance
 
-    def variance_with_tail(self, signal: Array) -> Array:
+    def variance_with_tail(self, signal: Array, share: Array | float = 1.0) -> Array:
         """The variance of the Gaussian noise that is as hard to remove: a few photons' noise has a
-        long tail."""
-        variance = self.variance(signal)
-        skewness = np.minimum(self.gain / np.sqrt(np.maximum(variance, 1e-300)), 1)
+        long tail. A mean of frames has a ``share`` of one frame's variance."""
+        variance = self.variance(signal) * share
+        skewness = np.minimum(self.gain * share / np.sqrt(np.maximum(variance, 1e-300)), 1)
         return variance * (1 + fitted.PHOTON_TAILS * skewness)
 
     def lags(self) -> Sequence[Array]:
@@ -269,4 +275,24 @@ class Noise:
             gain=self.gain * factor**2,
             rows=self.rows * factor,
             columns=self.columns * factor,
+            fixed=self.fixed * factor,
+        )
+
+    def in_units(self, origin: float, unit: float) -> "Noise":
+        """The same noise, once each intensity x has become origin + unit · x."""
+
+        def moved(value: float | None) -> float | None:
+            return None if value is None else origin + unit * value
+
+        return replace(
+            self,
+            sigma=self.sigma * unit,
+            gain=self.gain * unit,
+            mean=origin + unit * self.mean,
+            low=moved(self.low),
+            high=moved(self.high),
+            curve=tuple((origin + unit * at, factor) for at, factor in self.curve),
+            rows=self.rows * unit,
+            columns=self.columns * unit,
+            fixed=self.fixed * unit,
         )

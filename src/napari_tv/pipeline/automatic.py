@@ -15,7 +15,7 @@ from napari_tv.core.arrays import Array
 from napari_tv.core.haze import is_hazy
 from napari_tv.models.base import Model
 from napari_tv.models.statistics import ImageStatistics
-from napari_tv.noise import under_blur
+from napari_tv.noise import across_frames, under_blur
 from napari_tv.noise.estimate import estimate
 from napari_tv.noise.model import Noise
 from napari_tv.pipeline import sampling
@@ -55,6 +55,7 @@ class DataSample:
     def __init__(self, array: Any, layout: Layout, empty: Any = None) -> None:
         self.array, self.layout, self.empty = array, layout, empty
         self._channels: dict[int, _Channel] = {}
+        self._across_frames: dict[int, Noise] = {}
 
     def _channel(self, channel: int) -> _Channel:
         if channel not in self._channels:
@@ -64,8 +65,17 @@ class DataSample:
             self._channels[channel] = _Channel(_patches(images), found, _middle(images[0]))
         return self._channels[channel]
 
-    def noise(self, channel: int) -> Noise:
-        return self._channel(channel).noise
+    def noise(self, channel: int, model: Model | None = None) -> Noise:
+        """For a model that draws on neighbouring frames, their differences improve it."""
+        single = self._channel(channel).noise
+        if model is None or not model.frame_reach() or self.layout.length("T") < 2:
+            return single
+        if channel not in self._across_frames:
+            bursts = sampling.bursts(self.array, self.layout, channel)
+            self._across_frames[channel] = across_frames.improved(
+                single, bursts, self.empty is not None
+            )
+        return self._across_frames[channel]
 
     def remarks(self, model: Model, look: bool = False) -> tuple[str, ...]:
         """What a user should know of the noise under this model, before it is resolved.
@@ -78,7 +88,7 @@ class DataSample:
             own = model.for_channel(channel)
             given = getattr(own, "noise", None)
             is_estimated = given is None and bool(own.unset())
-            noise = self.noise(channel) if look or is_estimated else given
+            noise = self.noise(channel, own) if look or is_estimated else given
             if noise is None:
                 continue
             if not is_estimated:
@@ -116,13 +126,13 @@ class DataSample:
         return replace(model, **{k: v if len(v) > 1 else v[0] for k, v in values.items()})
 
     def _choose(self, channel: int, model: Model, setup: Setup) -> Model:
-        patches, noise, plane = self._channel(channel)
-        if given := getattr(model, "noise", None):
-            noise = given
-        elif setup.psf is not None and patches.size:
+        patches, _, plane = self._channel(channel)
+        given = getattr(model, "noise", None)
+        noise = given or self.noise(channel, model)
+        if not given and setup.psf is not None and patches.size:
             if self.empty is None and len(setup.psf) == 1:
                 noise = under_blur.confirmed(noise, plane, setup.psf)
-            noise = _with_psf_error(noise, patches)
+            noise = _with_psf_error(noise, patches, is_fixed=bool(setup.frame_reach))
         names, guesses = model.unset(), model.guess(_statistics(patches, noise, setup))
         model = replace(model, **{name: guesses[name] for name in names})
         name = model.refined()
@@ -132,14 +142,16 @@ class DataSample:
         return model
 
 
-def _with_psf_error(noise: Noise, patches: Array) -> Noise:
-    """No PSF is exact. What it gets wrong grows with the image's detail, and counts as noise."""
+def _with_psf_error(noise: Noise, patches: Array, is_fixed: bool) -> Noise:
+    """No PSF is exact. What it gets wrong grows with the image's detail, and counts as noise.
+    In a movie it ``is_fixed``: no mean of frames lessens it."""
     error = max(
         fitted.PSF_ERROR * _detail(patches), _LEAST_DEBLURRING_NOISE * float(np.ptp(patches))
     )
     if error > noise.sigma:
         noise = replace(noise, correlation=(), power=(), curve=())
-    return replace(noise, sigma=math.hypot(noise.sigma, error))
+    fixed = math.hypot(noise.fixed, error) if is_fixed else noise.fixed
+    return replace(noise, sigma=math.hypot(noise.sigma, error), fixed=fixed)
 
 
 def _middle(image: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array
-from napari_tv.core.problem import Solver
+from napari_tv.core.problem import Problem, Solver
 from napari_tv.core.step_log import StepLog
 from napari_tv.models.base import Model
 from napari_tv.pipeline import memory
@@ -45,6 +45,7 @@ class Run:
 
     With ``previous``, a run on the same pixels, solvers start from where that one's last stood.
     With ``step_log``, the run of a single image follows it, or records it if it is empty.
+    With ``frames``, a model that draws on neighbouring frames restores only those along T.
     """
 
     def __init__(
@@ -53,12 +54,16 @@ class Run:
         recipe: Recipe,
         previous: "Run | None" = None,
         step_log: StepLog | None = None,
+        frames: slice = slice(None),
     ) -> None:
         image = image if is_lazy(image) else as_image(image)
         self.setup = Setup(image, recipe)
         memory.check(self.setup)
         self.image, self.model = as_image(image), recipe.model
         self._step_log = step_log
+        self._frames = range(self.setup.layout.length("T"))[
+            frames if self.setup.frame_reach else slice(None)
+        ]
         self._tol = recipe.tol
         if step_log and step_log.iterations:
             self._tol *= _DEBLURRING_LEEWAY if self.setup.is_blurred else _DENOISING_LEEWAY
@@ -112,7 +117,30 @@ class Run:
             problem = replace(problem, step_log=self._step_log)
         return _Job(place, model.solve(problem), has_missing_pixels=problem.valid is not None)
 
+    def _movie_jobs(self, place: Index, along: int) -> Iterator[_Job]:
+        """Of the movie whose first frame is at this place. Time is the entry ``along``."""
+        channel = self.setup.layout.channel(place)
+        setup = self.setup.for_channel(channel)
+
+        def at(frame: int) -> Index:
+            return (*place[:along], frame, *place[along + 1 :])
+
+        def problem(frame: int) -> Problem:
+            own = setup.problem(self._images[at(frame)])
+            return replace(own, step_log=self._step_log.replay()) if self._step_log else own
+
+        solver = self.model.for_channel(channel).solve_frames(problem, setup.layout.length("T"))
+        for frame in self._frames:
+            yield _Job(at(frame), solver(frame), not np.isfinite(self._images[at(frame)]).all())
+
     def _jobs(self) -> Iterator[_Job]:
+        if self.setup.frame_reach:
+            layout = self.setup.layout
+            along = layout.independent.index(layout.axes.index("T"))
+            movies = [1 if k == along else n for k, n in enumerate(self._images.shape[:-4])]
+            for place in np.ndindex(*movies):
+                yield from self._movie_jobs(place, along)
+            return
         for group in self._groups():
             model = self.model.for_channel(self.setup.layout.channel(group[0]))
             if len(group) > 1 and (job := self._stack_job(model, group)):
@@ -135,8 +163,9 @@ class Run:
         clock, max_iter = time.perf_counter(), self.setup.recipe.max_iter
         sample = DataSample(self.image, self.setup.layout)
         self.model, self._remarks = sample.resolve(self.setup), sample.remarks(self.model)
-        self._remarks += self.setup.psf_remarks()
-        total, done = math.prod(self._images.shape[:-4]), 0
+        self._remarks += self.setup.remarks()
+        movies = math.prod(self._images.shape[:-4]) // self.setup.layout.length("T")
+        total, done = movies * len(self._frames), 0
         for index, solver, missing in self._jobs():
             self._index, self.solver, self._missing, seconds = index, solver, missing, 0.0
             if self._previous is not None:

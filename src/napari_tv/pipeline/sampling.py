@@ -4,6 +4,7 @@ The choice depends on the shape alone, so a lazy array gives the same parameters
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _CROP = 1 << 19
 _CROP_DEPTH = 16
 _MOST = 8
 _LEAST_EMPTY = 16
+_BURSTS, _BURST_FRAMES, _BURST_SIDE = 3, 5, 320
 
 
 def spread(count: int, shape: Any, seed: int = 0) -> Array:
@@ -39,6 +41,20 @@ def box(shape: Any, size: int, deepest: int) -> list[int]:
     return sides
 
 
+def _parts(
+    array: Any, layout: Layout, channel: int | None, extent: dict[int, int], count: int
+) -> Iterator[Array]:
+    """From all over the array, with these lengths along its axes, in the order of ``images``."""
+    room = [layout.shape[axis] - length + 1 for axis, length in extent.items()]
+    for corner in spread(count, room):
+        window = [slice(None)] * len(layout.shape)
+        for (axis, length), start in zip(extent.items(), corner.tolist(), strict=True):
+            if layout.axes[axis] == "C" and channel is not None:
+                start = channel
+            window[axis] = slice(start, start + length)
+        yield layout.images(np.asarray(array[tuple(window)]))
+
+
 def crops(array: Any, layout: Layout, channel: int | None) -> list[Array]:
     """A few images ``(S, Z, Y, X)``, or crops of them, from one channel or from all."""
     sides = [layout.shape[axis] for axis in layout.spatial]
@@ -49,17 +65,21 @@ def crops(array: Any, layout: Layout, channel: int | None) -> list[Array]:
     else:
         count = min(images, _MOST, max(2, _WHOLE // layout.pixels))
     extent = dict.fromkeys(layout.independent, 1) | dict(zip(layout.spatial, sides, strict=True))
-    room = [layout.shape[axis] - length + 1 for axis, length in extent.items()]
+    first = (0,) * len(layout.independent)
+    return [part[first] for part in _parts(array, layout, channel, extent, count)]
+
+
+def bursts(array: Any, layout: Layout, channel: int) -> list[Array]:
+    """A few runs of consecutive frames ``(S, T, Y, X)``, each a crop of one plane."""
+    if len(layout.spatial) < 2:
+        return []
+    time = layout.axes.index("T")
+    extent = dict.fromkeys([*layout.independent, *layout.spatial], 1)
+    extent |= {axis: min(layout.shape[axis], _BURST_SIDE) for axis in layout.spatial[-2:]}
+    extent[time] = min(layout.shape[time], _BURST_FRAMES)
     found = []
-    for corner in spread(count, room):
-        window = [slice(None)] * len(layout.shape)
-        for (axis, length), start in zip(extent.items(), corner.tolist(), strict=True):
-            if layout.axes[axis] == "C" and channel is not None:
-                start = channel
-            window[axis] = slice(start, start + length)
-        found.append(
-            layout.images(np.asarray(array[tuple(window)]))[(0,) * len(layout.independent)]
-        )
+    for part in _parts(array, layout, channel, extent, _BURSTS):
+        found.append(part.reshape(extent[time], layout.colours, *part.shape[-2:]).swapaxes(0, 1))
     return found
 
 

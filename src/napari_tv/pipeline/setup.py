@@ -71,6 +71,9 @@ class Setup:
                     f"{name} has {len(value)} values, one for each channel, but the image "
                     f"({layout.axes}) has {layout.length('C')} along C."
                 )
+        if recipe.model.frame_reach() and recipe.axes is None and "Z" in layout.axes:
+            raise ValueError("temporal=True needs to know the time axis: give axes, such as 'TYX'.")
+        self.frame_reach = recipe.model.frame_reach() if layout.length("T") > 1 else 0
         self.dtype = result_dtype(image.dtype)
         self.letters = "".join(letter for letter in layout.axes if letter in SPATIAL)
         spacing = (1.0,) * len(self.letters) if recipe.spacing is None else recipe.spacing
@@ -132,7 +135,15 @@ class Setup:
     def is_blurred(self) -> bool:
         return max(self.psf_shape) > 1
 
-    def psf_remarks(self) -> tuple[str, ...]:
+    def remarks(self) -> tuple[str, ...]:
+        if self.recipe.model.frame_reach() and "T" not in self.layout.axes:
+            return (
+                f"The axes {self.layout.axes} have no T, so temporal does nothing.",
+                *self._psf_remarks(),
+            )
+        return self._psf_remarks()
+
+    def _psf_remarks(self) -> tuple[str, ...]:
         found = [
             given.sampling_remark(self._in_optical_order()[1])
             for given in self._given

@@ -11,6 +11,7 @@ from napari_tv.core.arrays import Array
 from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.recipe import Recipe
+from napari_tv.pipeline.run import Run
 from napari_tv.pipeline.setup import Setup, as_image
 from napari_tv.psf.choice import PerChannel
 from napari_tv.psf.resampling import resampled
@@ -57,6 +58,11 @@ class Excerpt:
 
     def read(self, array: Any) -> Array:
         return as_image(array[self.window])
+
+    def run(self, data: Array, previous: Run | None = None) -> Run:
+        """Of the ``data`` that were read. Frames outside the box are only drawn on."""
+        frames = dict(zip(self.recipe.axes or "", self.inner, strict=False)).get("T", slice(None))
+        return Run(data, self.recipe, previous, frames=frames)
 
 
 class Dataset:
@@ -108,6 +114,10 @@ class Dataset:
         recipe = Setup(self.data, resolved).for_parts(resolved)
         recipe = coarsened(recipe, np.divide(self.layout.shape, shape).tolist())
         window, channel = self._spatial_window(Setup(level, recipe), box), 0
+        if "T" in axes:
+            frames, reach = box[axes.index("T")], recipe.model.frame_reach()
+            stop = min(frames.stop + reach, self.layout.length("T"))
+            window[axes.index("T")] = slice(max(frames.start - reach, 0), stop)
         if "S" in axes:
             window[axes.index("S")] = slice(0, self.layout.length("S"))
         if "C" in axes:

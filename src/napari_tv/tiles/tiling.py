@@ -23,10 +23,13 @@ from napari_tv.pipeline.setup import Setup
 
 # Chosen, so that a worker with 1 GB a core suffices and a task is worth its overhead.
 TASK_BYTES = 600e6
-_NONLOCAL_BUDGET = 4  # A model that shows seams gets this many times as much.
+_NONLOCAL_BUDGET = (
+    4  # A model that shows seams, or holds a window of frames, gets so many times that.
+)
 _WIDEST_PLANE = 4096
 _MANY_IMAGES = 256  # A longer series has several images in a task,
 _PIXELS_A_TASK = 1 << 22  # up to this many pixels.
+_FRAMES_A_TASK = 12  # Of a movie whose frames draw on each other.
 _SMALL_TILE, _SMALL_UNIT, _LARGE_UNIT = 512, 16, 128  # Sides are multiples of a unit.
 _ROW_UNIT = 8  # Rows that fill whole vectors are a fifth faster.
 
@@ -127,7 +130,7 @@ def _sides(setup: Setup, lengths: Sequence[int], widths: Sequence[int], budget: 
 
 def _budget(setup: Setup, model: Model, lengths: Sequence[int]) -> float:
     """Bytes for one task."""
-    if model.why_not_local():
+    if model.why_not_local() or setup.frame_reach:
         return _NONLOCAL_BUDGET * TASK_BYTES
     if sum(n > 1 for n in lengths) == 2:
         return min(TASK_BYTES, memory.for_solver(setup, [min(n, _WIDEST_PLANE) for n in lengths]))
@@ -178,7 +181,10 @@ class Tiling:
             cuts[axis] = cut
         whole = all(cuts[axis].step == cuts[axis].length for axis in layout.spatial)
         series = [axis for axis in layout.independent if layout.axes[axis] != "C"]
-        if whole and tile is None and series and layout.shape[series[-1]] > _MANY_IMAGES:
+        if setup.frame_reach:
+            frames = Cut(layout.length("T"), _FRAMES_A_TASK, setup.frame_reach)
+            cuts[layout.axes.index("T")] = frames
+        elif whole and tile is None and series and layout.shape[series[-1]] > _MANY_IMAGES:
             together = max(1, _PIXELS_A_TASK // layout.pixels)
             cuts[series[-1]] = Cut(layout.shape[series[-1]], together)
         if not whole and (reason := model.why_not_local()):
@@ -205,8 +211,9 @@ class Tiling:
         recipe, step_log = self.channel_recipes[channel], None
         if self.step_logs:
             recipe, step_log = replace(recipe, boundary="open"), self.step_logs[channel].replay()
-        result = Run(data, recipe, step_log=step_log).complete()
         inside = tuple(cut.outer(piece).inside for cut, piece in zip(self.cuts, tile, strict=True))
+        frames = dict(zip(self.recipe.axes or "", inside, strict=True)).get("T", slice(None))
+        result = Run(data, recipe, step_log=step_log, frames=frames).complete()
         return replace(result, image=result.image[inside])
 
 

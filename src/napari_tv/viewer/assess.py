@@ -51,7 +51,9 @@ def _removed(outcome: Outcome) -> list[str]:
     result, first = outcome.result, outcome.excerpt.channel if outcome.excerpt else 0
     count = dict(zip(outcome.dataset.layout.axes, outcome.image.shape, strict=True)).get("C", 1)
     verdicts = [
-        judge.removed(outcome.image, result, outcome.dataset.sample.noise(first + k), k)
+        judge.removed(
+            outcome.image, result, outcome.dataset.sample.noise(first + k, result.model), k
+        )
         for k in range(count)
     ]
     if count == 1:

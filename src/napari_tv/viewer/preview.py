@@ -62,7 +62,7 @@ class Preview:
             excerpt = dataset.excerpt(resolved, level, seen.box)
             key = dataset, seen.level, excerpt.window
             previous = self._last.run if self._last and self._last.pixels == key else None
-            run = Run(previous.image if previous else excerpt.read(level), excerpt.recipe, previous)
+            run = excerpt.run(previous.image if previous else excerpt.read(level), previous)
             for result in run.snapshots(_INTERVAL):
                 self._last = _WarmStart(key, run)
                 task.post("picture", partial(self._show, layer, seen, result.image[excerpt.inner]))
@@ -132,9 +132,7 @@ class Sweep:
             for value in values:
                 varied = replace(recipe, model=replace(recipe.model, **{name: value}))
                 excerpt = dataset.excerpt(dataset.resolve(varied), level, seen.box)
-                pictures.append(
-                    Run(excerpt.read(level), excerpt.recipe).complete().image[excerpt.inner]
-                )
+                pictures.append(excerpt.run(excerpt.read(level)).complete().image[excerpt.inner])
                 self.progress = len(pictures) / len(values)
             task.post("stack", partial(self._show, layer, seen, np.stack(pictures), name, values))
 

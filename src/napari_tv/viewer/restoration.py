@@ -161,7 +161,7 @@ class Restoration:
         resolved = self.dataset.resolve(self.recipe)
         metadata, excerpt = self._metadata(resolved), self._excerpt(resolved)
         data = excerpt.read(self.dataset.data) if self.region else self.dataset.data
-        self._run = run = Run(data, excerpt.recipe)
+        self._run = run = excerpt.run(data)
         self.resolved, create = resolved, self._plotted
         for result in run.snapshots(_INTERVAL):
             seconds = time.perf_counter() - self._started

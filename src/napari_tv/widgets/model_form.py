@@ -11,10 +11,12 @@ from napari_tv.widgets.fields import Field, Level, NoiseField, choice, column, s
 
 _USUAL_LEVEL = 0.05
 """Chosen: a slider is centred on this share of the contrast range."""
+_FOR_MOVIES = "temporal"
+_LABELS = {_FOR_MOVIES: "use neighbouring frames"}
 
 
 def _field(name: str, described: Parameter, automatic: bool, changed: Callable[[], None]) -> Field:
-    label, tooltip = name.replace("_", " "), described.help
+    label, tooltip = _LABELS.get(name, name.replace("_", " ")), described.help
     if described.kind is Noise:
         return NoiseField(changed)
     if described.kind is float:
@@ -33,7 +35,7 @@ class ModelForm:
     """``usual`` holds the fields that are always shown, and ``rare`` those that are folded away."""
 
     def __init__(self, kind: type[Model], changed: Callable[[], None]) -> None:
-        self.changed = changed
+        self.changed, self._has_frames = changed, True
         self.kind, described, default = kind, kind.parameters(), kind()
         self.fields = {k: _field(k, p, k in default.unset(), changed) for k, p in described.items()}
         widgets = {k: f.widget for k, f in self.fields.items() if not isinstance(f, NoiseField)}
@@ -46,7 +48,16 @@ class ModelForm:
         self.put(default)
 
     def get(self) -> Model:
-        return self.kind(**{name: field.get() for name, field in self.fields.items()})
+        values = {name: field.get() for name, field in self.fields.items()}
+        if not self._has_frames:
+            values.pop(_FOR_MOVIES, None)
+        return self.kind(**values)
+
+    def offer_frames(self, has_frames: bool) -> None:
+        """Show what concerns a movie, or hide it and leave it at its default."""
+        self._has_frames = has_frames
+        if _FOR_MOVIES in self.fields:
+            self.fields[_FOR_MOVIES].widget.visible = has_frames
 
     def put(self, model: Model) -> None:
         for name, value in model.values().items():

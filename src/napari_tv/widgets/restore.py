@@ -181,6 +181,7 @@ class RestoreWidget(Dock):
             form.usual.setVisible(form is current)
             form.rare.setVisible(form is current)
         self.judge.fit_to(current.kind)
+        self._offer_frames()
         self.sweep.name.reset_choices()
         self._preparer.start()
         self.changed()
@@ -188,6 +189,14 @@ class RestoreWidget(Dock):
     def _scale(self, form: ModelForm) -> None:
         if (layer := self.source.choice.value) is not None:
             form.fit_to(layer.contrast_limits[1] - layer.contrast_limits[0])
+
+    def _offer_frames(self) -> None:
+        """With no image, the form may be for a folder of movies."""
+        try:
+            has_frames = self.source.dataset().layout.length("T") > 1
+        except ValueError:
+            has_frames = self.source.choice.value is None
+        self.form.offer_frames(has_frames)
 
     def source_changed(self, new: bool) -> None:
         if new:
@@ -201,6 +210,7 @@ class RestoreWidget(Dock):
             self.noise.value = ""
             self.judge.judge(None)
             self._preparer.start()
+        self._offer_frames()
         self.saver.refresh()
         self.changed()
 

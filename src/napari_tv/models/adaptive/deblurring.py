@@ -42,7 +42,7 @@ def _pilot(scaled: Scaled) -> Generator[Stage, None, _Pilot]:
     problem, floor = scaled.problem, None
     model, weight = ROF(), scaled.weight
     if scaled.slope > _COUNTED_SLOPE:
-        floor = problem.step_log.shared("floor", min(-1 / scaled.slope, float(problem.image.min())))
+        floor = scaled.shared_intensity("floor", min(-1 / scaled.slope, float(problem.image.min())))
         if scaled.zero is not None:
             floor = max(floor, scaled.zero)
         light = max(-floor, 1.0)

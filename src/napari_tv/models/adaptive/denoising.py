@@ -6,6 +6,7 @@ next coarser (Pierazzo, Morel and Facciolo 2017).
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -47,7 +48,10 @@ def _estimates(scaled: Scaled, data: Array, density: Density, halvings: int) -> 
     smaller = base = None
     if halvings and max(box) > 1:
         binned = density._replace(binning=tuple(np.multiply(density.binning, box).tolist()))
-        *_, smaller = _estimates(scaled, coarse.halved(data), binned, halvings - 1)
+        share = None if scaled.share is None else coarse.halved(scaled.share)
+        *_, smaller = _estimates(
+            replace(scaled, share=share), coarse.halved(data), binned, halvings - 1
+        )
         base = coarse.doubled(smaller, data.shape)
     first = shrink(data, rough, variance, density, passes.first(density), layers, base)
     yield first

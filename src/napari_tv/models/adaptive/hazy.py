@@ -34,13 +34,13 @@ def _background(scaled: Scaled) -> float:
     own = darkest - _HAZE_IN_THE_DARK * light
     if scaled.zero is not None:
         own = max(own, darkest - _HAZE_IN_THE_DARK * (darkest - scaled.zero))
-    return min(scaled.problem.step_log.shared("background", own), darkest)
+    return min(scaled.shared_intensity("background", own), darkest)
 
 
 def stages(scaled: Scaled) -> Iterator[Stage]:
     problem, background = scaled.problem, _background(scaled)
-    light = float(problem.image.mean(dtype=np.float64)) - background
-    light = problem.step_log.shared("light", max(light, _LEAST_LIGHT))
+    mean = scaled.shared_intensity("mean", float(problem.image.mean(dtype=np.float64)))
+    light = max(mean - background, _LEAST_LIGHT)
     # Counts have a variance in proportion to them. The pedestal gives the dark its own.
     dark = 1 / max(scaled.slope, 1e-9) + background
     pedestal = max(min(dark, light), _LEAST_PEDESTAL)

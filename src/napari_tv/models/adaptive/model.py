@@ -1,5 +1,6 @@
 """The default model: total variation for a pilot, then groups of similar blocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,9 @@ from napari_tv.core.kernels.matching import STEP
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.adaptive.coarse import HALVINGS
 from napari_tv.models.adaptive.shrinkage import SLAB_STEP
-from napari_tv.models.adaptive.solver import Stages
+from napari_tv.models.adaptive.solver import Settings, Stages
+from napari_tv.models.adaptive.temporal import motion, movie
+from napari_tv.models.adaptive.temporal.solver import frame_solver
 from napari_tv.models.base import Model, is_flat
 from napari_tv.models.parameters import Level, parameter
 from napari_tv.models.rof import ROF
@@ -20,8 +23,10 @@ from napari_tv.noise.model import Noise
 
 _NEGLIGIBLE_NOISE = 1e-7
 """Derived, as a share of the peak: float32 holds no less."""
-_REACH, _REACH_ALONG_Z, _REACH_PER_WEIGHT = 64, 16, 100
+_REACH, _REACH_ALONG_Z, _REACH_PER_WEIGHT, _MOTION_REACH = 64, 16, 100, 128
 """Fitted, so that tiles differ from the whole image by at most 0.5% of the range."""
+_FRAME_COPIES = 80
+"""Counted: the window of frames and their means, and the frames of a tile with its margins."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,8 @@ class Adaptive(Model):
     Total variation gives a pilot. Guided by it, groups of similar blocks are shrunk twice, each
     coefficient against its own share of the noise; then the same on a coarser scale. With a PSF
     the pilot is deblurred, and what it leaves unexplained is inverted and shrunk in the same way.
-    Row and column noise goes first. The mean intensity is kept.
+    Row and column noise goes first. The mean intensity is kept. With ``temporal``, each frame of a
+    movie is first averaged with its neighbours along their motion, wherever they agree with it.
 
     No energy is minimised. The history holds the residual's mean square, in units of the noise's
     variance, and the relative change of each stage, which is 0 once the last is done.
@@ -60,20 +66,52 @@ class Adaptive(Model):
         kw_only=True,
         rare=True,
     )
+    temporal: bool = parameter(
+        False,
+        "Also draw on the seven frames before and after, wherever they show the same things.",
+        kw_only=True,
+    )
 
     title = "Restore: automatic"
 
-    def solve(self, problem: Problem) -> Solver:
+    def _repaired(self, problem: Problem) -> Problem:
+        assert isinstance(self.noise, Noise)
+        if not self.hot_pixels:
+            return problem
+        return replace(problem, image=hot_pixels.repaired(problem.image, self.noise))
+
+    def _settings(self) -> Settings:
         assert isinstance(self.noise, Noise) and isinstance(self.pilot_weight, float)
         noise, weight = self.noise.scaled(self.strength), self.pilot_weight * self.strength
-        if self.hot_pixels:
-            problem = replace(problem, image=hot_pixels.repaired(problem.image, self.noise))
-        noiseless = noise.sigma <= _NEGLIGIBLE_NOISE * problem.peak
-        if is_flat(problem) or (noiseless and problem.psf is None):
+        return Settings(noise, weight, wrap_margin=self._reach_with_stripes)
+
+    def _is_noiseless(self, problem: Problem) -> bool:
+        return self._settings().noise.sigma <= _NEGLIGIBLE_NOISE * problem.peak
+
+    def solve(self, problem: Problem) -> Solver:
+        problem, settings = self._repaired(problem), self._settings()
+        if is_flat(problem) or (self._is_noiseless(problem) and problem.psf is None):
             return Finished(problem.image)
-        if noise.sigma == 0:
-            return ROF(weight).solve(problem)
-        return Stages(problem, noise, weight, wrap_margin=self._reach_with_stripes)
+        if settings.noise.sigma == 0:
+            return ROF(settings.weight).solve(problem)
+        return Stages(problem, settings)
+
+    def frame_reach(self) -> int:
+        return movie.REACH if self.temporal else 0
+
+    def solve_frames(
+        self, problem: Callable[[int], Problem], count: int
+    ) -> Callable[[int], Solver]:
+        assert isinstance(self.noise, Noise)
+        frames = movie.Movie(lambda index: self._repaired(problem(index)), count, self.noise)
+
+        def solver(index: int) -> Solver:
+            own = problem(index)
+            if count == 1 or self._is_noiseless(own) or (mean := frames.mean(index)) is None:
+                return self.solve(own)
+            return frame_solver(own, mean, self._settings())
+
+        return solver
 
     def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
         if statistics.is_hazy:
@@ -91,13 +129,19 @@ class Adaptive(Model):
         return _REACH_PER_WEIGHT * self.strength * float(np.max(self.pilot_weight or 0)) / contrast
 
     def reach(self, contrast: float) -> float:
-        return self._reach_with_stripes + self._pilot_reach(contrast)
+        return (
+            self._reach_with_stripes + self._pilot_reach(contrast) + _MOTION_REACH * self.temporal
+        )
 
     def reach_along_z(self, contrast: float) -> float:
         return _REACH_ALONG_Z + self._pilot_reach(contrast)
 
     def periods(self) -> tuple[int, ...]:
-        return SLAB_STEP, STEP << HALVINGS, STEP << HALVINGS
+        return (
+            motion.DEEPEST_CELL if self.temporal else SLAB_STEP,
+            STEP << HALVINGS,
+            STEP << HALVINGS,
+        )
 
     def refined(self) -> str | None:
         return None
@@ -106,7 +150,8 @@ class Adaptive(Model):
         return replace(self, strength=self.strength / factor, hot_pixels=False)
 
     def copies(self, axes: int, blurred: bool) -> float:
-        return 28 + 2 * axes if blurred else 20
+        frames = _FRAME_COPIES if self.temporal else 0
+        return frames + (28 + 2 * axes if blurred else 20)
 
     def splits_haze(self) -> bool:
         return True

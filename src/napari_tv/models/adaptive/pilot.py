@@ -1,5 +1,6 @@
 """The first estimate: ROF, after Anscombe's transform has made the noise as strong everywhere."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,20 +18,46 @@ _LEAST_KNEE = 0.1
 does it follow the noise below a tenth of its level."""
 
 
-def smoothed(scaled: Scaled, image: Array, weight: float) -> Array:
-    slope = scaled.slope
-    knee = max(_KNEE_PHOTONS * slope, _LEAST_KNEE)
-    if slope > _LEAST_SLOPE:
-        variance = 1 + slope * image
-        image = np.where(variance > knee**2, 2 * np.sqrt(np.abs(variance)), knee + variance / knee)
-        image = (image - 2) / slope
-    solver = ROF(weight).solve(
-        replace(scaled.problem, image=image, psf=None, valid=None, periodic=False)
-    )
+def _knee(slope: float) -> float:
+    return max(_KNEE_PHOTONS * slope, _LEAST_KNEE)
+
+
+def stabilised(image: Array, slope: float) -> Array:
+    """Noise of variance 1 + slope · intensity gets the variance 1."""
+    if slope <= _LEAST_SLOPE:
+        return image
+    knee, variance = _knee(slope), 1 + slope * image
+    root = np.where(variance > knee**2, 2 * np.sqrt(np.abs(variance)), knee + variance / knee)
+    return (root - 2) / slope
+
+
+def _unstabilised(image: Array, slope: float) -> Array:
+    if slope <= _LEAST_SLOPE:
+        return image
+    knee, root = _knee(slope), image * slope / 2 + 1
+    return (np.where(root > knee, root**2, knee * (2 * root - knee)) - 1) / slope
+
+
+def _rof(scaled: Scaled, image: Array, weight: float) -> Array:
+    problem = replace(scaled.problem, image=image, psf=None, valid=None, periodic=False)
+    solver = ROF(weight).solve(problem)
     if solver.stride():
         solver.advance(_ITERATIONS)
-    image = solver.solution()
-    if slope > _LEAST_SLOPE:
-        root = image * slope / 2 + 1
-        image = (np.where(root > knee, root**2, knee * (2 * root - knee)) - 1) / slope
-    return image
+    return solver.solution()
+
+
+def _for_shares(scaled: Scaled, image: Array, weight: float, share: Array) -> Array:
+    """ROF has one weight. So each pixel is interpolated between results whose weights are halved
+    in turn."""
+    halvings = -np.log2(share) / 2
+    out = np.zeros_like(image)
+    for count in range(math.floor(halvings.min()), math.ceil(halvings.max()) + 1):
+        out += np.maximum(1 - np.abs(halvings - count), 0) * _rof(scaled, image, weight / 2**count)
+    return out
+
+
+def smoothed(scaled: Scaled, image: Array, weight: float) -> Array:
+    image = stabilised(image, scaled.slope)
+    if scaled.share is None:
+        return _unstabilised(_rof(scaled, image, weight), scaled.slope)
+    return _unstabilised(_for_shares(scaled, image, weight, scaled.share), scaled.slope)

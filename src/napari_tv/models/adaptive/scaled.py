@@ -26,20 +26,24 @@ class Stage(NamedTuple):
 class Scaled:
     """``problem`` has the image less the noise's mean, over its sigma, and without stripes.
     ``weight`` is the pilot's in those units. ``zero`` is the intensity 0 in them, if the image
-    is nowhere below that."""
+    is nowhere below that. ``share`` ``(Z, Y, X)`` is what is left of the noise's variance, in an
+    image that is a mean of frames."""
 
     problem: Problem
     noise: Noise
     weight: float
     zero: float | None
+    share: Array | None = None
 
     @classmethod
-    def of(cls, problem: Problem, noise: Noise, weight: float) -> "Scaled":
+    def of(
+        cls, problem: Problem, noise: Noise, weight: float, share: Array | None = None
+    ) -> "Scaled":
         data = ((problem.image - noise.mean) / noise.sigma).astype(np.float32)
         data = stripes.removed(data, noise.rows / noise.sigma, noise.columns / noise.sigma)
         scaled = replace(problem, image=data, peak=float(np.abs(data).max()), tol=_PILOT_TOL)
         zero = -noise.mean / noise.sigma if problem.image.min() >= 0 else None
-        return cls(scaled, noise, weight / noise.sigma, zero)
+        return cls(scaled, noise, weight / noise.sigma, zero, share)
 
     @property
     def slope(self) -> float:
@@ -53,4 +57,12 @@ class Scaled:
     def variance(self, signal: Array) -> Array:
         """``(Z, Y, X)``, where the image's expected value is ``signal``."""
         intensity = signal.mean(axis=0, dtype=np.float64) * self.noise.sigma + self.noise.mean
-        return (self.noise.variance_with_tail(intensity) / self.noise.sigma**2).astype(np.float32)
+        variance = self.noise.variance_with_tail(
+            intensity, 1.0 if self.share is None else self.share
+        )
+        return (variance / self.noise.sigma**2).astype(np.float32)
+
+    def shared_intensity(self, name: str, own: float) -> float:
+        """That of the trial run for tiles, whose units may have been others."""
+        sigma, mean = self.noise.sigma, self.noise.mean
+        return (self.problem.step_log.shared(name, own * sigma + mean) - mean) / sigma

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,16 +18,30 @@ _UNFINISHED = 4
 """The error stays this many times the tolerance or more, so that none cuts the stages short."""
 
 
-def _unwrapped(problem: Problem, margin: int) -> tuple[Problem, Any]:
+class Settings(NamedTuple):
+    """The ``noise`` and the pilot's ``weight``, with the strength in them; and how far a periodic
+    image must be repeated."""
+
+    noise: Noise
+    weight: float
+    wrap_margin: int
+
+
+def _unwrapped(scaled: Scaled, margin: int) -> tuple[Scaled, Any]:
     """A periodic problem as an open one that repeats for ``margin`` pixels; and its frame."""
+    problem = scaled.problem
     sides = problem.image.shape[1:]
     margins = [margin if n > 1 else 0 for n in sides]
     margins[0] //= 4  # Slabs reach less far.
     padding = [(m, m) for m in margins]
     image = np.pad(problem.image, [(0, 0), *padding], "wrap")
-    valid = None if problem.valid is None else np.pad(problem.valid, padding, "wrap")
+    valid, share = (
+        None if planes is None else np.pad(planes, padding, "wrap")
+        for planes in (problem.valid, scaled.share)
+    )
     frame = (..., *(slice(m, m + n) for m, n in zip(margins, sides, strict=True)))
-    return replace(problem, image=image, valid=valid, periodic=False), frame
+    problem = replace(problem, image=image, valid=valid, periodic=False)
+    return replace(scaled, problem=problem, share=share), frame
 
 
 def _stages(scaled: Scaled) -> Iterator[Stage]:
@@ -39,12 +53,16 @@ def _stages(scaled: Scaled) -> Iterator[Stage]:
 
 
 class Stages(Solver):
-    def __init__(self, problem: Problem, noise: Noise, weight: float, wrap_margin: int) -> None:
+    """``share`` is what is left of the noise's variance at each pixel, in a mean of frames."""
+
+    def __init__(self, problem: Problem, settings: Settings, share: Array | None = None) -> None:
         self._dtype, self._tol = problem.image.dtype, problem.tol
         self._frame: Any = ...
+        scaled = Scaled.of(problem, settings.noise, settings.weight, share)
         if problem.periodic and problem.psf is None:
-            problem, self._frame = _unwrapped(problem, wrap_margin)
-        self._scaled = scaled = Scaled.of(problem, noise, weight)
+            scaled, self._frame = _unwrapped(scaled, settings.wrap_margin)
+        self._scaled, self._recorded, self._unit = scaled, scaled.problem.image[self._frame], 1.0
+        self._seen = True if problem.valid is None else problem.valid
         self._stages = _stages(scaled)
         self._is_light = problem.psf is not None and scaled.zero is not None
         self._stage = Stage(scaled.problem.image, scaled.problem.image)
@@ -65,9 +83,17 @@ class Stages(Solver):
         change = (dot(moved, moved) / (dot(removed, removed) or 1)) ** 0.5
         self._change = max(change, _UNFINISHED * self._tol, 1e-9)
 
+    def measure_against(self, image: Array, sigma: float) -> None:
+        """Let the history tell what was removed from this image, in units of this noise."""
+        noise = self._scaled.noise
+        self._recorded = ((image - noise.mean) / noise.sigma).astype(np.float32)
+        self._unit = (sigma / noise.sigma) ** 2
+
     def measure(self) -> tuple[float, float]:
-        squares = np.square(self._stage.prediction - self._scaled.problem.image)
-        return float(np.mean(squares, dtype=np.float64, where=self._scaled.seen)), self._change
+        squares = np.square(self._stage.prediction[self._frame] - self._recorded)
+        return float(
+            np.mean(squares, dtype=np.float64, where=self._seen)
+        ) / self._unit, self._change
 
     def solution(self) -> Array:
         noise = self._scaled.noise

@@ -1,0 +1,49 @@
+"""Separable filters in float32. They are scipy.ndimage's with mirrored edges, many times faster."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_tv.core.arrays import Array, read_only
+from napari_tv.core.kernels.filters import correlate_across, correlate_rows
+
+_GAUSSIAN_RADIUS = 3
+"""Chosen, in standard deviations."""
+
+
+def correlated(array: Array, taps: ArrayLike, axis: int, before: int | None = None) -> Array:
+    """The first tap lies ``before`` entries back; by default half of them do."""
+    weights = np.array(taps, np.float32)
+    before = len(weights) // 2 if before is None else before
+    source, out = read_only(array.astype(np.float32, copy=False)), np.empty(array.shape, np.float32)
+    length, *inner = array.shape[axis:]
+    if math.prod(inner) == 1:
+        correlate_rows(out.reshape(-1), source, weights, before, length)
+    else:
+        correlate_across(out.reshape(-1), source, weights, before, length, math.prod(inner))
+    return out
+
+
+def _separable(array: Array, taps: Sequence[Array]) -> Array:
+    for axis, own in enumerate(taps, -len(taps)):
+        if len(own) > 1 and array.shape[axis] > 1:
+            array = correlated(array, own, axis)
+    return array
+
+
+def box(array: Array, sides: Sequence[int]) -> Array:
+    """Means over boxes with these sides along the last axes."""
+    return _separable(array, [np.full(side, 1 / side) for side in sides])
+
+
+def _bell(sigma: float) -> Array:
+    radius = round(_GAUSSIAN_RADIUS * sigma)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (sigma or 1)) ** 2)
+    return taps / taps.sum()
+
+
+def gaussian(array: Array, sigmas: Sequence[float]) -> Array:
+    """With these standard deviations along the last axes."""
+    return _separable(array, list(map(_bell, sigmas)))

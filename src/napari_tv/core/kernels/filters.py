@@ -1,0 +1,61 @@
+"""Short filters along one axis of a flat array. Beyond its ends an axis is mirrored."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_tv.core.arrays import Array
+from napari_tv.core.kernels.simd import (
+    LANES,
+    add_product,
+    full,
+    inline,
+    kernel,
+    load,
+    scratch,
+    store,
+)
+
+
+@inline
+def _mirrored(index: int, length: int) -> Any:
+    if 0 <= index < length:
+        return index
+    index %= 2 * length
+    return min(index, 2 * length - 1 - index)
+
+
+@kernel
+def correlate_rows(out: Array, source: Array, taps: Array, before: int, length: int) -> None:
+    """Along the last axis, of this ``length``. The first tap lies ``before`` entries back."""
+    line = scratch(out, length + len(taps))
+    for row in range(0, len(source), length):
+        for x in range(0, length, LANES):
+            store(line, before + x, length - x, load(source, row + x, length - x))
+        for k in range(before):
+            line[k] = source[row + _mirrored(k - before, length)]
+        for k in range(before + length, length + len(taps) - 1):
+            line[k] = source[row + _mirrored(k - before, length)]
+        for x in range(0, length, LANES):
+            value = full(out, 0)
+            for k in range(len(taps)):
+                value = add_product(value, load(line, x + k, LANES), full(out, taps[k]))
+            store(out, row + x, length - x, value)
+
+
+@kernel
+def correlate_across(
+    out: Array, source: Array, taps: Array, before: int, length: int, pitch: int
+) -> None:
+    """The same along an axis whose entries are ``pitch`` apart."""
+    starts = np.empty(len(taps), np.intp)
+    for first in range(0, len(source), length * pitch):
+        for i in range(length):
+            for k in range(len(taps)):
+                starts[k] = first + _mirrored(i + k - before, length) * pitch
+            for x in range(0, pitch, LANES):
+                value = full(out, 0)
+                for k in range(len(taps)):
+                    entry = load(source, starts[k] + x, pitch - x)
+                    value = add_product(value, entry, full(out, taps[k]))
+                store(out, first + i * pitch + x, pitch - x, value)

@@ -1,0 +1,1 @@
+"""Averaging each frame of a movie with what its neighbours show of the same things."""
