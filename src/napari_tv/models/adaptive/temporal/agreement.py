@@ -35,7 +35,7 @@ _TESTS = (
     _Test(3, 3.0, 1.4, 0.5, most=5),
 )
 _LIGHT_WINDOW, _SCENE_WINDOW = 5.0, 3.0
-_GAIN_DOUBT = 1.0  # The variance of a scene that tells a gain from an offset, over the noise's.
+_GAIN_DOUBT = 0.5  # The variance of a scene that tells a gain from an offset, over the noise's.
 _LEAST_PHOTONS = 0.7  # Added to each tested mean, since the noise of fewer is far from Gaussian.
 _UNRELATED = (0.12, 0.38)  # The share of changed pixels at which trust begins to fall, and is gone.
 
