@@ -55,13 +55,15 @@ def restore(source: Path, target: Path, axes: str) -> tuple[float, float]:
     return time.perf_counter() - start, unit * int(output.split()[-1])
 
 
-def rows(scratch: Path, size: float) -> Iterator[tuple[str, ...]]:
+def rows(scratch: Path, size: float, only: str | None) -> Iterator[tuple[str, ...]]:
     source, target = scratch / "in.zarr", scratch / "out.zarr"
     series = np.stack([noisy(scene((2048, 2048)), 0.1, seed) for seed in range(8)])
     for case, axes, block in (
         ("Frames of 2048²", "TYX", series),
         ("A volume 1024² wide", "ZYX", noisy(scene((64, 1024, 1024)), 0.1)),
     ):
+        if only not in (None, axes):
+            continue
         in_memory = partial(tv.restore, block, tv.ROF(0.1), axes=axes)
         in_memory()
         tenth = max(1, round(size / 10 / block.nbytes))
@@ -69,7 +71,7 @@ def rows(scratch: Path, size: float) -> Iterator[tuple[str, ...]]:
             stored = fill(source, block, count, axes)
             before = race(in_memory, rounds=3)[0]
             seconds, peak = restore(source, target, axes)
-            step_log = 2 * block.nbytes / (before + race(in_memory, rounds=3)[0])
+            pace = 2 * block.nbytes / (before + race(in_memory, rounds=3)[0])
             shutil.rmtree(source)
             shutil.rmtree(target)
             rate = stored / seconds
@@ -78,15 +80,16 @@ def rows(scratch: Path, size: float) -> Iterator[tuple[str, ...]]:
                 f"{seconds:.0f} s",
                 f"{peak / 1e9:.2f} GB",
                 f"{rate / 1e6:.0f} MB/s",
-                f"{rate / step_log:.0%}",
+                f"{rate / pace:.0%}",
             )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gigabytes", type=float, default=8)
-    size = parser.parse_args().gigabytes * 1e9
+    parser.add_argument("--only", choices=("TYX", "ZYX"), help="the frames, or the volume")
+    args = parser.parse_args()
     print(machine.name())
     with tempfile.TemporaryDirectory() as scratch:
         header = "Case", "Time", "Peak memory", "Throughput", "Of that in memory"
-        table(header, rows(Path(scratch), size))
+        table(header, rows(Path(scratch), args.gigabytes * 1e9, args.only))

@@ -17,6 +17,8 @@ from napari_tv.viewer.layers import Writer
 from napari_tv.viewer.task import Task
 
 VIEW = 1024
+SLIDERS = {"Adaptive": ("strength", 1.0, 35), "ROF": ("weight", 0.1, 15)}
+"""What is moved, from where, and the Chambolle iterations that the last picture may take."""
 
 
 def wait(until: Callable[[], object] = bool, most: float = 120) -> None:
@@ -50,12 +52,14 @@ def settle(widget: Any) -> None:
         wait(lambda: not widget.worker.tasks)
 
 
-def slider(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
+def slider(name: str, viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
     image = noisy(scene((4096, 4096)), 0.1)
+    viewer.layers.clear()
     viewer.add_image(image)
-    widget.model.value = MODELS["ROF"]
-    field = widget.form.fields["weight"]
-    field.put(0.1)
+    widget.model.value = MODELS[name]
+    parameter, value, most_in_all = SLIDERS[name]
+    field = widget.form.fields[parameter]
+    field.put(value)
     settle(widget)
     height, width = viewer.canvas.size
     viewer.scene.camera.center = 2048, 2048
@@ -73,10 +77,10 @@ def slider(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
         first.append(shown[0][0] - start)
         last.append(shown[-1][0] - start)
         theirs.append(race(partial(peers.chambolle, view, 0.1, 15), rounds=1)[0] / 15)
-    for case, times, most in (("first", first, 5), ("converged", last, 15)):
+    for case, times, most in (("first", first, 5), ("last", last, most_in_all)):
         seconds = statistics.median(times)
         count = seconds / statistics.median(theirs)
-        case = f"Slider to the {case} picture, {shape[0]}×{shape[1]} of 4096²"
+        case = f"{name}: slider to the {case} picture, {shape[0]}×{shape[1]} of 4096²"
         yield case, f"{seconds * 1e3:.0f} ms: {count:.1f} Chambolle iterations", f"at most {most}"
     widget.live.value = False
 
@@ -85,7 +89,7 @@ def runs(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
     viewer.layers.clear()
     viewer.add_image(noisy(scene((2048, 2048)), 0.1))
     polls, held, stops = watch(Task, "poll"), {}, {}
-    additions = watch(napari.Viewer, "add_layer")
+    additions = watch(type(viewer.layers), "insert")
     for name, kind in MODELS.items():
         widget.model.value = kind
         settle(widget)
@@ -118,7 +122,7 @@ def runs(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
         )
         yield case, verdict, f"at most {most} ms"
     adding = statistics.median(end - start for start, end in additions)
-    yield "Besides, napari's `add_layer`, thrice in the first run", f"{adding * 1e3:.0f} ms", ""
+    yield "Besides, for each layer that napari adds", f"{adding * 1e3:.0f} ms", ""
 
 
 def main() -> None:
@@ -126,7 +130,11 @@ def main() -> None:
     viewer.window.resize(1366, 768)
     widget = viewer.window.add_plugin_dock_widget("napari-tv", MODELS["ROF"].title)[1]
     print(machine.name())
-    rows = (row for part in (slider, runs) for row in part(viewer, widget))
+    rows = (
+        row
+        for part in (*(partial(slider, name) for name in SLIDERS), runs)
+        for row in part(viewer, widget)
+    )
     table(("Case", "Measured", "Target"), rows)
     viewer.close()
 

@@ -3,9 +3,11 @@
 import os
 import subprocess
 import sys
+import threading
 
 import dask.array as da
 import npe2
+import numba
 import numpy as np
 import pytest
 import tifffile
@@ -246,3 +248,30 @@ def test_the_canvas_still_draws_after_layers_are_removed(viewer, layer, dock, se
         viewer.add_image(np.full((50, 60), level, np.float32), contrast_limits=(0, 1))
         qtbot.wait(200)
     assert viewer.screenshot(flash=False)[..., :3].max() == 255
+
+
+def test_the_window_says_when_kernels_are_compiled(layer, dock, settle, qtbot):
+    def fresh():
+        return 1
+
+    fresh.__module__ = "napari_tv"
+    widget, kernel, release = dock(), numba.njit(fresh), threading.Event()
+    settle(widget)
+    shown = widget.compiling.widget.native
+    qtbot.waitUntil(shown.isHidden)
+
+    def compile_slowly():
+        with numba.core.event.trigger_event("numba:compile", {"dispatcher": kernel}):
+            release.wait(20)
+
+    threading.Thread(target=compile_slowly).start()
+    qtbot.waitUntil(lambda: not shown.isHidden())
+    release.set()
+    qtbot.waitUntil(shown.isHidden)
+
+
+def test_only_the_kernels_of_the_form_are_prepared(layer, dock, settle, monkeypatch):
+    monkeypatch.setattr("napari_tv.models.methods.admm.Admm.step", None)
+    widget = dock("Adaptive")
+    settle(widget)
+    assert widget.noise.value.startswith("Noise")

@@ -6,6 +6,7 @@ are serial and release the GIL, and the caller works through the tasks together 
 """
 
 import ctypes
+import math
 import os
 import sys
 import threading
@@ -14,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -27,6 +28,7 @@ R = TypeVar("R")
 # Tuned for speed, in values of an array.
 _LONGEST_TASK = 1 << 22  # A longer one would delay cancelling.
 _SHORTEST_TASK = 1 << 15  # A shorter one takes less time than handing it over.
+_CACHED = 1 << 16
 _LEAST_SHARED_COPY = 1 << 20
 _LEAST_SHARED_ROWS = 8
 _LEAST_WORKERS = 8
@@ -151,12 +153,23 @@ def run(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
     return [results[index] for index in range(len(tasks))]
 
 
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of several different tasks."""
+    return run(lambda task: task(), tasks)
+
+
 def strips(rows: int, row_size: int, least_rows: int = 1) -> list[tuple[int, int]]:
     """Cut ``rows`` into ranges: one a thread, and more where one would delay cancelling."""
     size = rows * row_size
     wanted = count() * (1 + size // (count() * _LONGEST_TASK))
     parts = max(1, min(wanted, rows // least_rows, size // _SHORTEST_TASK))
     return [(rows * part // parts, rows * (part + 1) // parts) for part in range(parts)]
+
+
+def bands(shape: Sequence[int]) -> list[slice]:
+    """Ranges of the rows of ``(..., Y, X)``, each of which fits a core's cache."""
+    rows = max(_CACHED * shape[-2] // math.prod(shape), 1)
+    return [slice(first, first + rows) for first in range(0, shape[-2], rows)]
 
 
 def copy(out: Array, source: Array) -> None:

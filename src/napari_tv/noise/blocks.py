@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -40,7 +40,22 @@ class Blocks:
     @cached_property
     def energies(self) -> Array:
         """The squared coefficients, ``(bands, count, coefficients)``. The mean's is 0."""
-        return coefficients(self.pixels) ** 2
+        found = coefficients(self.pixels)
+        return np.square(found, out=found)
+
+    @cached_property
+    def mean_energies(self) -> Array:
+        """Over the bands."""
+        return self.energies[0] if len(self.energies) == 1 else self.energies.mean(axis=0)
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """The second and the third of each block's pixels, about the mean of each sample."""
+        count, samples = self.pixels.shape[:2]
+        pixels = self.pixels.reshape(count, samples, -1)
+        centred = (pixels - pixels.mean(axis=2, keepdims=True)).reshape(count, -1)
+        squares = centred * centred
+        return squares.mean(axis=1), np.einsum("nk,nk->n", squares, centred) / centred.shape[1]
 
     @cached_property
     def radius(self) -> Array:
@@ -56,19 +71,37 @@ class Blocks:
         return even & (self.radius > 0), ~even
 
 
+@cache
+def _atoms(tall: int, wide: int) -> Array:
+    """In columns, without the constant one."""
+    atoms = np.kron(slope_free(tall), slope_free(wide))
+    atoms[0] = 0
+    return np.ascontiguousarray(atoms.T)
+
+
 def coefficients(pixels: Array) -> Array:
     count, samples, tall, wide = pixels.shape
-    centred = (pixels - pixels.mean(axis=(2, 3), keepdims=True)).reshape(count, samples, -1)
-    bands = np.einsum("bs,nsk->bnk", cosine(samples), centred)
-    return bands @ np.kron(slope_free(tall), slope_free(wide)).T
+    bands = pixels.swapaxes(0, 1).reshape(samples, -1)
+    if samples > 1:
+        bands = cosine(samples) @ bands
+    return (bands.reshape(samples * count, -1) @ _atoms(tall, wide)).reshape(samples, count, -1)
+
+
+def _sum(terms: Sequence[Array]) -> Array:
+    if len(terms) == 1:
+        return terms[0]
+    total = terms[0] + terms[1]
+    for term in terms[2:]:
+        total += term
+    return total
 
 
 def binned(image: Array, factors: Shape) -> Array:
     """The means of boxes along y and x. Pixels that fill no whole box are left out."""
     tall, wide = factors
     height, width = image.shape[-2] // tall * tall, image.shape[-1] // wide * wide
-    rows = reduce(np.add, (image[..., k:height:tall, :width] for k in range(tall)))
-    return reduce(np.add, (rows[..., k::wide] for k in range(wide))) / (tall * wide)
+    rows = _sum([image[..., k:height:tall, :width] for k in range(tall)])
+    return _sum([rows[..., k::wide] for k in range(wide)]) / (tall * wide)
 
 
 def _measurable(pixels: Array) -> Array:
@@ -108,8 +141,9 @@ def cut(images: Sequence[Array], shape: Shape) -> Blocks | None:
     for image in images:
         z, y, x = _places(image, shape, _MOST // len(images))
         windows = sliding_window_view(image, shape, axis=(2, 3))
-        pixels.append(windows[:, z, y, x].swapaxes(0, 1))
-        planes.append(windows[:, np.abs(z - 1) % image.shape[1], y, x].swapaxes(0, 1))
+        pixels.append(np.stack([sample[z, y, x] for sample in windows], axis=1))
+        if image.shape[1] > 1:
+            planes.append(windows[:, np.abs(z - 1) % image.shape[1], y, x].swapaxes(0, 1))
     found = np.concatenate(pixels)
     keep = _measurable(found)
     if not keep.any():

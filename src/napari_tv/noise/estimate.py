@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_tv.core import blas
+from napari_tv.core import blas, threads
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.noise import blocks, growth, hot_pixels, separation, spectrum, stripes
 from napari_tv.noise.blocks import Blocks
@@ -75,8 +75,9 @@ def _from_differences(images: Sequence[Array]) -> Noise:
 
 def _is_noiseless(found: Blocks) -> bool:
     """Whether most blocks are planes, and the others hold edges and not single photons."""
-    energies = found.energies.mean(axis=0)
-    varying = energies[:, found.radius > _SLOPE].mean(axis=1) > _ROUNDING_ERROR
+    energies = found.mean_energies
+    beyond_slope = found.radius > _SLOPE
+    varying = energies @ beyond_slope / beyond_slope.sum() > _ROUNDING_ERROR
     if varying.mean() > 0.5:
         return False
     high = energies[varying][:, found.radius > 0.5].mean(axis=1)
@@ -238,8 +239,7 @@ def _on_a_plane(images: Sequence[Array], empty: Sequence[Array] | None) -> Noise
     """For images on [0, 1] whose last axes are the longest."""
     if images[0].shape[2] < blocks.SQUARE[0]:
         return _in_blocks(images, empty, blocks.LINE)
-    rows = stripes.level(images)
-    columns = stripes.level([image.swapaxes(2, 3) for image in images])
+    rows, columns = threads.run(stripes.level, [images, [i.swapaxes(2, 3) for i in images]])
 
     def sound(some: Sequence[Array]) -> list[Array]:
         return [stripes.removed(hot_pixels.repaired(i, None), rows, columns) for i in some]
@@ -250,6 +250,21 @@ def _on_a_plane(images: Sequence[Array], empty: Sequence[Array] | None) -> Noise
     return replace(noise, rows=rows, columns=columns, hot=hot_pixels.share(images, noise))
 
 
+def _finite_range(image: Array) -> tuple[float, ...]:
+    if not np.isfinite(ends := (float(image.min()), float(image.max()))).all():
+        finite = image[np.isfinite(image)]
+        return _finite_range(finite) if finite.size else ()
+    return ends
+
+
+def _on_unit_range(image: Array, origin: float, unit: float) -> Array:
+    """What is not finite becomes NaN."""
+    scaled = np.subtract(image, origin, dtype=np.float64, order="C")
+    scaled /= unit
+    scaled[np.isinf(scaled)] = np.nan
+    return scaled
+
+
 @blas.serial()
 def estimate(
     images: Sequence[Array], spatial_axes: int, empty: Sequence[Array] | None = None
@@ -258,8 +273,7 @@ def estimate(
 
     ``empty`` are parts that hold nothing but noise. They give its level and its spectrum.
     """
-    finite = [image[np.isfinite(image)] for image in images]
-    ends = [float(end(v)) for v in finite if v.size for end in (np.min, np.max)] or [0.0]
+    ends = [end for image in images for end in _finite_range(image)] or [0.0]
     origin, unit = min(ends), max(ends) - min(ends)
     if not 0 < unit < np.inf:
         return Noise(0.0, mean=origin)
@@ -268,8 +282,7 @@ def estimate(
     order = np.arange(3) if is_plane else np.argsort(shape, kind="stable")
 
     def prepared(some: Sequence[Array]) -> list[Array]:
-        scaled = [(i.transpose(0, *order + 1).astype(np.float64) - origin) / unit for i in some]
-        return [np.where(np.isfinite(image), image, np.nan) for image in scaled]
+        return [_on_unit_range(i.transpose(0, *order + 1), origin, unit) for i in some]
 
     noise = _on_a_plane(prepared(images), prepared(empty) if empty else None)
     if not is_plane:  # Only the correlations can be put back in the order of the axes.

@@ -51,7 +51,8 @@ class Growth(NamedTuple):
 
 def _pile(pixels: Array, extreme: float) -> tuple[float | None, Array]:
     """The extreme if values pile up there, and the share of each block that lies in the pile."""
-    hits = (pixels == extreme).mean(axis=(1, 2, 3))
+    hits = np.zeros(len(pixels))
+    np.add.at(hits, np.flatnonzero(pixels == extreme) // pixels[0].size, 1 / pixels[0].size)
     if hits.mean() > _PILED_SHARE and hits.sum() * pixels[0].size > _PILED_COUNT:
         return float(extreme), hits
     return None, 0 * hits
@@ -139,27 +140,26 @@ def _level(blocks: Blocks, group: Array, scores: Array, quiet: Array, middle: Ar
     half of its coefficients, and its power by the other.
     """
     ranked = group[np.argsort(scores[:, group], axis=1, kind="stable")]
-    counts = np.clip(np.multiply(_SHARES, len(group)).astype(int), _LEAST_FLAT, None)
-    counts = np.minimum(counts, len(group))
+    counts = np.array([min(max(int(s * len(group)), _LEAST_FLAT), len(group)) for s in _SHARES])
     high, lower = (
-        np.take_along_axis(power, ranked, axis=1).sum(axis=0).cumsum()[counts - 1] / counts
+        (power[0, ranked[0]] + power[1, ranked[1]]).cumsum()[counts - 1] / counts
         for power in (quiet, middle)
     )
     high += 1e-6 * quiet.mean()
     shapes = lower / high
     alike = int(np.cumprod(shapes <= _SAME_SHAPE * max(shapes[0], 1)).sum()) - 1
     brightness = blocks.means[ranked[:, : counts[alike]]].mean()
-    pixels = blocks.pixels[ranked[0, : min(counts[alike], _BLOCKS_A_BIN)]]
-    pixels = pixels - pixels.mean(axis=(2, 3), keepdims=True)
-    squares = pixels * pixels
-    skewness = np.mean(squares * pixels) / (squares.mean() ** 1.5 or 1)
+    second, third = (
+        m[ranked[0, : min(counts[alike], _BLOCKS_A_BIN)]].mean() for m in blocks.moments
+    )
+    skewness = third / (second**1.5 or 1)
     return _Level(brightness, high[0], high[alike], shapes[0], counts[alike], skewness)
 
 
 def _fit(
     blocks: Blocks, spectrum: Array, processed: float, clipped: Array, least_widening: float = 0
 ) -> Growth:
-    energies, bins = blocks.energies.mean(axis=0), _bins(blocks.means, clipped)
+    energies, bins = blocks.mean_energies, _bins(blocks.means, clipped)
     halves = np.array(blocks.halves)
     scores = (structure_weights(blocks, spectrum) * halves) @ energies.T
     quiet, middle = (

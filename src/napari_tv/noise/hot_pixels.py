@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import Array, read_only
+from napari_tv.core.kernels.outliers import mark_outliers
 from napari_tv.noise.model import Noise
 
 _SIGMAS = 4.5
@@ -27,24 +27,34 @@ _RARE_FAULT_MARGIN = 10  # For a pair of hot pixels, and for a dim one that is n
 _BLIND_MARGIN = 4  # While the noise is not known.
 _ALONE = 0.6  # The share of its margin that a single pixel has over its nearest rival.
 _DEAD = 0.05  # Of the neighbours' light.
+_USUAL_STEPS = 1 << 15  # Enough to tell the usual step between neighbours.
 _NOTABLE_SIGMAS = 7
 _NOTABLE_SHARE = 5e-5
 _NOTABLE_COUNT = 4
 """Chosen: the user is told of faults that are this clear and this many."""
 
-_WINDOW = np.hypot(*np.mgrid[-2:3, -2:3]).ravel()
+_OFFSETS = np.mgrid[-2:3, -2:3]
+_WINDOW = np.hypot(*_OFFSETS).ravel()
 _NEXT, _ROUND, _OUTER = _WINDOW == 1, (_WINDOW > 0) & (_WINDOW < 2), _WINDOW >= 2
 
 
-def _candidates(padded: Array, least: float) -> tuple[Array, ...]:
+def _candidates(image: Array, least: float) -> tuple[Array, ...]:
     """The pixels that lie above three of their four neighbours, or below, by ``least``."""
-    centre = padded[..., 2:-2, 2:-2]
-    up, down = padded[..., 1:-3, 2:-2], padded[..., 3:-1, 2:-2]
-    left, right = padded[..., 2:-2, 1:-3], padded[..., 2:-2, 3:-1]
-    inner_high = np.minimum(np.maximum(up, down), np.maximum(left, right))
-    inner_low = np.maximum(np.minimum(up, down), np.minimum(left, right))
-    above = centre > np.maximum(inner_high, inner_low) + least
-    return np.nonzero(above | (centre < np.minimum(inner_high, inner_low) - least))
+    planes = read_only(image).reshape(-1, *image.shape[2:])
+    marks = np.zeros(planes.shape, bool)
+    if np.isfinite(least):
+        mark_outliers(marks, planes, float(least))
+    return np.unravel_index(np.flatnonzero(marks), image.shape)
+
+
+def _windows(image: Array, places: tuple[Array, ...]) -> Array:
+    """Of 5 by 5 pixels, mirrored about the image's edge pixels."""
+    sample, plane, *lines = (index[:, None] for index in places)
+    rows, columns = (
+        n - 1 - np.abs(n - 1 - np.abs(line + offsets.ravel()))
+        for n, line, offsets in zip(image.shape[2:], lines, _OFFSETS, strict=True)
+    )
+    return image[sample, plane, rows, columns]
 
 
 def _interpolated(windows: Array) -> Array:
@@ -71,9 +81,8 @@ class _Suspects(NamedTuple):
 
 
 def _suspects(image: Array, least: float) -> _Suspects:
-    padded = np.pad(image, [(0, 0), (0, 0), (2, 2), (2, 2)], "reflect")
-    places = _candidates(padded, least)
-    windows = sliding_window_view(padded, (5, 5), (2, 3))[places].reshape(-1, len(_WINDOW))
+    places = _candidates(image, least)
+    windows = _windows(image, places)
     value, nearby = image[places], np.median(windows[:, _NEXT], axis=1)
     background = np.median(windows[:, _OUTER], axis=1)
     isolated = (nearby - background) * np.sign(value - nearby) < _SHOULDER * abs(value - background)
@@ -87,7 +96,7 @@ def _suspects(image: Array, least: float) -> _Suspects:
 
 def _glaring(image: Array) -> tuple[_Suspects, Array]:
     """The suspects, and which are faults whatever the noise."""
-    steps = np.abs(np.diff(image[..., ::8, :]))
+    steps = np.abs(np.diff(image[..., :: max(image.size // _USUAL_STEPS, 8), :]))
     usual = float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else 0
     found = _suspects(image, _BLIND_MARGIN * usual or np.inf)
     return found, found.excess > _BLIND_MARGIN * np.maximum(found.texture, usual)
@@ -109,11 +118,13 @@ def _above_noise(image: Array, noise: Noise, sigmas: float) -> tuple[_Suspects, 
 
 
 def repaired(image: Array, noise: Noise | None) -> Array:
-    """A copy with each fault interpolated from its neighbours. Without the ``noise``, only
+    """The image with each fault interpolated from its neighbours. Without the ``noise``, only
     glaring ones are found."""
-    image = image.copy()
-    if min(image.shape[2:]) > 2:
-        found, faulty = _glaring(image) if noise is None else _above_noise(image, noise, _SIGMAS)
+    if min(image.shape[2:]) <= 2:
+        return image
+    found, faulty = _glaring(image) if noise is None else _above_noise(image, noise, _SIGMAS)
+    if faulty.any():
+        image = image.copy()
         image[tuple(index[faulty] for index in found.places)] = _interpolated(found.windows[faulty])
     return image
 

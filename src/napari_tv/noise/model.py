@@ -224,7 +224,9 @@ class Noise:
         """The variance of the Gaussian noise that is as hard to remove: a few photons' noise has a
         long tail. A mean of frames has a ``share`` of one frame's variance."""
         variance = self.variance(signal) * share
-        skewness = np.minimum(self.gain * share / np.sqrt(np.maximum(variance, 1e-300)), 1)
+        skewness = np.minimum(
+            self.gain * share / np.sqrt(np.maximum(variance, np.finfo(variance.dtype).tiny)), 1
+        )
         return variance * (1 + fitted.PHOTON_TAILS * skewness)
 
     def lags(self) -> Sequence[Array]:

@@ -79,26 +79,30 @@ class Ring(NamedTuple):
 
 def tiers(blocks: Blocks, variance: Array, usable: Array, empty: bool) -> list[Tiers]:
     """For each colour band. In an ``empty`` region all blocks are flat."""
-    energies = blocks.energies[:, usable] / variance[usable, None]
+    energies, precision = blocks.energies, 1 / variance
+
+    def mean(chosen: Array) -> Array:
+        return precision[chosen] @ energies[:, chosen] / len(chosen)
+
+    whole = np.bincount(usable, precision[usable], len(blocks)) @ energies / len(usable)
     if empty:
         count = len(usable) * blocks.independent
-        return [
-            Tiers(mean, mean, mean, count, blocks.radius, usable) for mean in energies.mean(axis=1)
-        ]
-    summed = energies.sum(axis=0)
-    typical = np.median(summed[:: 1 + len(usable) // 512], axis=0) + 1e-3 * summed.mean()
+        return [Tiers(own, own, own, count, blocks.radius, usable) for own in whole]
+    some = usable[:: 1 + len(usable) // 512]
+    typical = np.median(blocks.mean_energies[some] * precision[some, None], axis=0)
+    typical += 1e-3 * whole.mean()
     weights = structure_weights(blocks, typical / (typical.mean() or 1))
     count = min(len(usable), max(int(_FLAT_SHARE * len(usable)), _LEAST_FLAT))
     flat, following = np.zeros((2, len(energies), len(blocks.radius)))
     for half, other in zip(blocks.halves, blocks.halves[::-1], strict=True):
-        ranked = np.argsort(summed @ (weights * half), kind="stable")
-        flat += other * energies[:, ranked[:count]].mean(axis=1)
-        after = ranked[min(count, len(ranked) - count) : _NEXT_TIER * count]
-        following += other * energies[:, after].mean(axis=1)
-    independent, members = count * min(1, 2 * blocks.independent), usable[ranked[: 2 * count]]
+        scores = blocks.mean_energies @ (weights * half) * precision
+        ranked = usable[np.argsort(scores[usable], kind="stable")]
+        flat += other * mean(ranked[:count])
+        following += other * mean(ranked[min(count, len(ranked) - count) : _NEXT_TIER * count])
+    independent, members = count * min(1, 2 * blocks.independent), ranked[: 2 * count]
     return [
-        Tiers(own, after, whole, independent, blocks.radius, members)
-        for own, after, whole in zip(flat, following, energies.mean(axis=1), strict=True)
+        Tiers(own, after, every, independent, blocks.radius, members)
+        for own, after, every in zip(flat, following, whole, strict=True)
     ]
 
 
@@ -109,10 +113,11 @@ def rings(levels: Sequence[Tiers]) -> list[Ring]:
         edges = _RING_EDGES[-3:] if depth else _RING_EDGES
         for upper, lower in itertools.pairwise(edges):
             inside = (level.radius > lower) & (level.radius <= upper)
-            flat, following, whole = (
-                t[inside].mean() + 1e-30 for t in (level.flat, level.next, level.all)
+            means = (
+                np.array([level.flat, level.next, level.all, level.radius]) @ inside / inside.sum()
             )
-            radius = level.radius[inside].mean() / 2**depth
+            flat, following, whole = means[:3] + 1e-30
+            radius = means[3] / 2**depth
             error = (2 / (level.independent * inside.sum())) ** 0.5
             found.append(Ring(radius, flat, following, whole, error))
     return found

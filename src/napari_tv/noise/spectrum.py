@@ -46,6 +46,9 @@ def _hats(frequencies: Array) -> Array:
     return _interpolation(KNOTS, np.abs((frequencies + np.pi) % (2 * np.pi) - np.pi))
 
 
+_HATS = _hats(FREQUENCIES)
+
+
 def evaluate(tables: Array, along_y: Array, along_x: Array) -> Array:
     return _hats(along_y) @ tables @ _hats(along_x).T
 
@@ -58,7 +61,7 @@ def response(atoms: Array, frequencies: Array) -> Array:
 
 def _shares(weights: Array) -> Array:
     """From weights over ``FREQUENCIES`` to weights over the knots."""
-    return weights @ _hats(FREQUENCIES) / len(FREQUENCIES)
+    return weights @ _HATS / len(FREQUENCIES)
 
 
 def variances(tables: Array) -> Array:

@@ -20,7 +20,7 @@ REACH = 8 * SEGMENT
 
 # Chosen: none of the sample pictures shows stripes by these, and simulated ones are all found.
 _MAD = 0.6745
-_LEAST_ROWS = 32
+_LEAST_ROWS, _ENOUGH_ROWS = 32, 2048
 _LEAST_WIDTH = 32
 _LEAST_AGREEMENT = 0.3  # Between the two ends of the rows,
 _STANDARD_ERRORS = 7  # and in units of its standard error.
@@ -38,11 +38,13 @@ def _shared(images: Sequence[Array], lag: int) -> float:
     """The variance that the two ends of a row share, in its second difference over ``lag`` rows."""
     ends = []
     for image in images:
-        grey, width = image.mean(axis=0), image.shape[-1] * 2 // 5
-        bends = 2 * grey[:, lag:-lag] - grey[:, : -2 * lag] - grey[:, 2 * lag :]
-        means = [
-            binned(b, (1, min(SEGMENT, width))) for b in (bends[..., :width], bends[..., -width:])
+        width = image.shape[-1] * 2 // 5
+        planes = image[:, :: 1 + image[0, ..., 0].size // _ENOUGH_ROWS]
+        grey = [
+            binned(end, (1, min(SEGMENT, width))).mean(axis=0)
+            for end in (planes[..., :width], planes[..., -width:])
         ]
+        means = [2 * g[:, lag:-lag] - g[:, : -2 * lag] - g[:, 2 * lag :] for g in grey]
         ends.append(np.stack([np.median(m, axis=-1).ravel() for m in means]))
     found = np.concatenate(ends, axis=1)
     left, right = found[:, np.isfinite(found).all(axis=0)]

@@ -1,6 +1,9 @@
-"""Compiling a model's kernels before they are needed."""
+"""Compiling a model's kernels before they are needed, and telling when that goes on."""
+
+import threading
 
 import numpy as np
+from numba.core import event
 
 from napari_tv.models.base import Model
 from napari_tv.pipeline.axes import Layout
@@ -8,10 +11,44 @@ from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.run import Run
 
 
-def warm(model: Model, layout: Layout | None) -> None:
-    """Restore a tiny image of this kind, by default a grey plane; then deblur it."""
+class _Compilations(event.Listener):
+    """Those of our kernels that are under way. Loading one from the cache is none."""
+
+    def __init__(self) -> None:
+        self.threads: list[int] = []
+
+    def _is_ours(self, happening: event.Event) -> bool:
+        return str(happening.data["dispatcher"].py_func.__module__).startswith("napari_tv")
+
+    def on_start(self, happening: event.Event) -> None:
+        if self._is_ours(happening):
+            self.threads.append(threading.get_ident())
+
+    def on_end(self, happening: event.Event) -> None:
+        if self._is_ours(happening) and threading.get_ident() in self.threads:
+            self.threads.remove(threading.get_ident())
+
+
+_compilations = _Compilations()
+event.register("numba:compile", _compilations)
+
+
+def is_compiling() -> bool:
+    return bool(_compilations.threads)
+
+
+def warm(model: Model, layout: Layout | None, is_blurred: bool) -> None:
+    """Restore a tiny image of this kind, by default a grey plane. numba compiles one kernel at a
+    time, so any that the model does not need would hold up a preview."""
     deep = layout is not None and sum(layout.shape[axis] > 1 for axis in layout.spatial) == 3
-    shape = (8 if deep else 1, 24, 24, layout.colours if layout else 1)
+    shape = (
+        2 if model.frame_reach() else 1,
+        8 if deep else 1,
+        24,
+        24,
+        layout.colours if layout else 1,
+    )
     image = np.random.default_rng(0).standard_normal(shape, np.float32)
-    for psf in (None, np.ones((3, 3))):
-        Run(image, Recipe(model, psf, "ZYXS", max_iter=12)).complete()
+    Run(
+        image, Recipe(model, np.ones((3, 3)) if is_blurred else None, "TZYXS", max_iter=12)
+    ).complete()

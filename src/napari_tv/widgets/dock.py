@@ -12,7 +12,7 @@ from napari_tv.viewer import source
 from napari_tv.widgets.fields import stack
 from napari_tv.widgets.psf_form import PsfForm
 from napari_tv.widgets.source_form import SourceForm
-from napari_tv.widgets.status import Activity, Status
+from napari_tv.widgets.status import Activity, CompilingNote, Status
 from napari_tv.widgets.worker import Worker
 
 _alive: dict[int, "Dock"] = {}
@@ -26,7 +26,7 @@ class Dock(QWidget):
         self.destroyed.connect(lambda: _alive.pop(key, None))
         self.viewer = source.bare(viewer)
         self.worker = Worker(self)
-        self.status = Status()
+        self.status, self.compiling = Status(), CompilingNote(self.worker)
         self.source = SourceForm(self.viewer, self._follow_source)
         self.psf = PsfForm(self.viewer, self.source, self.changed)
         self.status.on_click(self.psf.show, self.psf.add_layer)
@@ -71,7 +71,7 @@ class Dock(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 4, 4, 4)
         layout.addWidget(self.scroll, 1)
-        layout.addWidget(stack(*pinned, self.status.widget))
+        layout.addWidget(stack(*pinned, self.compiling.widget, self.status.widget))
         self.resume()
 
     def _follow_source(self, new: bool) -> None:

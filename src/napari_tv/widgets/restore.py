@@ -222,19 +222,29 @@ class RestoreWidget(Dock):
             dataset = self.source.dataset()
         except ValueError:
             dataset = None
-        kind = self.model.value
+        model, is_blurred = self._to_compile()
 
         def work(task: Task) -> None:
             if dataset:
                 found = tuple(map(dataset.sample.noise, range(dataset.layout.length("C"))))
                 task.post("noise", partial(self._show_noise, found))
+            warm(model, dataset.layout if dataset else None, is_blurred)
             plot.warm()
-            warm(kind(), dataset.layout if dataset else None)
 
         task = Task(work, self.worker.wake).start()
         self._preparation = self.worker.watch(
             task, lambda error: setattr(self.noise, "value", str(error))
         )
+
+    def _to_compile(self) -> tuple[Model, bool]:
+        """The form's model with values that suit any image, and whether it deblurs."""
+        default, is_blurred = self.form.kind(), self.psf.kind.value != "none"
+        try:
+            values = self.form.get().values()
+            kept = {k: v for k, v in values.items() if isinstance(v, bool | str)}
+            return replace(default, **kept), is_blurred
+        except (TypeError, ValueError):
+            return default, is_blurred
 
     def _mark_empty(self) -> None:
         self.source.empty.start(self.source.layer)

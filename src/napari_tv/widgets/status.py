@@ -9,10 +9,12 @@ from magicgui import widgets as mw
 from qtpy.QtCore import QTimer
 
 from napari_tv.viewer.task import Task
+from napari_tv.viewer.warmup import is_compiling
 from napari_tv.widgets.fields import button, note
 from napari_tv.widgets.worker import Worker, notify
 
 _TICK_MILLISECONDS = 100
+_COMPILING_MILLISECONDS = 250
 _BAR_STEPS = 1000
 _LONG_SECONDS = 3
 """Chosen: after so long, the time left is worth telling and can be judged."""
@@ -43,6 +45,20 @@ class Status:
                 self.fail(error)
 
         control.clicked.connect(guarded)
+
+
+class CompilingNote:
+    """Shown while kernels are compiled, which is only after installing."""
+
+    def __init__(self, worker: Worker) -> None:
+        self.widget = note("Kernels are compiled for this processor, and kept.")
+        self.widget.visible = False
+        self.widget.value = "Compiling for this computer. That is done once, and takes a moment."
+        QTimer(worker, interval=_COMPILING_MILLISECONDS, timeout=self._tick).start()
+
+    def _tick(self) -> None:
+        if self.widget.native.isHidden() == is_compiling():
+            self.widget.visible = is_compiling()
 
 
 class Progress(NamedTuple):

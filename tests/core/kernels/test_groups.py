@@ -9,46 +9,64 @@ import napari_tv as tv
 from napari_tv.core.kernels import matching
 from napari_tv.core.kernels.groups import Rule
 from napari_tv.models.adaptive import bases
-from napari_tv.models.adaptive.shrinkage import Pass, shrink
+from napari_tv.models.adaptive.references import Thinning
+from napari_tv.models.adaptive.shrinkage import Blocks, Pass, shrink
 
 
-def test_matching_finds_the_nearest_blocks():
-    plane, side, radius = np.random.default_rng(0).random((28, 36), np.float32), 8, 8
-    guide = np.pad(
-        plane, [(radius, radius + 2), (radius, radius)], constant_values=matching.OUTSIDE
-    )
+def rule(*values):
+    return Rule(*np.float32(values))
+
+
+@pytest.mark.parametrize("radius", [8, 16])
+def test_matching_finds_nearly_all_the_nearest_blocks(radius):
+    plane = np.random.default_rng(0).random((28, 36), np.float32)
+    frame = [(radius, radius + 2), (radius, radius)]
+    guide = np.pad(plane, frame, constant_values=matching.OUTSIDE)
     pitch = guide.shape[1]
-    search = matching.Search(side, radius * pitch + radius, 6, 8, radius, pitch)
-    groups, sizes = np.zeros((8, 6, 16), np.int32), np.zeros((8, 6), np.int32)
-    matching.match(guide.ravel(), search, groups, sizes)
-    windows = sliding_window_view(guide.astype(float), (side, side))
-    assert (sizes == 16).all()
-    for members in groups.reshape(-1, 16):
-        y, x = np.divmod(members, pitch)
-        distances = np.square(windows - windows[y[0], x[0]]).sum(axis=(2, 3))
-        near = distances[y[0] - radius : y[0] + radius + 1, x[0] - radius : x[0] + radius]
-        np.testing.assert_allclose(distances[y, x], np.sort(near, axis=None)[:16], rtol=1e-3)
+    found = {
+        side: matching.Groups(np.zeros((*grid, 16), np.int32), np.ones(grid, np.int32))
+        for side, grid in ((8, (8, 6)), (4, (9, 7)))
+    }
+    search = matching.Search(radius * pitch + radius, 6, 8, radius, pitch)
+    matching.match(guide.ravel(), search, *found.values())
+    for side, groups in found.items():
+        windows, hits = sliding_window_view(guide.astype(float), (side, side)), []
+        assert (groups.sizes == 16).all()
+        for members in groups.members.reshape(-1, 16):
+            y, x = np.divmod(members, pitch)
+            distances = np.square(windows - windows[y[0], x[0]]).sum(axis=(2, 3))
+            near = distances[y[0] - radius : y[0] + radius + 1, x[0] - radius : x[0] + radius]
+            nearest = np.sort(near, axis=None)[:16]
+            np.testing.assert_allclose(distances[y, x][:2], nearest[:2], rtol=1e-3)
+            assert len(set(members)) == 16
+            hits.append(np.mean(distances[y, x] <= 1.001 * nearest[-1]))
+        assert np.mean(hits) > 0.87
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 29, 37), (3, 5, 9, 14), (1, 1, 1, 50), (1, 2, 3, 6)])
-@pytest.mark.parametrize(("side", "kind"), [(8, "bior1.5"), (8, bases.COSINE), (4, "haar")])
-def test_gains_of_one_give_the_image_back(shape, side, kind):
+@pytest.mark.parametrize("kind", ["bior1.5", bases.COSINE])
+@pytest.mark.parametrize("sides", [(8,), (8, 4)])
+def test_gains_of_one_give_the_image_back(shape, kind, sides):
     image = np.random.default_rng(0).standard_normal(shape, np.float32)
-    step = Pass(side, 8, 8, kind, 0.5, Rule(1e12, 0, 1e6, 0, 1))
+    step = Pass(
+        8,
+        0.5,
+        [Blocks(side, 8, kind, rule(1e12, 0, 1e6, 0, 1), Thinning(np.inf)) for side in sides],
+    )
     density = bases.Density.of(tv.Noise(1), shape)
-    result = shrink(image, image, np.ones(shape[1:]), density, [step], min(shape[1], 2))
+    result = shrink(image, image, np.ones(shape[1:]), density, step, min(shape[1], 2))
     np.testing.assert_allclose(result, image, atol=1e-4)
 
 
 def test_single_blocks_are_wieners_filter():
     image, pilot = np.random.default_rng(0).standard_normal((2, 1, 1, 8, 8), np.float32)
-    step = Pass(8, 1, 8, bases.COSINE, 0, Rule(0, 1e-4, 1e4, 0, 1))
+    step = Pass(8, 0, [Blocks(8, 1, bases.COSINE, rule(0, 1e-4, 1e4, 0, 1), Thinning(0))])
     density = bases.Density.of(tv.Noise(1), image.shape)
     power = fft.dctn(pilot, norm="ortho") ** 2
     gains = power / (power + 2)
     gains[..., 0, 0] = 1
     expected = fft.idctn(gains * fft.dctn(image, norm="ortho"), norm="ortho")
-    result = shrink(image, pilot, np.full((1, 8, 8), 2.0), density, [step], 1)
+    result = shrink(image, pilot, np.full((1, 8, 8), 2.0), density, step, 1)
     np.testing.assert_allclose(result, expected, atol=1e-4)
 
 
@@ -57,7 +75,8 @@ def test_the_covariance_of_overlapping_blocks_is_that_of_simulated_noise():
     noise = tv.Noise(1, correlation=(np.exp(-(np.arange(1, 6) ** 2) / 2.56), ()))
     atoms = bases.atoms(bases.COSINE, 4, 4)
     density = bases.Density.of(noise, (1, 1, 500, 500))
-    table = bases.covariances(density, (np.ones((1, 1)), atoms, atoms), lags=3)[0, 0]
+    (basis,) = bases.for_bands(density, bases.COSINE, 4, 1, field.shape)
+    table = basis.covariance.reshape(basis.lags, basis.lags, 4, 4)
     values = atoms @ sliding_window_view(field / field.std(), (4, 4)) @ atoms.T
     for dy, dx in np.ndindex(3, 3):
         found = np.mean(values[:400, :400] * values[dy : 400 + dy, dx : 400 + dx], axis=(0, 1))

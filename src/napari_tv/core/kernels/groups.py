@@ -95,6 +95,8 @@ class _Scratch(NamedTuple):
     block: Array
     rows: Array
     columns: Array
+    lags: Array
+    ends: Array
 
 
 @inline
@@ -123,40 +125,58 @@ def _analyse(
 
 
 @inline
-def _noise_powers(powers: Array, rows: Array, columns: Array, basis: Basis, layer: int) -> None:
-    """The noise's variance in each coefficient of a group, whose blocks may overlap (Mäkinen,
-    Azzari and Foi 2020). Each level of the Haar tree adds the covariance between its halves to
-    their sum, and takes it from their difference."""
-    area, count, lags = len(basis.side) * len(basis.side), len(rows), basis.lags
-    table = layer * lags * lags * area
-    for member in range(count):
-        for x in range(0, area, LANES):
-            store(powers, member * area + x, area - x, load(basis.covariance, table + x, area - x))
-    gap = 1
+def _near_pairs(work: _Scratch, count: int, lags: int) -> None:
+    """List the lags between blocks that share noise: for each node of the Haar tree in turn, those
+    between its two halves. Each list ends where ``ends`` says."""
+    rows, columns, listed, node, gap = work.rows, work.columns, np.uintp(0), np.uintp(0), 1
     while gap < count:
         for first in range(0, count, 2 * gap):
-            a, b = first * area, (first + gap) * area
-            for x in range(0, area, LANES):
-                mean = (load(powers, a + x, area - x) + load(powers, b + x, area - x)) * 0.5
-                store(powers, a + x, area - x, mean)
-                store(powers, b + x, area - x, mean)
-            share = np.float32(1 / gap)
-            for i in range(first, first + gap):
-                for j in range(first + gap, first + 2 * gap):
+            for i in range(np.uintp(first), np.uintp(first + gap)):
+                for j in range(np.uintp(first + gap), np.uintp(first + 2 * gap)):
                     dy, dx = abs(rows[i] - rows[j]), abs(columns[i] - columns[j])
-                    if max(dy, dx) >= lags:
-                        continue
-                    at = table + (dy * lags + dx) * area
-                    for x in range(0, area, LANES):
-                        n = area - x
-                        cross = load(basis.covariance, at + x, n) * share
-                        store(powers, a + x, n, load(powers, a + x, n) + cross)
-                        store(powers, b + x, n, load(powers, b + x, n) - cross)
+                    work.lags[listed] = dy * lags + dx
+                    listed += np.uintp(max(dy, dx) < lags)  # A branch here is mostly mispredicted.
+            work.ends[node] = listed
+            node += np.uintp(1)
         gap *= 2
+
+
+@inline
+def _noise_powers(work: _Scratch, count: int, basis: Basis, layer: int) -> None:
+    """The noise's variance in each coefficient of a group, whose blocks may overlap (Mäkinen,
+    Azzari and Foi 2020). Each node of the Haar tree adds the covariance between its halves to
+    their sum, and takes it from their difference."""
+    area, powers, covariance = len(basis.side) * len(basis.side), work.powers, basis.covariance
+    table, pair, node, gap = layer * basis.lags * basis.lags * area, 0, 0, 1
     for x in range(0, area, LANES):
-        least = load(basis.covariance, table + x, area - x) * _LEAST_SHARE + _LEAST_POWER
-        for i in range(x, count * area, area):
-            store(powers, i, area - x, maximum(load(powers, i, area - x), least))
+        for member in range(count):
+            own = load(covariance, table + x, area - x) + _LEAST_POWER
+            store(powers, member * area + x, area - x, own)
+    while gap < count:
+        share = np.float32(1 / gap)
+        for first in range(0, count, 2 * gap):
+            a, b, end = first * area, (first + gap) * area, work.ends[np.uintp(node)]
+            for x in range(0, area, LANES):
+                n, cross = area - x, full(powers, 0)
+                for k in range(pair, end):
+                    cross += load(covariance, table + work.lags[np.uintp(k)] * area + x, n)
+                mean = (load(powers, a + x, n) + load(powers, b + x, n)) * 0.5
+                least = load(covariance, table + x, n) * _LEAST_SHARE + _LEAST_POWER
+                store(powers, a + x, n, maximum(mean + cross * share, least))
+                store(powers, b + x, n, maximum(mean - cross * share, least))
+            pair, node = end, node + 1
+        gap *= 2
+
+
+@inline
+def _gain(signal: Any, noise: Any, rule: Rule) -> Any:
+    if rule.quartic == 0:  # One division then does.
+        signal = minimum(signal, noise * _LARGEST_SNR)
+        passed = signal * (signal + noise * rule.linear)
+        return passed / (passed + noise * noise)
+    snr = minimum(signal / noise, _LARGEST_SNR)
+    squared = snr * snr
+    return 1 - 1 / (1 + snr * rule.linear + squared * (1 + squared * rule.quartic))
 
 
 @inline
@@ -167,10 +187,7 @@ def _shrink(values: Array, start: int, guides: Array, powers: Array, size: int, 
         n = size - i
         value, guide = load(values, start + i, n), load(guides, i, n)
         power = load_between(powers, i, 0, n, 1) if n < LANES else load(powers, i, LANES)
-        snr = (value * value * rule.own + guide * guide * rule.pilot) / power
-        snr = minimum(snr, _LARGEST_SNR)
-        squared = snr * snr
-        gain = 1 - 1 / (1 + snr * rule.linear + squared * (1 + squared * rule.quartic))
+        gain = _gain(value * value * rule.own + guide * guide * rule.pilot, power, rule)
         store(values, start + i, n, value * gain)
         left += gain * gain * power
     return total(left)
@@ -185,11 +202,12 @@ def _filter_group(planes: Planes, members: Array, basis: Basis, rule: Rule, work
         work.rows[k], work.columns[k] = divmod(np.uint32(members[k]), np.uint32(planes.pitch))
         variance += planes.variance[members[k]] / np.float32(count)
     scaled = Rule(rule.own / variance, rule.pilot / variance, rule.linear, rule.quartic, 0)
+    _near_pairs(work, count, basis.lags)
     for layer in range(planes.layers):
         start, offset = layer * count * area, layer * planes.plane
         _analyse(work.values, start, planes.image, offset, planes.pitch, members, basis)
         _analyse(work.guides, 0, planes.pilot, offset, planes.pitch, members, basis)
-        _noise_powers(work.powers, work.rows[:count], work.columns[:count], basis, layer)
+        _noise_powers(work, count, basis, layer)
         mean = work.values[0]
         if layer == 0 and len(planes.base):
             mean = np.float32(0)
@@ -228,10 +246,17 @@ def _add_group(
 
 @kernel
 def filter_groups(
-    planes: Planes, groups: Array, sizes: Array, basis: Basis, rule: Rule, out: Estimates
+    planes: Planes,
+    groups: Array,
+    sizes: Array,
+    basis: Basis,
+    rule: Rule,
+    share: float,
+    out: Estimates,
 ) -> None:
-    """Add the estimates of the first ``sizes[g]`` blocks of each ``groups[g]``, a power of two, to
-    ``out``. A group's mean is shrunk toward the base, or else kept."""
+    """Add the estimates of the first ``sizes[g]`` blocks of each ``groups[g]``, a power of two or
+    0, to ``out``, where they count for ``share``. A group's mean is shrunk toward the base, or else
+    kept."""
     mode = swap_float_mode(FLUSH)
     most, area = groups.shape[1], len(basis.side) * len(basis.side)
     work = _Scratch(
@@ -241,9 +266,12 @@ def filter_groups(
         scratch(out.sums, area),
         np.empty(most, np.int32),
         np.empty(most, np.int32),
+        np.empty(most * most, np.int32),
+        np.empty(most, np.intp),
     )
     for g in range(len(groups)):
         members = groups[g, : sizes[g]]
-        weight = _filter_group(planes, members, basis, rule, work)
-        _add_group(planes, members, basis, weight, work, out)
+        if len(members):
+            weight = _filter_group(planes, members, basis, rule, work)
+            _add_group(planes, members, basis, np.float32(share * weight), work, out)
     swap_float_mode(mode)

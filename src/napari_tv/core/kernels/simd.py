@@ -227,18 +227,6 @@ def where_above(_: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> An
 
 
 @intrinsic
-def lanes_below(_: Any, value: Any, limit: Any, count: Any) -> Any:
-    """One bit for each of the first ``count`` lanes: whether it is below ``limit``."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        below = builder.fcmp_ordered("<", args[0], _splat(builder, args[1]))
-        bits = builder.bitcast(builder.and_(below, _below(builder, args[2])), ir.IntType(LANES))
-        return builder.zext(bits, ir.IntType(64))
-
-    return types.int64(value, value.dtype, types.intp), generate
-
-
-@intrinsic
 def widen(_: Any, value: Any, count: Any) -> Any:
     """Up to ``count`` lanes in float64, the rest zero: the terms of an accurate sum."""
 

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import pywt
@@ -21,9 +21,12 @@ _CORRELATED_LAGS = 16
 _LEAST_POWER = 0.02
 """Chosen, as a share of the variance: real noise is absent from no band, and what a band lets
 through shows as ripples."""
+_REMEMBERED = 16
+"""Chosen: more than one image needs, at all its sizes."""
 
 
-class Density(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Density:
     """A noise's ``power`` ``(bands, z, y, x)`` at the ``frequencies`` along those axes, in radians
     a pixel. A pixel of the image is the mean of ``binning`` pixels of that noise along y and x."""
 
@@ -32,27 +35,51 @@ class Density(NamedTuple):
     is_white: bool
     binning: tuple[int, ...] = (1, 1)
 
-    @classmethod
-    def of(cls, noise: Noise, shape: tuple[int, ...]) -> "Density":
-        """For an image ``(S, Z, Y, X)``."""
-        fine = spectrum.FREQUENCIES
-        z = fine[4::8] if shape[1] > 1 else np.zeros(1)
-        along_z = noise.spectrum(0, z) if shape[1] > 1 else np.ones(1)
-        plane = np.maximum(noise.density(shape[0], fine, fine), _LEAST_POWER)
-        return cls(plane[:, None] * along_z[:, None, None], (z, fine, fine), noise.is_white)
+    @staticmethod
+    def of(noise: Noise, shape: tuple[int, ...]) -> "Density":
+        """For an image ``(S, Z, Y, X)``. The frames of a series get the same one, and with it all
+        that has been derived from it."""
+        alone = Noise(1, correlation=noise.correlation, colour=noise.colour, power=noise.power)
+        return _density(alone, samples=shape[0], is_volume=shape[1] > 1)
 
+    @property
+    def is_volume(self) -> bool:
+        return len(self.frequencies[0]) > 1
+
+    @property
+    def is_binned(self) -> bool:
+        return max(self.binning) > 1
+
+    def binned(self, factors: tuple[int, ...]) -> "Density":
+        return _binned(self, factors)
+
+    @cached_property
     def level(self) -> float:
         """The standard deviation of a binned pixel's luminance."""
         along_y, along_x = (
-            spectrum.response(np.full((1, box), 1 / box), frequencies)[0] / len(frequencies)
+            _waves(COSINE, 1, 1, box, 1, tuple(frequencies))[0]
             for box, frequencies in zip(self.binning, self.frequencies[1:], strict=True)
         )
         return float(np.sqrt(along_y @ self.power[0].mean(axis=0) @ along_x))
 
+    @cached_property
     def peak(self) -> float:
         """The luminance's power at the lowest frequencies over its mean: 1 for white noise."""
-        coarse = self._replace(binning=tuple(2 * n for n in self.binning))
-        return max(4 * (coarse.level() / self.level()) ** 2, 1)
+        return max(4 * (self.binned((2, 2)).level / self.level) ** 2, 1)
+
+
+@lru_cache(_REMEMBERED)
+def _density(noise: Noise, samples: int, is_volume: bool) -> Density:
+    fine = spectrum.FREQUENCIES
+    z = fine[4::8] if is_volume else np.zeros(1)
+    along_z = noise.spectrum(0, z) if is_volume else np.ones(1)
+    plane = np.maximum(noise.density(samples, fine, fine), _LEAST_POWER)
+    return Density(plane[:, None] * along_z[:, None, None], (z, fine, fine), noise.is_white)
+
+
+@lru_cache(_REMEMBERED)
+def _binned(density: Density, factors: tuple[int, ...]) -> Density:
+    return replace(density, binning=tuple(np.multiply(density.binning, factors).tolist()))
 
 
 def extent(side: int, length: int) -> int:
@@ -76,25 +103,49 @@ def atoms(kind: str, side: int, length: int) -> Array:
     return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
 
 
-def covariances(density: Density, matrices: Sequence[Array], lags: int) -> Array:
-    """``(bands, layers, y lags, x lags, y atoms, x atoms)``, for bases along z, y and x."""
-    z, *plane = density.frequencies
-    filters = []
-    for matrix, frequencies, box in zip(matrices[1:], plane, density.binning, strict=True):
-        passed = spectrum.response(np.repeat(matrix, box, axis=1) / box, frequencies)
-        waves = np.cos(np.outer(box * np.arange(lags), frequencies))
-        filters.append((waves[:, None] * passed / len(frequencies)).reshape(-1, len(frequencies)))
-    layers = np.einsum("lz,bzyx->blyx", spectrum.response(matrices[0], z) / len(z), density.power)
-    table = filters[0] @ layers @ filters[1].T
-    return table.reshape(*table.shape[:2], lags, -1, lags, len(matrices[2])).swapaxes(3, 4)
+@cache
+def _inverse(kind: str, side: int, length: int) -> Array:
+    return np.linalg.pinv(atoms(kind, side, length))
 
 
+@cache
+def _window(side: int) -> Array:
+    return np.kaiser(side, _WINDOW)
+
+
+@lru_cache(4 * _REMEMBERED)
+def _waves(kind: str, side: int, length: int, box: int, lags: int, at: tuple[float, ...]) -> Array:
+    """``(lags · atoms, frequencies)``: what the power ``at`` each frequency adds to the covariance
+    of an atom with itself, so many pixels away. A pixel is the mean of a ``box``."""
+    frequencies = np.array(at)
+    matrix = np.repeat(atoms(kind, side, length), box, axis=1) / box
+    passed = spectrum.response(matrix, frequencies) / len(frequencies)
+    waves = np.cos(np.outer(box * np.arange(lags), frequencies))
+    return (waves[:, None] * passed).reshape(-1, len(frequencies))
+
+
+def _covariances(
+    density: Density, kind: str, side: int, layers: int, plane: tuple[int, ...], lags: int
+) -> Array:
+    """``(bands, layers, y lags, x lags, y atoms, x atoms)``."""
+    z, *frequencies = density.frequencies
+    down, across = (
+        _waves(kind, side, extent(side, length), box, lags, tuple(own))
+        for length, box, own in zip(plane, density.binning, frequencies, strict=True)
+    )
+    along_z = spectrum.response(spectrum.cosine(layers), z) / len(z)
+    table = down @ np.einsum("lz,bzyx->blyx", along_z, density.power) @ across.T
+    return table.reshape(*table.shape[:2], lags, side, lags, side).swapaxes(3, 4)
+
+
+@lru_cache(_REMEMBERED)
 def for_bands(
-    density: Density, kind: str, side: int, along_z: Array, plane: tuple[int, ...]
+    density: Density, kind: str, side: int, layers: int, plane: tuple[int, ...]
 ) -> list[Basis]:
-    """What the kernel needs for each colour band, on planes of this shape."""
-    down, across = (atoms(kind, side, length) for length in plane)
-    window, lags = np.kaiser(side, _WINDOW), side if density.is_white else _CORRELATED_LAGS
+    """What the kernel needs for each colour band, on slabs of so many planes of this shape."""
+    down, across = (atoms(kind, side, extent(side, length)) for length in plane)
+    window, lags = _window(side), side if density.is_white else _CORRELATED_LAGS
+    back_down, back_across = (_inverse(kind, side, extent(side, length)) for length in plane)
 
     def flat(matrix: Array) -> Array:
         return np.ascontiguousarray(matrix, np.float32).reshape(-1)
@@ -103,12 +154,12 @@ def for_bands(
         Basis(
             down=flat(down),
             across=flat(across.T),
-            back_down=flat(window[:, None] * np.linalg.pinv(down)),
-            back_across=flat(np.linalg.pinv(across).T * window),
+            back_down=flat(window[:, None] * back_down),
+            back_across=flat(back_across.T * window),
             window=flat(np.outer(window, window)),
             covariance=flat(table),
             lags=lags,
             side=(0,) * side,
         )
-        for table in covariances(density, (along_z, down, across), lags)
+        for table in _covariances(density, kind, side, layers, plane, lags)
     ]

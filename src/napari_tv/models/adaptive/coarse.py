@@ -3,8 +3,8 @@
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
 
+from napari_tv.core import filters
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.noise import blocks
 
@@ -14,7 +14,7 @@ to lose 92% of it."""
 _SHORTEST = 16
 _SLOPE_TAPS = (22 / 128, -3 / 128)
 """Derived: the quartic whose means over five pixels are theirs (Donoho's average interpolation)."""
-_MEAN_HALVINGS, _MEAN_WINDOW = 3, (1, 15, 15, 15)
+_MEAN_HALVINGS, _MEAN_WINDOW = 3, (15, 15, 15)
 """In pixels of the halved copy. Chosen: twice over, it lets 0.6% of white noise back in."""
 
 
@@ -34,7 +34,7 @@ def halved(image: Array, beyond: Literal["edge", "constant"] = "edge") -> Array:
 
 def _doubled_along(coarse: Array, axis: int, length: int) -> Array:
     near, far = _SLOPE_TAPS
-    slope = ndimage.correlate1d(coarse, [-far, -near, 0, near, far], axis, mode="reflect")
+    slope = filters.correlated(coarse, [-far, -near, 0, near, far], axis)
     shape = list(coarse.shape)
     shape[axis] *= 2
     fine = np.empty(shape, coarse.dtype).swapaxes(axis, -1)
@@ -57,5 +57,5 @@ def lost_mean(residual: Array, halvings: int = _MEAN_HALVINGS) -> Array:
     if halvings:
         return doubled(lost_mean(halved(residual, "constant"), halvings - 1), residual.shape)
     for _ in range(2):
-        residual = ndimage.uniform_filter(residual, _MEAN_WINDOW, mode="reflect")
+        residual = filters.box(residual, _MEAN_WINDOW)
     return residual

@@ -84,13 +84,13 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
     inverse = 1 / (wide.power() + damping)
     scene, prediction = rough, blur.apply(rough)
     rounds = [passes.first(density), *[passes.second(density)] * _SECOND_ROUNDS]
-    for steps, share in zip(rounds, np.linspace(_PILOT_TIME, 1, len(rounds) + 1)[1:], strict=True):
+    for step, share in zip(rounds, np.linspace(_PILOT_TIME, 1, len(rounds) + 1)[1:], strict=True):
         unexplained = wide.adjoint((problem.image - prediction) * scaled.seen, inverse)
         noisy = scene[blur.window] + unexplained[blur.window]
         variance = blur.extend(scaled.variance(prediction)[None])[0]
         guide = scene + np.float32(fitted.PILOT_KEPT) * (rough - scene)
         scene = blur.embed(
-            shrink(noisy, guide[blur.window], variance[blur.window], density, steps, layers)
+            shrink(noisy, guide[blur.window], variance[blur.window], density, step, layers)
         )
         if floor is not None:
             np.maximum(scene, floor, out=scene)

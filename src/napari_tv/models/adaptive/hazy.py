@@ -60,7 +60,7 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
         pilot + blur.damped_inverse((problem.image - prediction) * scaled.seen, damping)[blur.frame]
     )
     density = inverted_density(scaled, blur.core, damping, is_volume=pilot.shape[1] > 1)
-    variance, steps = scaled.variance(prediction), passes.second(density)
-    image = shrink(noisy, pilot, variance, density, steps, passes.layers(problem))
+    variance, step = scaled.variance(prediction), passes.second(density)
+    image = shrink(noisy, pilot, variance, density, step, passes.layers(problem))
     np.maximum(image, background, out=image)
     yield Stage(image + fitted.HAZY_PILOT_KEPT * (pilot - image), prediction)

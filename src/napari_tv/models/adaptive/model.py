@@ -138,7 +138,7 @@ class Adaptive(Model):
 
     def periods(self) -> tuple[int, ...]:
         return (
-            motion.DEEPEST_CELL if self.temporal else SLAB_STEP,
+            motion.DEEPEST_CELL if self.temporal else 2 * SLAB_STEP,
             STEP << HALVINGS,
             STEP << HALVINGS,
         )

@@ -6,17 +6,21 @@ other bases, so that it does not repeat the first's errors.
 
 import math
 
+import numpy as np
+
 from napari_tv.core import fitted
 from napari_tv.core.kernels.groups import Rule
 from napari_tv.core.problem import Problem
 from napari_tv.models.adaptive.bases import COSINE, Density
-from napari_tv.models.adaptive.shrinkage import Pass
+from napari_tv.models.adaptive.references import LARGE, SMALL, Thinning
+from napari_tv.models.adaptive.shrinkage import Blocks, Pass
 
 # Chosen: larger groups and searches gain under 0.05 dB. The blocks of a slab or of a smaller copy
 # stand for more pixels already.
 _WIDE, _NEAR = (16, 16), (8, 8)
 _MOST_LAYERS = 4
 _PREFERENCE = 1.5
+_ALL = Thinning(0)
 
 
 def layers(problem: Problem) -> int:
@@ -26,29 +30,44 @@ def layers(problem: Problem) -> int:
 
 def _search(density: Density) -> tuple[int, int]:
     """The members of a group, and the radius that they come from."""
-    is_volume = len(density.frequencies[0]) > 1
-    return _NEAR if is_volume or max(density.binning) > 1 else _WIDE
+    return _NEAR if density.is_volume or density.is_binned else _WIDE
 
 
 def _grain(share: float, density: Density) -> float:
     """A little white noise keeps the matches apart. Correlated noise would itself be matched."""
-    return share / density.peak() ** fitted.GRAIN_FALL
+    return share / density.peak**fitted.GRAIN_FALL
 
 
-def first(density: Density) -> list[Pass]:
+def _rule(own: float, pilot: float, linear: float, quartic: float, preference: float) -> Rule:
+    return Rule(*np.array([own, pilot, linear, quartic, preference], np.float32))
+
+
+def first(density: Density) -> Pass:
     # Blocks that share their noise average out less of what passes, so less may pass.
-    own = fitted.FIRST_OWN / density.peak() ** fitted.OWN_FALL
-    rule = Rule(own, fitted.FIRST_PILOT, 0, fitted.FIRST_QUARTIC, preference=0)
-    return [Pass(8, *_search(density), "bior1.5", _grain(fitted.FIRST_GRAIN, density), rule)]
+    own = fitted.FIRST_OWN / density.peak**fitted.OWN_FALL
+    rule = _rule(own, fitted.FIRST_PILOT, 0, fitted.FIRST_QUARTIC, preference=0)
+    members, radius = _search(density)
+    if density.is_volume and not density.is_binned:
+        members //= 2
+    blocks = Blocks(
+        LARGE, members, "bior1.5", rule, _ALL if density.is_binned else Thinning(math.inf)
+    )
+    return Pass(radius, _grain(fitted.FIRST_GRAIN, density), (blocks,))
 
 
-def second(density: Density) -> list[Pass]:
+def second(density: Density) -> Pass:
     (members, radius), grain = _search(density), _grain(fitted.SECOND_GRAIN, density)
-    large = Rule(0, fitted.LARGE_PILOT, fitted.SECOND_LINEAR, 0, _PREFERENCE)
-    small = large._replace(pilot=fitted.SMALL_PILOT)
-    if max(density.binning) > 1:
-        return [Pass(8, members, radius, COSINE, grain, large)]
-    return [
-        Pass(8, members, radius, COSINE, grain, large),
-        Pass(4, members, radius, "haar", 2 * grain, small, fitted.SMALL_SHARE),
-    ]
+    rule = _rule(0, fitted.LARGE_PILOT, fitted.SECOND_LINEAR, 0, _PREFERENCE)
+    large = Blocks(LARGE, members, COSINE, rule, Thinning(fitted.PLAIN_LARGE))
+    if density.is_binned:
+        return Pass(radius, grain, (large._replace(thinning=_ALL),))
+    rule = _rule(0, fitted.SMALL_PILOT, fitted.SECOND_LINEAR, 0, _PREFERENCE)
+    small = Blocks(
+        SMALL,
+        members,
+        "haar",
+        rule,
+        Thinning(0, fitted.PLAIN_SMALL),
+        fitted.SMALL_SHARE,
+    )
+    return Pass(radius, grain, (large, small))

@@ -1,15 +1,17 @@
 """The first estimate: ROF, after Anscombe's transform has made the noise as strong everywhere."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.models.adaptive.scaled import Scaled
 from napari_tv.models.rof import ROF
 
-_ITERATIONS = 48
+_ITERATIONS = 24
 """Chosen: a fixed count keeps tiles alike, and more change the result by under 0.01 dB."""
 _LEAST_SLOPE = 1e-3
 _KNEE_PHOTONS = 0.6
@@ -32,8 +34,6 @@ def stabilised(image: Array, slope: float) -> Array:
 
 
 def _unstabilised(image: Array, slope: float) -> Array:
-    if slope <= _LEAST_SLOPE:
-        return image
     knee, root = _knee(slope), image * slope / 2 + 1
     return (np.where(root > knee, root**2, knee * (2 * root - knee)) - 1) / slope
 
@@ -56,8 +56,22 @@ def _for_shares(scaled: Scaled, image: Array, weight: float, share: Array) -> Ar
     return out
 
 
+def _pointwise(change: Callable[[Array, float], Array], image: Array, slope: float) -> Array:
+    if slope <= _LEAST_SLOPE:
+        return image
+    out = np.empty_like(image)
+
+    def fill(rows: slice) -> None:
+        out[..., rows, :] = change(image[..., rows, :], slope)
+
+    threads.run(fill, threads.bands(image.shape))
+    return out
+
+
 def smoothed(scaled: Scaled, image: Array, weight: float) -> Array:
-    image = stabilised(image, scaled.slope)
+    image = _pointwise(stabilised, image, scaled.slope)
     if scaled.share is None:
-        return _unstabilised(_rof(scaled, image, weight), scaled.slope)
-    return _unstabilised(_for_shares(scaled, image, weight, scaled.share), scaled.slope)
+        image = _rof(scaled, image, weight)
+    else:
+        image = _for_shares(scaled, image, weight, scaled.share)
+    return _pointwise(_unstabilised, image, scaled.slope)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.problem import Problem
 from napari_tv.noise import stripes
@@ -39,9 +40,13 @@ class Scaled:
     def of(
         cls, problem: Problem, noise: Noise, weight: float, share: Array | None = None
     ) -> "Scaled":
-        data = ((problem.image - noise.mean) / noise.sigma).astype(np.float32)
+        data = problem.image - noise.mean
+        data /= noise.sigma
+        data = data.astype(np.float32, copy=False)
         data = stripes.removed(data, noise.rows / noise.sigma, noise.columns / noise.sigma)
-        scaled = replace(problem, image=data, peak=float(np.abs(data).max()), tol=_PILOT_TOL)
+        scaled = replace(
+            problem, image=data, peak=float(max(data.max(), -data.min())), tol=_PILOT_TOL
+        )
         zero = -noise.mean / noise.sigma if problem.image.min() >= 0 else None
         return cls(scaled, noise, weight / noise.sigma, zero, share)
 
@@ -56,11 +61,15 @@ class Scaled:
 
     def variance(self, signal: Array) -> Array:
         """``(Z, Y, X)``, where the image's expected value is ``signal``."""
-        intensity = signal.mean(axis=0, dtype=np.float64) * self.noise.sigma + self.noise.mean
-        variance = self.noise.variance_with_tail(
-            intensity, 1.0 if self.share is None else self.share
-        )
-        return (variance / self.noise.sigma**2).astype(np.float32)
+        sigma, out = self.noise.sigma, np.empty(signal.shape[1:], np.float32)
+        noise = self.noise.in_units(-self.noise.mean / sigma, 1 / sigma)
+
+        def fill(rows: slice) -> None:
+            share = 1.0 if self.share is None else self.share[:, rows]
+            out[:, rows] = noise.variance_with_tail(signal[:, :, rows].mean(axis=0), share)
+
+        threads.run(fill, threads.bands(out.shape))
+        return out
 
     def shared_intensity(self, name: str, own: float) -> float:
         """That of the trial run for tiles, whose units may have been others."""

@@ -4,129 +4,162 @@ Colour is taken to luminance and differences, which share the luminance's groups
 block reaches through a slab of planes, and is grouped with others of the same slab.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from napari_tv.core import threads
+from napari_tv.core import filters, threads
 from napari_tv.core.arrays import Array, aligned
 from napari_tv.core.kernels import groups, matching
 from napari_tv.core.kernels.groups import Basis, Estimates, Planes, Rule
-from napari_tv.core.kernels.matching import STEP
-from napari_tv.models.adaptive import bases
+from napari_tv.core.kernels.matching import STEP, Groups, Search
+from napari_tv.models.adaptive import bases, references
 from napari_tv.models.adaptive.bases import Density
+from napari_tv.models.adaptive.references import LARGE, Task, Thinning
 from napari_tv.noise.spectrum import cosine
 
 SLAB_STEP = 2
-_TILE = (16, 64)
-"""Reference blocks in a task. Derived: tasks that are one apart never write to the same pixel."""
 
 
-class Pass(NamedTuple):
-    """Groups of ``members`` blocks of this ``side``, from within ``radius``, in a basis of this
-    ``kind``. They are matched on the pilot with the share ``grain`` of what it removed."""
+class Blocks(NamedTuple):
+    """Groups of ``members`` blocks of this ``side``, in a basis of this ``kind``. Their estimates
+    count for ``share``."""
 
     side: int
     members: int
-    radius: int
     kind: str
-    grain: float
     rule: Rule
+    thinning: Thinning
     share: float = 1.0
 
 
-def _padded(planes: Array, step: Pass, outside: float) -> Array:
+class Pass(NamedTuple):
+    """Blocks are sought within ``radius``, on the pilot with the share ``grain`` of what it
+    removed. The first of the ``sizes`` is LARGE, and a second one SMALL."""
+
+    radius: int
+    grain: float
+    sizes: tuple[Blocks, ...]
+
+
+def _padded(planes: Array, radius: int, outside: float = 0) -> Array:
     """``(..., Y, X)`` filled up to whole blocks, in a frame of the search's radius."""
-    radius, inner = step.radius, planes.shape[-2:]
-    height, width = (max(n + -n % STEP, step.side) for n in inner)
+    inner = planes.shape[-2:]
+    height, width = (max(n + -n % STEP, LARGE) for n in inner)
     out = aligned((*planes.shape[:-2], height + 2 * radius + 2, width + 2 * radius), np.float32)
-    out[...] = outside
+    out[..., :radius, :] = out[..., radius + height :, :] = outside
+    out[..., :radius] = out[..., radius + width :] = outside
     body = out[..., radius : radius + height, radius : radius + width]
     body[..., : inner[0], : inner[1]] = planes
     for view, length in ((body, inner[0]), (body.swapaxes(-1, -2), inner[1])):
         extra = view.shape[-2] - length
-        mirrored = bases.extent(step.side, length) == step.side
+        mirrored = bases.extent(LARGE, length) == LARGE
         view[..., length:, :] = (
             view[..., length - extra : length, :][..., ::-1, :] if mirrored else 0
         )
     return out
 
 
-def _tasks(shape: tuple[int, ...], step: Pass) -> list[list[matching.Search]]:
-    """Four rounds of tasks. Those of one round can add to the same sums at once."""
-    radius, pitch = step.radius, shape[1]
-    rows, columns = ((n - 2 * radius - step.side) // STEP + 1 for n in shape)
-    tall, wide = _TILE
-    return [
-        [
-            matching.Search(
-                side=step.side,
-                first=(radius + row * STEP) * pitch + radius + column * STEP,
-                rows=min(tall, rows - row),
-                columns=min(wide, columns - column),
-                radius=radius,
-                pitch=pitch,
-            )
-            for row in range(top, rows, 2 * tall)
-            for column in range(left, columns, 2 * wide)
-        ]
-        for top, left in itertools.product((0, tall), (0, wide))
+def _block_means(planes: Array, side: int) -> Array:
+    """Of the block that starts at each pixel."""
+    taps = np.full(side, 1 / side)
+    return filters.correlated(filters.correlated(planes, taps, -1, 0), taps, -2, 0)
+
+
+class _Slab(NamedTuple):
+    """``image`` and ``pilot`` are ``(bands, layers, Y, X)``, ``variance`` is ``(Y, X)``, and
+    ``base`` ``(bands, Y, X)``. Slabs of different ``parity`` thin out different blocks."""
+
+    image: Array
+    pilot: Array
+    variance: Array
+    base: Array | None
+    parity: int
+
+
+def _planes(slab: _Slab, image: Array, pilot: Array, blocks: Blocks, radius: int) -> list[Planes]:
+    """For each band, from the padded ``image`` and ``pilot``."""
+    bands, layers, height, pitch = image.shape
+    levels = _padded(_block_means(slab.variance, blocks.side), radius, 1)
+    np.maximum(levels, slab.variance.min(), out=levels)
+    means: Array = np.zeros((bands, 0), np.float32)
+    if slab.base is not None:
+        extents = (bases.extent(blocks.side, n) for n in slab.variance.shape)
+        means = _padded(_block_means(slab.base, blocks.side), radius)
+        means *= math.sqrt(math.prod(extents))
+    flat = [
+        (image[k].ravel(), pilot[k].ravel(), levels.ravel(), means[k].ravel()) for k in range(bands)
     ]
+    return [Planes(*own, layers=layers, plane=height * pitch, pitch=pitch) for own in flat]
 
 
-def _block_means(planes: Array, step: Pass) -> Array:
-    sides, origin = (step.side, step.side), -(step.side // 2)
-    means = ndimage.uniform_filter(planes, sides, mode="nearest", origin=origin, axes=(-2, -1))
-    return _padded(means, step, 0)
+def _guide(slab: _Slab, step: Pass) -> Array:
+    guide = slab.image[0, 0] - slab.pilot[0, 0]
+    guide *= step.grain
+    guide += slab.pilot[0, 0]
+    return _padded(guide, step.radius, matching.OUTSIDE)
 
 
-def _run_pass(
-    image: Array,
-    pilot: Array,
-    variance: Array,
-    base: Array | None,
-    step: Pass,
-    band_bases: Sequence[Basis],
-) -> Estimates:
-    """On one slab ``(bands, layers, Y, X)``. ``variance`` is ``(Y, X)``."""
-    height, width = image.shape[-2:]
-    guide = pilot[0, 0] + np.float32(step.grain) * (image[0, 0] - pilot[0, 0])
-    guide = _padded(guide, step, matching.OUTSIDE)
-    image, pilot = _padded(image, step, 0), _padded(pilot, step, 0)
-    levels = np.maximum(_block_means(variance, step), variance.min()).reshape(-1)
-    means: Array = np.zeros((len(image), 0), np.float32)
-    if base is not None:
-        atom_sum = math.sqrt(math.prod(bases.extent(step.side, n) for n in (height, width)))
-        means = atom_sum * _block_means(base[:, 0], step)
-    sums, weights = np.zeros_like(image), np.zeros_like(image[:, :1])
-    rule = Rule(*map(np.float32, step.rule))
+def _matched(guide: Array, search: Search, wanted: Sequence[Array], step: Pass) -> list[Groups]:
+    """Of each size, the groups that any band wants."""
+    found = [
+        Groups(np.empty((*own.shape[1:], blocks.members), np.int32), own.max(axis=0))
+        for own, blocks in zip(wanted, step.sizes, strict=True)
+    ]
+    none = Groups(found[0].members, np.zeros((search.columns + 1, search.rows + 1), np.int32))
+    matching.match(guide.reshape(-1), search, found[0], found[1] if found[1:] else none)
+    return found
 
-    def restore(search: matching.Search) -> None:
-        found = np.empty((search.columns, search.rows, step.members), np.int32)
-        sizes = np.empty(found.shape[:2], np.int32)
-        matching.match(guide.reshape(-1), search, found, sizes)
-        for band, basis in enumerate(band_bases):
-            flat = image[band].reshape(-1), pilot[band].reshape(-1), levels, means[band].reshape(-1)
-            planes = Planes(*flat, layers=image.shape[1], plane=guide.size, pitch=search.pitch)
-            out = Estimates(sums[band].reshape(-1), weights[band].reshape(-1))
-            members = found.reshape(-1, step.members)
-            groups.filter_groups(planes, members, sizes.reshape(-1), basis, rule, out)
 
-    for tasks in _tasks(guide.shape, step):
+def _run_pass(slab: _Slab, step: Pass, band_bases: Sequence[Sequence[Basis]]) -> Estimates:
+    """``band_bases`` are for each size of block, and each band."""
+    radius, (height, width) = step.radius, slab.variance.shape
+    guide, image, pilot, variance = threads.together(
+        lambda: _guide(slab, step),
+        lambda: _padded(slab.image, radius),
+        lambda: _padded(slab.pilot, radius),
+        lambda: _padded(slab.variance, radius, 1),
+    )
+    body = np.s_[..., radius : -radius - 2, radius:-radius]
+    contrasts, *planes = threads.together(
+        partial(references.contrasts, pilot[body], variance[body]),
+        *(partial(_planes, slab, image, pilot, blocks, radius) for blocks in step.sizes),
+    )
+    sums, weights = (aligned(a.shape, np.float32, zero=True) for a in (image, image[:, :1]))
+    chosen = [references.chosen(contrasts[b.side], b.thinning, slab.parity) for b in step.sizes]
+
+    def restore(task: Task) -> None:
+        wanted = [task.part(own, b.side) for own, b in zip(chosen, step.sizes, strict=True)]
+        found = _matched(guide, task.search, wanted, step)
+        for size, band in np.ndindex(len(step.sizes), len(image)):
+            blocks, (members, counts) = step.sizes[size], found[size]
+            groups.filter_groups(
+                planes[size][band],
+                members.reshape(-1, blocks.members),
+                (counts * wanted[size][band]).ravel(),
+                band_bases[size][band],
+                blocks.rule,
+                blocks.share,
+                Estimates(sums[band].reshape(-1), weights[band].reshape(-1)),
+            )
+
+    for tasks in references.rounds(contrasts[LARGE].shape[1:], radius, guide.shape[1]):
         threads.run(restore, tasks)
-    inside = np.s_[..., step.radius : step.radius + height, step.radius : step.radius + width]
-    return Estimates(step.share * sums[inside], step.share * weights[inside])
+    inside = np.s_[..., radius : radius + height, radius : radius + width]
+    return Estimates(sums[inside], weights[inside])
 
 
 def _mixed(matrix: Array, array: Array, axis: int) -> Array:
     """The matrix applied along the samples, axis 0, or along z, axis 1."""
-    if len(matrix) == 1:
+    if matrix.size == 1:
         return array
-    return np.einsum(("ij,jzyx->izyx", "ij,sjyx->siyx")[axis], matrix.astype(np.float32), array)
+    weights, (samples, depth, *plane) = matrix.astype(np.float32), array.shape
+    if axis == 0:
+        return (weights @ array.reshape(samples, -1)).reshape(-1, depth, *plane)
+    return (weights @ array.reshape(samples, depth, -1)).reshape(samples, -1, *plane)
 
 
 def shrink(
@@ -134,7 +167,7 @@ def shrink(
     pilot: Array,
     variance: Array,
     density: Density,
-    passes: Sequence[Pass],
+    step: Pass,
     layers: int,
     base: Array | None = None,
 ) -> Array:
@@ -149,25 +182,29 @@ def shrink(
     colour, along_z = cosine(samples), cosine(layers)
     image, pilot = _mixed(colour, image, 0), _mixed(colour, pilot, 0)
     base = None if base is None else _mixed(colour, base, 0)
-    prepared = [bases.for_bands(density, p.kind, p.side, along_z, image.shape[2:]) for p in passes]
-    sums, weights = np.zeros((2, *image.shape), np.float32)
+    prepared = [
+        bases.for_bands(density, b.kind, b.side, layers, image.shape[2:]) for b in step.sizes
+    ]
 
-    def restore(slab: slice) -> Estimates:
-        own, guide = _mixed(along_z, image[:, slab], 1), _mixed(along_z, pilot[:, slab], 1)
-        level = variance[slab].mean(axis=0, dtype=np.float32)
-        means = None if base is None else _mixed(along_z, base[:, slab], 1)
-        found = [
-            _run_pass(own, guide, level, means, step, band_bases)
-            for step, band_bases in zip(passes, prepared, strict=True)
-        ]
-        total, weight = map(sum, zip(*found, strict=True))
-        return Estimates(_mixed(along_z.T, total, 1), weight)  # type: ignore[arg-type]
+    def restore(planes: slice) -> Estimates:
+        slab = _Slab(
+            image=_mixed(along_z, image[:, planes], 1),
+            pilot=_mixed(along_z, pilot[:, planes], 1),
+            variance=_mixed(np.full((1, layers), 1 / layers), variance[None, planes], 1)[0, 0],
+            base=None if base is None else _mixed(along_z[:1], base[:, planes], 1)[:, 0],
+            parity=planes.start // SLAB_STEP,
+        )
+        found = _run_pass(slab, step, prepared)
+        return Estimates(_mixed(along_z.T, found.sums, 1), found.weights)
 
     firsts = sorted({*range(0, depth - layers, min(SLAB_STEP, layers)), depth - layers})
     slabs = [slice(first, first + layers) for first in firsts]
+    if len(slabs) == 1:
+        return _mixed(colour.T, np.divide(*restore(slabs[0])), 0)
+    sums, weights = np.zeros((2, *image.shape), np.float32)
     for start in range(0, len(slabs), threads.count()):
         batch = slabs[start : start + threads.count()]
-        for slab, found in zip(batch, threads.run(restore, batch), strict=True):
-            sums[:, slab] += found.sums
-            weights[:, slab] += found.weights
-    return _mixed(colour.T, sums / weights, 0)
+        for planes, found in zip(batch, threads.run(restore, batch), strict=True):
+            sums[:, planes] += found.sums
+            weights[:, planes] += found.weights
+    return _mixed(colour.T, np.divide(sums, weights, out=sums), 0)

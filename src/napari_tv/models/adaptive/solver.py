@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_tv.core import blas
-from napari_tv.core.arrays import Array, dot
+from napari_tv.core import blas, threads
+from napari_tv.core.arrays import Array
 from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Problem, Solver
 from napari_tv.models.adaptive import deblurring, denoising, hazy
@@ -44,6 +44,18 @@ def _unwrapped(scaled: Scaled, margin: int) -> tuple[Scaled, Any]:
     return replace(scaled, problem=problem, share=share), frame
 
 
+def _mean_square(first: Array, second: Array, seen: Array | None = None) -> float:
+    """Of the difference, over the pixels that were seen."""
+
+    def summed(rows: slice) -> float:
+        steps = first[..., rows, :] - second[..., rows, :]
+        steps = (steps if seen is None else steps * seen[:, rows]).ravel()
+        return float(steps @ steps)
+
+    count = first.size if seen is None else len(first) * np.count_nonzero(seen)
+    return sum(threads.run(summed, threads.bands(first.shape))) / max(int(count), 1)
+
+
 def _stages(scaled: Scaled) -> Iterator[Stage]:
     if scaled.problem.psf is None:
         return denoising.stages(scaled)
@@ -62,7 +74,7 @@ class Stages(Solver):
         if problem.periodic and problem.psf is None:
             scaled, self._frame = _unwrapped(scaled, settings.wrap_margin)
         self._scaled, self._recorded, self._unit = scaled, scaled.problem.image[self._frame], 1.0
-        self._seen = True if problem.valid is None else problem.valid
+        self._seen = problem.valid
         self._stages = _stages(scaled)
         self._is_light = problem.psf is not None and scaled.zero is not None
         self._stage = Stage(scaled.problem.image, scaled.problem.image)
@@ -78,9 +90,10 @@ class Stages(Solver):
             self._change = 0.0
             return
         self.share_done = self._stage.share
-        moved = self._stage.image - before.image
-        removed = self._stage.image - self._scaled.problem.image
-        change = (dot(moved, moved) / (dot(removed, removed) or 1)) ** 0.5
+        moved = _mean_square(self._stage.image, before.image)
+        change = (
+            moved / (_mean_square(self._stage.image, self._scaled.problem.image) or moved or 1)
+        ) ** 0.5
         self._change = max(change, _UNFINISHED * self._tol, 1e-9)
 
     def measure_against(self, image: Array, sigma: float) -> None:
@@ -89,13 +102,13 @@ class Stages(Solver):
         self._recorded = ((image - noise.mean) / noise.sigma).astype(np.float32)
         self._unit = (sigma / noise.sigma) ** 2
 
+    @blas.serial()
     def measure(self) -> tuple[float, float]:
-        squares = np.square(self._stage.prediction[self._frame] - self._recorded)
-        return float(
-            np.mean(squares, dtype=np.float64, where=self._seen)
-        ) / self._unit, self._change
+        misfit = _mean_square(self._stage.prediction[self._frame], self._recorded, self._seen)
+        return misfit / self._unit, self._change
 
     def solution(self) -> Array:
         noise = self._scaled.noise
-        image = self._stage.image[self._frame].astype(self._dtype) * noise.sigma + noise.mean
+        image = np.multiply(self._stage.image[self._frame], noise.sigma, dtype=self._dtype)
+        image += noise.mean
         return np.maximum(image, 0, out=image) if self._is_light else image

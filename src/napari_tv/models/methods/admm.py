@@ -226,7 +226,7 @@ class Admm(Solver):
             or self.fields[0].size not in _SIDE_BY_SIDE
         ):
             return [first(), second()]
-        return threads.run(lambda task: task(), [first, second])
+        return threads.together(first, second)
 
     def step(self) -> None:
         spectra, data_part = self._both(self._penalty_part, self._data_part)

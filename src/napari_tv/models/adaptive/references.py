@@ -1,0 +1,85 @@
+"""Which blocks get a group of their own, and how they are shared out among threads.
+
+Every pixel lies in many groups. Where the pilot is plain, half of them give as good a result, and
+small blocks add nothing.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_tv.core.arrays import Array, Shape
+from napari_tv.core.kernels.matching import STEP, Search
+from napari_tv.noise.blocks import binned
+
+LARGE, SMALL = 2 * STEP, STEP
+_LEAST_NOISE = 1e-9
+_TILE = (16, 64)
+"""Large blocks in a task. Derived: tasks that are one apart never write to the same pixel."""
+
+
+class Thinning(NamedTuple):
+    """By a block's variance in the pilot, over the noise's. Below ``halved`` only every other block
+    has a group, as on a chessboard; and below ``dropped`` none has."""
+
+    halved: float
+    dropped: float = 0.0
+
+
+def contrasts(pilot: Array, variance: Array) -> dict[int, Array]:
+    """``(bands, rows, columns)`` for each side of a block. ``pilot`` is ``(bands, layers, Y, X)``
+    in whole cells, and its first layer is the mean of the planes."""
+    cell = (STEP, STEP)
+    means, noise = binned(pilot[:, 0], cell), binned(variance, cell) * pilot.shape[1] + _LEAST_NOISE
+    squares = binned(np.einsum("blyx,blyx->byx", pilot, pilot), cell)
+
+    def of_four(cells: Array) -> Array:
+        rows = cells[..., 1:, :] + cells[..., :-1, :]
+        return (rows[..., 1:] + rows[..., :-1]) / 4
+
+    large = (of_four(squares) - np.square(of_four(means))) / of_four(noise)
+    return {SMALL: np.abs(squares - np.square(means)) / noise, LARGE: np.abs(large)}
+
+
+def chosen(contrast: Array, thinning: Thinning, parity: int) -> Array:
+    """``(bands, columns, rows)``: whether a block has a group."""
+    _, rows, columns = contrast.shape
+    board = (np.add.outer(np.arange(rows), np.arange(columns)) + parity) % 2 == 0
+    board[np.ix_([0, -1], [0, -1])] = True  # No other block covers the corners.
+    return ((board | (contrast >= thinning.halved)) & (contrast >= thinning.dropped)).swapaxes(1, 2)
+
+
+class Task(NamedTuple):
+    """The large blocks from this ``row`` and ``column`` on."""
+
+    row: int
+    column: int
+    search: Search
+
+    def part(self, references: Array, side: int) -> Array:
+        """Its own of those ``chosen``. The small blocks on its far edges are the next task's."""
+        extra, rest = int(side == SMALL), references[:, self.column :, self.row :]
+        own = rest[:, : self.search.columns + extra, : self.search.rows + extra].astype(
+            np.int32, "C"
+        )
+        if extra and own.shape[1] < rest.shape[1]:
+            own[:, -1] = 0
+        if extra and own.shape[2] < rest.shape[2]:
+            own[:, :, -1] = 0
+        return own
+
+
+def rounds(grid: Shape, radius: int, pitch: int) -> list[list[Task]]:
+    """For this grid of large blocks. The tasks of one round can add to the same sums at once."""
+    tall, wide = _TILE
+
+    def task(row: int, column: int) -> Task:
+        first = (radius + row * STEP) * pitch + radius + column * STEP
+        rows, columns = min(tall, grid[0] - row), min(wide, grid[1] - column)
+        return Task(row, column, Search(first, rows, columns, radius, pitch))
+
+    return [
+        [task(y, x) for y in range(top, grid[0], 2 * tall) for x in range(left, grid[1], 2 * wide)]
+        for top, left in itertools.product((0, tall), (0, wide))
+    ]
