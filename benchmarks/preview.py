@@ -89,7 +89,7 @@ def runs(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
     viewer.layers.clear()
     viewer.add_image(noisy(scene((2048, 2048)), 0.1))
     polls, held, stops = watch(Task, "poll"), {}, {}
-    additions = watch(type(viewer.layers), "insert")
+    additions, removals = (watch(type(viewer.layers), name) for name in ("insert", "remove"))
     for name, kind in MODELS.items():
         widget.model.value = kind
         settle(widget)
@@ -101,7 +101,7 @@ def runs(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
         widget.cancel.native.click()
         widget.restoration.task.join()
         held[name] = max(
-            end - start - sum(b - a for a, b in additions if start < a < end)
+            end - start - sum(b - a for a, b in additions + removals if start < a < end)
             for start, end in polls
         )
         settle(widget)
@@ -121,8 +121,9 @@ def runs(viewer: napari.Viewer, widget: Any) -> Iterator[tuple[str, ...]]:
             f"{middle * 1e3:.0f} ms for the median model, {times[worst] * 1e3:.0f} for {worst}"
         )
         yield case, verdict, f"at most {most} ms"
-    adding = statistics.median(end - start for start, end in additions)
-    yield "Besides, for each layer that napari adds", f"{adding * 1e3:.0f} ms", ""
+    for verb, calls in (("add", additions), ("remove", removals)):
+        seconds = statistics.median(end - start for start, end in calls)
+        yield f"Besides, for napari to {verb} a layer", f"{seconds * 1e3:.0f} ms", ""
 
 
 def main() -> None:

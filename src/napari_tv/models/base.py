@@ -57,7 +57,11 @@ class TilingHooks(Parameters):
 
 
 class PreviewHooks(Parameters):
-    """For the coarse levels of a multiscale layer."""
+    """For what is on screen, which may be a coarse level of a multiscale layer."""
+
+    def preview_margin(self) -> int | None:
+        """Pixels round the screen that do for a denoised preview, if fewer than ``reach``."""
+        return None
 
     def coarsened(self, factor: float) -> Self:
         """The parameters that look alike on a copy of the image shrunk by ``factor``."""

@@ -84,10 +84,12 @@ class Dataset:
                 self._asked = recipe
             return self._resolved
 
-    def _spatial_window(self, setup: Setup, box: Box) -> list[slice]:
+    def _spatial_window(self, setup: Setup, box: Box, is_preview: bool) -> list[slice]:
         """The box with a margin along each spatial axis."""
         model, window = setup.recipe.model, list(box)
         widths = margins(setup, model, self.sample.contrast())
+        if is_preview and not setup.is_blurred and (most := model.preview_margin()):
+            widths = [min(width, most) for width in widths]
         for axis, margin, side, period in zip(
             self.layout.spatial,
             widths,
@@ -107,13 +109,13 @@ class Dataset:
             window[axis] = slice(max(start, 0), min(stop, setup.layout.shape[axis]))
         return window
 
-    def excerpt(self, resolved: Recipe, level: Any, box: Box) -> Excerpt:
+    def excerpt(self, resolved: Recipe, level: Any, box: Box, is_preview: bool = False) -> Excerpt:
         """``level`` is the data or a coarser copy. Axes beyond ``box`` are taken whole."""
         shape, axes = tuple(level.shape), self.layout.axes
         box = (*box, *(slice(0, n) for n in shape[len(box) :]))
         recipe = Setup(self.data, resolved).for_parts(resolved)
         recipe = coarsened(recipe, np.divide(self.layout.shape, shape).tolist())
-        window, channel = self._spatial_window(Setup(level, recipe), box), 0
+        window, channel = self._spatial_window(Setup(level, recipe), box, is_preview), 0
         if "T" in axes:
             frames, reach = box[axes.index("T")], recipe.model.frame_reach()
             stop = min(frames.stop + reach, self.layout.length("T"))

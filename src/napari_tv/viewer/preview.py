@@ -59,7 +59,7 @@ class Preview:
                 older.join()
                 older = None
             resolved = dataset.resolve(recipe)
-            excerpt = dataset.excerpt(resolved, level, seen.box)
+            excerpt = dataset.excerpt(resolved, level, seen.box, is_preview=True)
             key = dataset, seen.level, excerpt.window
             previous = self._last.run if self._last and self._last.pixels == key else None
             run = excerpt.run(previous.image if previous else excerpt.read(level), previous)

@@ -25,6 +25,8 @@ _NEGLIGIBLE_NOISE = 1e-7
 """Derived, as a share of the peak: float32 holds no less."""
 _REACH, _REACH_ALONG_Z, _REACH_PER_WEIGHT, _MOTION_REACH = 64, 16, 100, 128
 """Fitted, so that tiles differ from the whole image by at most 0.5% of the range."""
+_PREVIEW_MARGIN = 16
+"""Chosen: the search's radius. Only the coarsest noise then differs, near the screen's edges."""
 _FRAME_COPIES = 80
 """Counted: the window of frames and their means, and the frames of a tile with its margins."""
 
@@ -145,6 +147,10 @@ class Adaptive(Model):
 
     def refined(self) -> str | None:
         return None
+
+    def preview_margin(self) -> int | None:
+        is_plain = self._reach_with_stripes == _REACH and not self.temporal
+        return _PREVIEW_MARGIN if is_plain else None
 
     def coarsened(self, factor: float) -> "Adaptive":
         return replace(self, strength=self.strength / factor, hot_pixels=False)
