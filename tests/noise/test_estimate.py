@@ -166,3 +166,19 @@ def test_a_sample_has_the_spectrum():
     field = noise.sample((3, 1, 200, 211), np.random.default_rng(0))
     assert field.std() == pytest.approx(1, rel=0.05)
     assert np.mean(field * np.roll(field, 1, -1)) == pytest.approx(noise.lags()[2][1], abs=0.04)
+
+
+def test_the_texture_of_bright_fluorescence_is_no_cameras_noise():
+    rng = np.random.default_rng(0)
+    texture, patches = (ndimage.gaussian_filter(rng.normal(size=(201, 233)), s) for s in (1.3, 6))
+    cell = ndimage.gaussian_filter(1.0 * (np.hypot(*np.ogrid[-100:101, -116:117]) < 105), 3)
+    light = cell * 9000 * np.exp(0.3 * texture / texture.std() + 0.4 * patches / patches.std())
+    seen = rng.poisson(light + 20)
+    result = tv.restore(seen)
+    assert np.std(result.image - light) < 1.5 * np.std(seen - light)
+
+
+def test_a_faint_texture_that_fills_the_image_raises_doubt():
+    rng = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(rng.normal(size=(201, 233)), 3)
+    assert "texture" in tv.estimate_noise(rng.normal(0.3 * texture / texture.std())).doubt

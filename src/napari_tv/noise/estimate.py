@@ -32,6 +32,9 @@ _MOST_ACROSS = 0.99
 _DOUBTFUL_UNEVENNESS = 2.0
 _DOUBTFUL_TEXTURE = 8
 _DOUBTFUL_CLIPPING = 0.5
+_COLOUR_DARKS = 2.5  # Colour is mostly a camera's, so its darkness must be this much quieter.
+_HALF_BAND = len(spectrum.KNOTS) - 5  # The knot at half the Nyquist frequency.
+_WHITE_FLOOR, _COARSE_EXCESS = 1.4, 3.0  # The power there, and at 0, over the highest frequency's.
 _IMPULSIVE = 0.5  # High frequencies over low ones, above which isolated marks are photons.
 _TOO_QUIET = (1.25, 1.5)
 _DIGITS = 3
@@ -122,7 +125,10 @@ def _spectrum(levels: Sequence[Blocks], grown: Growth, rounding: float, empty: b
     finest, by_level = levels[0], _tiers(levels, grown, empty)
     luminance = by_level[0][0]
     variance = float(np.median(grown.variance(finest.means[luminance.members])))
-    character = separation.character(luminance, variance, rounding)
+    in_the_dark = grown.line(grown.brightness[0]) / grown.line(finest.means.mean())
+    if finest.pixels.shape[1] > 1:
+        in_the_dark *= _COLOUR_DARKS
+    character = separation.character(luminance, variance, rounding, float(in_the_dark))
     powers, tables = [], []
     for band, measured in enumerate(zip(*by_level, strict=True)):
         tiers = separation.widened_if_empty(measured)
@@ -162,7 +168,10 @@ def _doubt(found: Blocks, grown: Growth, measured: _Spectrum, empty: bool) -> st
         _DOUBTFUL_CLIPPING
     ):
         return "most pixels are clipped"
-    character = measured.character
+    character, luminance = measured.character, measured.tables[0]
+    has_white_floor = luminance[_HALF_BAND, _HALF_BAND] < _WHITE_FLOOR * luminance[-1, -1]
+    if not empty and has_white_floor and luminance[0, 0] > _COARSE_EXCESS * luminance[-1, -1]:
+        return "it has a coarse part, which may be a faint texture that fills the image"
     if (
         empty
         or max(character.texture * _DOUBTFUL_TEXTURE, character.unevenness) < _DOUBTFUL_UNEVENNESS

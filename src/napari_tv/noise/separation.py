@@ -45,6 +45,8 @@ _STEEP_FALLS = (1.7, 2.5)  # From the third ring to the first.
 _AT_ROUNDING = (4.0, 1.5)  # The first ring over the variance of rounding.
 _FAINT_TOPS = (180.0, 90.0)  # The first ring over that of rounding the range to 8 bits.
 _UNEVEN = (1.9, 2.3)
+_QUIET_DARKS = (0.12, 0.06)
+_UNEVEN_FLUORESCENCE = (1.15, 1.3)
 _NOT_GAUSSIAN = (1.04, 1.14)
 _UNEVEN_PROCESSED = (1.2, 1.8)
 _UNEVEN_RING = (1.08, 1.25)
@@ -149,9 +151,13 @@ class Character(NamedTuple):
         return _between(self.unevenness, _ALL_STRUCTURE)
 
 
-def character(luminance: Tiers, variance: float, rounding: float) -> Character:
+def character(luminance: Tiers, variance: float, rounding: float, in_the_dark: float) -> Character:
     """For an image on [0, 1]. ``variance`` is the tiers' unit, and ``rounding`` the variance that
-    rounding alone causes."""
+    rounding alone causes. ``in_the_dark`` is the variance there, over that at the mean brightness.
+
+    Bright fluorescence has a steep, uneven spectrum too. But its darks are quiet, where a camera's
+    tone curve makes the noise strong.
+    """
     top, _, *middle = rings([luminance])
     unevenness = float(np.exp(np.mean([np.log(ring.next / ring.flat) for ring in middle])))
     steep = _between(middle[0].flat / top.flat, _STEEP_FALLS)
@@ -159,9 +165,10 @@ def character(luminance: Tiers, variance: float, rounding: float) -> Character:
     processed = steep * faint
     if rounding:
         processed = max(processed, _between(top.flat * variance / rounding, _AT_ROUNDING))
-    return Character(
-        processed, (steep - min(processed, steep)) * _between(unevenness, _UNEVEN), unevenness
-    )
+    fluorescent = _between(in_the_dark, _QUIET_DARKS) * _between(unevenness, _UNEVEN_FLUORESCENCE)
+    processed *= 1 - fluorescent
+    textured = max(_between(unevenness, _UNEVEN), fluorescent)
+    return Character(processed, (steep - min(processed, steep)) * textured, unevenness)
 
 
 def _unevenness(found: Sequence[Ring]) -> Array:
