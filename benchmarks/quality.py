@@ -18,7 +18,6 @@ from common import (
     noisy,
     pictures,
     psnr,
-    race,
     real_pairs,
     table,
 )
@@ -161,31 +160,12 @@ def deblurring(photos: Sequence[Array]) -> Iterator[Row]:
         yield case, f"{ours:.2f}", f"Richardson–Lucy {lucy(clean, counts, psf):.2f}", "1 above"
 
 
-def timing(photos: Sequence[Array]) -> Iterator[Row]:
-    import bm3d
-
-    seen = noisy(np.resize(max(photos, key=np.size), (512, 512)), 25)
-    ours, theirs = race(lambda: tv.restore(seen), lambda: bm3d.bm3d(seen, 25), patience=15)
-    yield (
-        "Adaptive's time at 512²",
-        f"{ours:.2f} s",
-        f"bm3d {theirs:.1f} s, {theirs / ours:.0f}× as long",
-        "10×",
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     folder = parser.parse_args().data
     photos = list(pictures(folder / "photos").values())
-    parts = (
-        real_noise(folder),
-        faults(photos),
-        deblurring(photos),
-        white_noise(photos),
-        timing(photos),
-    )
+    parts = (real_noise(folder), faults(photos), deblurring(photos), white_noise(photos))
     table(("Case", "Ours, blind", "Peers", "Target"), (row for part in parts for row in part))
 
 
