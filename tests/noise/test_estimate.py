@@ -182,3 +182,19 @@ def test_a_faint_texture_that_fills_the_image_raises_doubt():
     rng = np.random.default_rng(0)
     texture = ndimage.gaussian_filter(rng.normal(size=(201, 233)), 3)
     assert "texture" in tv.estimate_noise(rng.normal(0.3 * texture / texture.std())).doubt
+
+
+@pytest.mark.parametrize("sigma", [0.7, 0.3])
+@pytest.mark.parametrize("kind", ["grains of 2", "grains of 6", "clouds"])
+def test_an_even_texture_that_rivals_the_noise_is_kept(kind, sigma):
+    shape = (241, 270)
+    if kind == "clouds":
+        radius = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1]))
+        scene = np.fft.ifft2(np.fft.fft2(coloured(shape, 0)) / (radius + 0.01) ** 1.5).real
+    else:
+        scene = coloured(shape, int(kind[-1]))
+    scene /= scene.std()
+    result = tv.restore(noisy(scene, sigma, seed=1))
+    assert result.model.noise.sigma == pytest.approx(sigma, rel=0.25)
+    assert "texture" in result.model.noise.doubt
+    assert np.std(result.image - scene) < 0.85 * sigma

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_tv.core import blas, threads
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.noise import blocks, growth, hot_pixels, separation, spectrum, stripes
+from napari_tv.noise import blocks, growth, hot_pixels, separation, spectrum, stripes, texture
 from napari_tv.noise.blocks import Blocks
 from napari_tv.noise.growth import Growth
 from napari_tv.noise.model import Noise, nested
@@ -33,8 +33,6 @@ _DOUBTFUL_UNEVENNESS = 2.0
 _DOUBTFUL_TEXTURE = 8
 _DOUBTFUL_CLIPPING = 0.5
 _COLOUR_DARKS = 2.5  # Colour is mostly a camera's, so its darkness must be this much quieter.
-_HALF_BAND = len(spectrum.KNOTS) - 5  # The knot at half the Nyquist frequency.
-_WHITE_FLOOR, _COARSE_EXCESS = 1.4, 3.0  # The power there, and at 0, over the highest frequency's.
 _IMPULSIVE = 0.5  # High frequencies over low ones, above which isolated marks are photons.
 _TOO_QUIET = (1.25, 1.5)
 _DIGITS = 3
@@ -45,12 +43,13 @@ _ROUNDING_ERROR = 1e-15
 
 class _Spectrum(NamedTuple):
     """``tables`` and ``block``, its mean over the bands in a block's basis, are in the units of the
-    growth. ``flat`` are the flattest blocks."""
+    growth. ``flat`` are the flattest blocks, and ``textured`` is ``texture.share``."""
 
     tables: Array
     block: Array
     character: separation.Character
     flat: Array
+    textured: float
 
 
 def _level_of_differences(images: Sequence[Array], highest_order: int) -> float:
@@ -129,7 +128,7 @@ def _spectrum(levels: Sequence[Blocks], grown: Growth, rounding: float, empty: b
     if finest.pixels.shape[1] > 1:
         in_the_dark *= _COLOUR_DARKS
     character = separation.character(luminance, variance, rounding, float(in_the_dark))
-    powers, tables = [], []
+    powers, tables, textured = [], [], 0.0
     for band, measured in enumerate(zip(*by_level, strict=True)):
         tiers = separation.widened_if_empty(measured)
         rings = separation.rings(tiers)
@@ -137,10 +136,14 @@ def _spectrum(levels: Sequence[Blocks], grown: Growth, rounding: float, empty: b
             profile = np.array([ring.flat for ring in rings])
         else:
             profile = separation.noise_profile(rings, character, is_colour=band > 0)
+            if band == 0:  # A camera's colour noise is coarse.
+                textured = texture.share(rings, profile)
+            profile = profile[0] * (profile / profile[0]) ** (1 - textured)
         block = separation.block_powers(tiers[0], rings, profile, finest.shape)
         powers.append(block.ravel())
         tables.append(separation.table(block, rings, profile))
-    return _Spectrum(np.array(tables), np.mean(powers, axis=0), character, luminance.members)
+    block = np.mean(powers, axis=0)
+    return _Spectrum(np.array(tables), block, character, luminance.members, textured)
 
 
 def _across_planes(found: Blocks, measured: _Spectrum) -> Array:
@@ -168,14 +171,12 @@ def _doubt(found: Blocks, grown: Growth, measured: _Spectrum, empty: bool) -> st
         _DOUBTFUL_CLIPPING
     ):
         return "most pixels are clipped"
-    character, luminance = measured.character, measured.tables[0]
-    has_white_floor = luminance[_HALF_BAND, _HALF_BAND] < _WHITE_FLOOR * luminance[-1, -1]
-    if not empty and has_white_floor and luminance[0, 0] > _COARSE_EXCESS * luminance[-1, -1]:
-        return "it has a coarse part, which may be a faint texture that fills the image"
-    if (
-        empty
-        or max(character.texture * _DOUBTFUL_TEXTURE, character.unevenness) < _DOUBTFUL_UNEVENNESS
-    ):
+    if empty:
+        return ""
+    if doubt := texture.doubt(measured.textured, measured.tables[0]):
+        return doubt
+    character = measured.character
+    if max(character.texture * _DOUBTFUL_TEXTURE, character.unevenness) < _DOUBTFUL_UNEVENNESS:
         return ""
     if character.processed > 0.5:
         return "the image was compressed or smoothed, which hides its noise"

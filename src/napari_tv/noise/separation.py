@@ -125,7 +125,7 @@ def rings(levels: Sequence[Tiers]) -> list[Ring]:
     return found
 
 
-def _between(value: float, ends: tuple[float, float]) -> float:
+def between(value: float, ends: tuple[float, float]) -> float:
     """From 0 at the first end to 1 at the second, on a logarithmic scale."""
     first, last = ends
     return float(np.clip(np.log(value / first) / np.log(last / first), 0, 1))
@@ -143,12 +143,12 @@ class Character(NamedTuple):
     @property
     def filtered(self) -> float:
         """Whether the processing depends on the image, so that evenness says nothing."""
-        return self.processed * _between(self.unevenness, _NOT_GAUSSIAN)
+        return self.processed * between(self.unevenness, _NOT_GAUSSIAN)
 
     @property
     def structured(self) -> float:
         """Whether all but the flattest blocks show the scene, and say nothing of the noise."""
-        return _between(self.unevenness, _ALL_STRUCTURE)
+        return between(self.unevenness, _ALL_STRUCTURE)
 
 
 def character(luminance: Tiers, variance: float, rounding: float, in_the_dark: float) -> Character:
@@ -160,14 +160,14 @@ def character(luminance: Tiers, variance: float, rounding: float, in_the_dark: f
     """
     top, _, *middle = rings([luminance])
     unevenness = float(np.exp(np.mean([np.log(ring.next / ring.flat) for ring in middle])))
-    steep = _between(middle[0].flat / top.flat, _STEEP_FALLS)
-    faint = _between(top.flat * variance / _EIGHT_BITS, _FAINT_TOPS)
+    steep = between(middle[0].flat / top.flat, _STEEP_FALLS)
+    faint = between(top.flat * variance / _EIGHT_BITS, _FAINT_TOPS)
     processed = steep * faint
     if rounding:
-        processed = max(processed, _between(top.flat * variance / rounding, _AT_ROUNDING))
-    fluorescent = _between(in_the_dark, _QUIET_DARKS) * _between(unevenness, _UNEVEN_FLUORESCENCE)
+        processed = max(processed, between(top.flat * variance / rounding, _AT_ROUNDING))
+    fluorescent = between(in_the_dark, _QUIET_DARKS) * between(unevenness, _UNEVEN_FLUORESCENCE)
     processed *= 1 - fluorescent
-    textured = max(_between(unevenness, _UNEVEN), fluorescent)
+    textured = max(between(unevenness, _UNEVEN), fluorescent)
     return Character(processed, (steep - min(processed, steep)) * textured, unevenness)
 
 
@@ -226,7 +226,7 @@ def noise_profile(found: Sequence[Ring], kind: Character, is_colour: bool) -> Ar
     unevenness = _unevenness(found)
     is_correlated = powers[1] / powers[0] > 1 + _WHITE_RISE + 2 * _CONFIDENCE * found[1].error
     for k, ring in enumerate(found[_TOP_RINGS:], _TOP_RINGS):
-        evenness = is_correlated * (1 - _between(1 + unevenness[k - 1], _UNEVEN_RING))
+        evenness = is_correlated * (1 - between(1 + unevenness[k - 1], _UNEVEN_RING))
         kept = max(fitted.SLOPE_KEPT, evenness * (1 - kind.filtered))
         rise = max(max(powers[-1] / powers[-2], 1) ** kept, allowed)
         certain = _certain(ring, unevenness[k]) * (1 - kind.filtered)
@@ -244,7 +244,7 @@ def level_factor(found: Character, variance: float) -> float:
     The more uneven processed noise is, the less they say of it, and the more a usual camera does.
     """
     boost = fitted.PROCESSED_BOOST**found.filtered
-    pull = fitted.CAMERA_PULL * found.processed * _between(found.unevenness, _UNEVEN_PROCESSED)
+    pull = fitted.CAMERA_PULL * found.processed * between(found.unevenness, _UNEVEN_PROCESSED)
     pull *= 1 - found.structured
     usual = (fitted.USUAL_CAMERA**2 / (boost * variance)) ** min(pull, 1)
     share = _LEAST_IN_TEXTURE**found.texture * _LEAST_IN_STRUCTURE**found.structured
