@@ -102,3 +102,10 @@ def test_the_same_picture_on_any_number_of_threads():
             alone = tv.restore(image).image
         with threads.limit(3):
             np.testing.assert_array_equal(tv.restore(image).image, alone)
+
+
+@pytest.mark.parametrize("step", [1, 2.5, 5])
+def test_planes_do_not_pair_up(step):
+    slope = np.arange(21)[:, None, None] * np.full((45, 52), 0.5)
+    changes = np.diff(tv.restore(noisy(slope, 1), spacing=(step, 1, 1)).image, axis=0)[2:-2]
+    assert changes[1::2].mean() == pytest.approx(changes[::2].mean(), rel=0.1)

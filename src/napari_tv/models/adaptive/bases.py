@@ -104,6 +104,14 @@ def atoms(kind: str, side: int, length: int) -> Array:
 
 
 @cache
+def across_planes(layers: int) -> Array:
+    """Orthonormal polynomials, an atom in each row. Among cosines a slope has a faint high wave
+    too, and turns into stairs when that is dropped."""
+    atoms, factors = np.linalg.qr(np.vander(np.arange(layers), increasing=True))
+    return (atoms * np.sign(np.diag(factors))).T
+
+
+@cache
 def _inverse(kind: str, side: int, length: int) -> Array:
     return np.linalg.pinv(atoms(kind, side, length))
 
@@ -133,7 +141,7 @@ def _covariances(
         _waves(kind, side, extent(side, length), box, lags, tuple(own))
         for length, box, own in zip(plane, density.binning, frequencies, strict=True)
     )
-    along_z = spectrum.response(spectrum.cosine(layers), z) / len(z)
+    along_z = spectrum.response(across_planes(layers), z) / len(z)
     table = down @ np.einsum("lz,bzyx->blyx", along_z, density.power) @ across.T
     return table.reshape(*table.shape[:2], lags, side, lags, side).swapaxes(3, 4)
 

@@ -18,14 +18,18 @@ from napari_tv.models.adaptive.shrinkage import Blocks, Pass
 # Chosen: larger groups and searches gain under 0.05 dB. The blocks of a slab or of a smaller copy
 # stand for more pixels already.
 _WIDE, _NEAR = (16, 16), (8, 8)
-_MOST_LAYERS = 4
+_LAYERS, _DISTANT_LAYERS = 4, 2
 _PREFERENCE = 1.5
 _ALL = Thinning(0)
+
+_DISTANT = 3.0
+"""Fitted on simulated stacks: planes more pixels apart than this have less in common."""
 
 
 def layers(problem: Problem) -> int:
     """The planes in a slab: fewer where they lie far apart."""
-    return min(problem.image.shape[1], math.ceil(_MOST_LAYERS * max(problem.scales[0], 0.5)))
+    are_distant = problem.scales[0] < 1 / _DISTANT
+    return min(problem.image.shape[1], _DISTANT_LAYERS if are_distant else _LAYERS)
 
 
 def _search(density: Density) -> tuple[int, int]:

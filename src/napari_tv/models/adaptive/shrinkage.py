@@ -22,6 +22,8 @@ from napari_tv.models.adaptive.references import LARGE, Task, Thinning
 from napari_tv.noise.spectrum import cosine
 
 SLAB_STEP = 2
+_OUTER_PLANES = 1 / 3
+"""Derived: with this weight, flat slabs of four planes join into a straight slope."""
 
 
 class Blocks(NamedTuple):
@@ -179,12 +181,18 @@ def shrink(
     Work is in float32, so the noise should be of order 1.
     """
     samples, depth = image.shape[:2]
-    colour, along_z = cosine(samples), cosine(layers)
+    colour, along_z = cosine(samples), bases.across_planes(layers)
     image, pilot = _mixed(colour, image, 0), _mixed(colour, pilot, 0)
     base = None if base is None else _mixed(colour, base, 0)
     prepared = [
         bases.for_bands(density, b.kind, b.side, layers, image.shape[2:]) for b in step.sizes
     ]
+
+    # Slabs overlap, and fade into each other. Else planes would pair up into stairs along Z.
+    stride = SLAB_STEP if layers > SLAB_STEP else 1
+    window = np.ones((layers, 1), np.float32)
+    if depth > layers > SLAB_STEP:
+        window[[0, -1]] = _OUTER_PLANES
 
     def restore(planes: slice) -> Estimates:
         slab = _Slab(
@@ -192,12 +200,12 @@ def shrink(
             pilot=_mixed(along_z, pilot[:, planes], 1),
             variance=_mixed(np.full((1, layers), 1 / layers), variance[None, planes], 1)[0, 0],
             base=None if base is None else _mixed(along_z[:1], base[:, planes], 1)[:, 0],
-            parity=planes.start // SLAB_STEP,
+            parity=planes.start // stride,
         )
         found = _run_pass(slab, step, prepared)
-        return Estimates(_mixed(along_z.T, found.sums, 1), found.weights)
+        return Estimates(_mixed(along_z.T * window, found.sums, 1), found.weights)
 
-    firsts = sorted({*range(0, depth - layers, min(SLAB_STEP, layers)), depth - layers})
+    firsts = sorted({*range(0, depth - layers, stride), depth - layers})
     slabs = [slice(first, first + layers) for first in firsts]
     if len(slabs) == 1:
         return _mixed(colour.T, np.divide(*restore(slabs[0])), 0)
@@ -206,5 +214,5 @@ def shrink(
         batch = slabs[start : start + threads.count()]
         for planes, found in zip(batch, threads.run(restore, batch), strict=True):
             sums[:, planes] += found.sums
-            weights[:, planes] += found.weights
+            weights[:, planes] += found.weights * window[..., None]
     return _mixed(colour.T, np.divide(sums, weights, out=sums), 0)
