@@ -74,6 +74,28 @@ def test_light_is_not_negative(model):
     assert tv.restore(seen.clip(0), model, OPTICS, spacing=SPACING, max_iter=40).image.min() >= 0
 
 
+def test_haze_that_the_psf_gets_wrong_leaves_no_bright_planes():
+    z, y, x = np.ogrid[-14:14, -25:26, -27:28]
+    ball = 20_000.0 * (np.sqrt(5 * z**2 + y**2 + x**2) < 14)
+    narrower = tv.Optics("widefield", 1.0, 0.52, 1.515).render(ball.shape, SPACING)
+    seen = np.random.default_rng(0).poisson(signal.fftconvolve(ball, narrower, "same") + 5)
+    planes = tv.restore(seen, psf=OPTICS, spacing=SPACING).image.mean(axis=(1, 2))
+    assert np.abs(np.diff([planes[:7], planes[-7:]], 2)).max() < 0.05 * planes.max()
+
+
+def test_fine_pixels_are_smoothed_enough():
+    spacing, rng = (0.15, 0.03, 0.03), np.random.default_rng(0)
+    z, y, x = np.ogrid[-5:5, -30:31, -33:34]
+    clean = 300 * np.exp(-(((np.hypot(y, x) - 18) / 6) ** 2) - (z / 2) ** 2)
+    light = signal.fftconvolve(clean, OPTICS.render(clean.shape, spacing), "same")
+    seen = rng.poisson(light + 2)
+    scores = [
+        tv.metrics.psnr(clean + 2, tv.restore(seen, tv.Adaptive(s), OPTICS, spacing=spacing).image)
+        for s in (1, 3)
+    ]
+    assert scores[0] > scores[1] - 0.3
+
+
 def test_tiles_agree_with_the_whole_under_haze():
     _, seen, _ = widefield(spots((8, 60, 300), 60), 500)
     whole = tv.restore(seen, psf=OPTICS, spacing=SPACING).image

@@ -44,6 +44,13 @@ def focus_widths(psf: Array) -> list[int]:
     return [int(np.count_nonzero(line >= psf[peak] / 2)) for line in lines]
 
 
+def lateral_width(psf: Array) -> float:
+    """The focus's narrower full width at half maximum in its plane, to a fraction of a pixel."""
+    z, y, x = peak = np.unravel_index(np.argmax(psf), psf.shape)
+    lines = psf[z, :, x], psf[z, y]
+    return min(float(np.clip(2 * line / psf[peak] - 0.5, 0, 1).sum()) for line in lines)
+
+
 def oversampling(psf: Array) -> int:
     """How many times finer the pixels are than the focus needs, as a power of two."""
     width = min(focus_widths(psf)[1:])

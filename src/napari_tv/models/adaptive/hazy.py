@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from napari_tv.core import fitted
-from napari_tv.core.arrays import dot
+from napari_tv.core import fitted, haze
+from napari_tv.core.arrays import Array, dot
 from napari_tv.models.adaptive import passes
 from napari_tv.models.adaptive.deblurring import inverted_density
 from napari_tv.models.adaptive.scaled import Scaled, Stage
@@ -25,6 +25,9 @@ _HAZE_IN_THE_DARK = 0.3  # The darkest place is this share of the mean light abo
 _LEAST_LIGHT = 0.1  # In units of the noise, as is the next.
 _LEAST_PEDESTAL = 3.0
 
+_FITTED_WIDTH = 2.0
+"""Of the focus, in pixels, in the stacks that the weight was fitted on."""
+
 
 def _background(scaled: Scaled) -> float:
     """The even light and the camera's offset, which the scene need not explain."""
@@ -37,8 +40,14 @@ def _background(scaled: Scaled) -> float:
     return min(scaled.shared_intensity("background", own), darkest)
 
 
+def _fineness(psf: Array) -> float:
+    """How many times finer the pixels are than those that the weight was fitted on."""
+    return max(haze.lateral_width(psf) / _FITTED_WIDTH, 1.0)
+
+
 def stages(scaled: Scaled) -> Iterator[Stage]:
     problem, background = scaled.problem, _background(scaled)
+    assert problem.psf is not None
     mean = scaled.shared_intensity("mean", float(problem.image.mean(dtype=np.float64)))
     light = max(mean - background, _LEAST_LIGHT)
     # Counts have a variance in proportion to them. The pedestal gives the dark its own.
@@ -46,6 +55,7 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
     pedestal = max(min(dark, light), _LEAST_PEDESTAL)
     counts = Counts((problem.image + (pedestal - background)) / light, pedestal / light)
     weight = fitted.HAZY_WEIGHT * scaled.weight / (light + pedestal)
+    weight *= _fineness(problem.psf) ** 2  # Roughness goes with the square of a pixel's size.
     lucy = DetailLucy(problem, counts, weight, fitted.HAZY_EDGE)
     for count in _PILOT_STAGES:
         for _ in range(count):
@@ -53,12 +63,11 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
         pilot = lucy.scene[lucy.blur.frame] * light + background
         prediction = lucy.predict(lucy.scene) * light + (background - pedestal)
         yield Stage(pilot, prediction, _PILOT_TIME * lucy.count / sum(_PILOT_STAGES))
-    blur = lucy.blur
+    # The core cannot undo the coarse part, which is mostly the haze's error. It would ring along Z.
+    blur, unexplained = lucy.blur, lucy.fine((problem.image - prediction) * scaled.seen)
     del lucy, counts
     damping = fitted.HAZY_DAMPING * dot(blur.core, blur.core)
-    noisy = (
-        pilot + blur.damped_inverse((problem.image - prediction) * scaled.seen, damping)[blur.frame]
-    )
+    noisy = pilot + blur.damped_inverse(unexplained, damping)[blur.frame]
     density = inverted_density(scaled, blur.core, damping, is_volume=pilot.shape[1] > 1)
     variance, step = scaled.variance(prediction), passes.second(density)
     image = shrink(noisy, pilot, variance, density, step, passes.layers(problem))

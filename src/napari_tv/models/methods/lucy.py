@@ -138,20 +138,20 @@ class DetailLucy(Lucy):
         stiffness = (passed * (1 - np.outer(coarse, coarse))).max()
         return float(np.clip(0.5 / max(stiffness, 1e-9) - 1, 0, _MOST_EMPHASIS))
 
-    def _fine(self, image: Array) -> Array:
+    def fine(self, image: Array) -> Array:
         coarse = haze.interpolated(haze.gathered(image, self._means), self._tents)
         return np.subtract(image, coarse, out=coarse)
 
     def _descent(self, rate: Array) -> Array:
         root = np.sqrt(rate)
         if self.count.bit_count() == 1:  # A lone bright spot is stiff in its fine part too.
-            share = (np.abs(self._fine(root)) / root).max(axis=0, keepdims=True)
+            share = (np.abs(self.fine(root)) / root).max(axis=0, keepdims=True)
             self._curvature = self._sensitivity + self._emphasis * self._back(share)[0].clip(0)
         residual = np.subtract(self.counts.image, rate, out=rate)
         residual /= root
         if self._valid is not None:
             residual *= self._valid
-        fine = self._fine(residual)
+        fine = self.fine(residual)
         fine *= self._emphasis
         residual += fine
         residual /= root
