@@ -53,4 +53,4 @@ HAZY_PILOT_KEPT = 0.3  # The pilot's share in the result.
 
 
 # Every model with a PSF, fitted on every other shaken photograph.
-PSF_ERROR = 0.3  # The noise that stands for it, as a share of the mean gradient.
+PSF_ERROR = 0.38  # The noise that stands for it, as a share of the mean gradient.

@@ -21,6 +21,7 @@ _SCENE_SLOPES = (1.5, 4.0)  # The power of natural scenes falls by about the squ
 _TAPER = 0.5
 _MOST_FREQUENCIES = 20_000
 _CONFIRMED = 0.5  # If this share of the estimate's variance is found, all of it is believed.
+_CONFIRMED_IN_DOUBT = 0.7
 
 
 def _periodogram(plane: Array) -> Array:
@@ -57,7 +58,7 @@ def confirmed(noise: Noise, image: Array, psf: Array) -> Noise:
     used = np.flatnonzero(radius > _LOWEST_FREQUENCY)
     used = used[:: len(used) // _MOST_FREQUENCIES | 1]
     share, white = _shares(*(a.ravel()[used] for a in (power, passed, radius, density)))
-    if share >= _CONFIRMED:
+    if share >= (_CONFIRMED_IN_DOUBT if noise.doubt else _CONFIRMED):
         return noise
     typical = float(np.exp(np.mean(np.log(white + share * density))))
     return replace(noise.scaled(typical**0.5), correlation=(), power=(), curve=())
