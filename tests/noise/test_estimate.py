@@ -198,3 +198,20 @@ def test_an_even_texture_that_rivals_the_noise_is_kept(kind, sigma):
     assert result.model.noise.sigma == pytest.approx(sigma, rel=0.25)
     assert "texture" in result.model.noise.doubt
     assert np.std(result.image - scene) < 0.85 * sigma
+
+
+def discs():
+    y, x = np.ogrid[:250, :263]
+    return 400 * ndimage.gaussian_filter(1.0 * (np.hypot(y % 64 - 32, x % 64 - 32) < 10), 1.5)
+
+
+def test_small_objects_on_a_background_that_was_cut_off():
+    seen = (np.random.default_rng(0).poisson(discs() + 5) - 25.0).clip(0)
+    scene = (discs() - 20).clip(0)
+    assert np.std(tv.restore(seen).image - scene) < 0.75 * np.std(seen - scene)
+
+
+@pytest.mark.parametrize("draw", [lambda: discs().round(), data.checkerboard, data.horse])
+def test_a_clean_drawing_stays(draw):
+    drawing = draw().astype(float)
+    assert np.abs(tv.restore(drawing).image - drawing).max() < 0.01 * drawing.max()

@@ -33,6 +33,7 @@ _DOUBTFUL_UNEVENNESS = 2.0
 _DOUBTFUL_TEXTURE = 8
 _DOUBTFUL_CLIPPING = 0.5
 _COLOUR_DARKS = 2.5  # Colour is mostly a camera's, so its darkness must be this much quieter.
+_MANY_PLANES = 0.25  # As a share of the blocks.
 _IMPULSIVE = 0.5  # High frequencies over low ones, above which isolated marks are photons.
 _TOO_QUIET = (1.25, 1.5)
 _DIGITS = 3
@@ -76,15 +77,21 @@ def _from_differences(images: Sequence[Array]) -> Noise:
 
 
 def _is_noiseless(found: Blocks) -> bool:
-    """Whether most blocks are planes, and the others hold edges and not single photons."""
+    """Whether many blocks are planes, and the others hold edges and not single photons."""
     energies = found.mean_energies
     beyond_slope = found.radius > _SLOPE
     varying = energies @ beyond_slope / beyond_slope.sum() > _ROUNDING_ERROR
-    if varying.mean() > 0.5:
+    if varying.mean() > 1 - _MANY_PLANES:
         return False
     high = energies[varying][:, found.radius > 0.5].mean(axis=1)
     low = energies[varying][:, (found.radius > 0) & (found.radius < 0.3)].mean(axis=1)
     return not varying.any() or bool(np.median(high - _IMPULSIVE * low) < 0)
+
+
+def _in_objects(images: Sequence[Array]) -> Noise:
+    """Objects too small for blocks may be noisy, on a background that was cut off or masked."""
+    noise = _from_differences([np.where(image == 0, np.nan, image) for image in images])
+    return replace(noise, doubt="only small objects show it") if noise.sigma else noise
 
 
 def _rounding(found: Blocks) -> float:
@@ -228,7 +235,7 @@ def _in_blocks(images: Sequence[Array], empty: Sequence[Array] | None, shape: Sh
         return _from_differences(empty or images)
     mean = float(found.means.mean())
     if _is_noiseless(found) and not empty:
-        return Noise(0.0, mean=mean)
+        return replace(_in_objects(images), mean=mean)
     rounding = _rounding(found)
     grown = growth.fit(found, np.ones(len(found.radius)), processed=0)
     first = _spectrum([found], grown, rounding, empty=False)

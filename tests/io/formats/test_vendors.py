@@ -195,7 +195,7 @@ def test_mrc(tmp_path, is_volume):
 
 
 @pytest.mark.parametrize("order", "<>")
-@pytest.mark.parametrize(("sequence", "axes"), enumerate(["CTZ", "TZC", "TCZ"]))
+@pytest.mark.parametrize(("sequence", "axes"), [(0, "CTZ"), (1, "TZC"), (2, "TCZ")])
 def test_deltavision(tmp_path, order, sequence, axes):
     stack, header = pixels([*({"C": 2, "T": 3, "Z": 4}[a] for a in axes), 7, 9]), bytearray(1024)
     struct.pack_into(f"{order}10i3f", header, 0, 9, 7, 24, 6, 0, 0, 0, 1, 1, 1, 0.1, 0.1, 0.3)
