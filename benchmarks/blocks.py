@@ -55,11 +55,13 @@ def measured(module: Any, name: str, operations: Callable[..., int]) -> tuple[fl
 
 
 def rows() -> Iterator[tuple[str, str, str]]:
-    for title, (share, rate) in (
-        ("Matching blocks", measured(matching, "match", matching_operations)),
-        ("Filtering groups", measured(groups, "filter_groups", filtering_operations)),
+    arithmetic = machine.arithmetic()
+    for title, module, name, operations in (
+        ("Matching blocks", matching, "match", matching_operations),
+        ("Filtering groups", groups, "filter_groups", filtering_operations),
     ):
-        yield title, f"{share:.0%}", f"{rate / machine.arithmetic():.0%}"
+        share, rate = measured(module, name, operations)
+        yield title, f"{share:.0%}", f"{rate / arithmetic:.0%}"
 
 
 if __name__ == "__main__":

@@ -37,18 +37,22 @@ def tents(length: int, pitch: int, origin: int = 0) -> Array:
     return np.maximum(1 - np.abs(knots[:, None] - places), 0).astype(np.float32)
 
 
+def _through_the_peak(psf: Array) -> tuple[Array, Array, Array]:
+    """The lines along z, y and x."""
+    z, y, x = np.unravel_index(np.argmax(psf), psf.shape)
+    return psf[:, y, x], psf[z, :, x], psf[z, y]
+
+
 def focus_widths(psf: Array) -> list[int]:
     """The pixels above half the peak, along each axis through it."""
-    z, y, x = peak = np.unravel_index(np.argmax(psf), psf.shape)
-    lines = psf[:, y, x], psf[z, :, x], psf[z, y]
-    return [int(np.count_nonzero(line >= psf[peak] / 2)) for line in lines]
+    return [int(np.count_nonzero(line >= line.max() / 2)) for line in _through_the_peak(psf)]
 
 
 def lateral_width(psf: Array) -> float:
-    """The focus's narrower full width at half maximum in its plane, to a fraction of a pixel."""
-    z, y, x = peak = np.unravel_index(np.argmax(psf), psf.shape)
-    lines = psf[z, :, x], psf[z, y]
-    return min(float(np.clip(2 * line / psf[peak] - 0.5, 0, 1).sum()) for line in lines)
+    """The focus's narrower full width at half maximum in its plane, to a fraction of a pixel.
+    A pixel counts not at all up to a quarter of the peak, and wholly from three quarters."""
+    _, *lines = _through_the_peak(psf)
+    return min(float(np.clip(2 * line / line.max() - 0.5, 0, 1).sum()) for line in lines)
 
 
 def oversampling(psf: Array) -> int:

@@ -33,7 +33,7 @@ _DOUBTFUL_UNEVENNESS = 2.0
 _DOUBTFUL_TEXTURE = 8
 _DOUBTFUL_CLIPPING = 0.5
 _COLOUR_DARKS = 2.5  # Colour is mostly a camera's, so its darkness must be this much quieter.
-_MANY_PLANES = 0.25  # As a share of the blocks.
+_MOST_VARYING = 0.75  # The share of the blocks that may be more than a slope, in a drawing.
 _IMPULSIVE = 0.5  # High frequencies over low ones, above which isolated marks are photons.
 _TOO_QUIET = (1.25, 1.5)
 _DIGITS = 3
@@ -44,7 +44,8 @@ _ROUNDING_ERROR = 1e-15
 
 class _Spectrum(NamedTuple):
     """``tables`` and ``block``, its mean over the bands in a block's basis, are in the units of the
-    growth. ``flat`` are the flattest blocks, and ``textured`` is ``texture.share``."""
+    growth. ``flat`` are the flattest blocks, and ``textured`` is the share of the coarse power
+    that was taken for an even texture."""
 
     tables: Array
     block: Array
@@ -81,7 +82,7 @@ def _is_noiseless(found: Blocks) -> bool:
     energies = found.mean_energies
     beyond_slope = found.radius > _SLOPE
     varying = energies @ beyond_slope / beyond_slope.sum() > _ROUNDING_ERROR
-    if varying.mean() > 1 - _MANY_PLANES:
+    if varying.mean() > _MOST_VARYING:
         return False
     high = energies[varying][:, found.radius > 0.5].mean(axis=1)
     low = energies[varying][:, (found.radius > 0) & (found.radius < 0.3)].mean(axis=1)
@@ -89,7 +90,8 @@ def _is_noiseless(found: Blocks) -> bool:
 
 
 def _in_objects(images: Sequence[Array]) -> Noise:
-    """Objects too small for blocks may be noisy, on a background that was cut off or masked."""
+    """Objects too small for blocks may be noisy, on a background that was cut off or masked.
+    That is the lowest value, which on the unit range is 0."""
     noise = _from_differences([np.where(image == 0, np.nan, image) for image in images])
     return replace(noise, doubt="only small objects show it") if noise.sigma else noise
 
@@ -143,9 +145,9 @@ def _spectrum(levels: Sequence[Blocks], grown: Growth, rounding: float, empty: b
             profile = np.array([ring.flat for ring in rings])
         else:
             profile = separation.noise_profile(rings, character, is_colour=band > 0)
-            if band == 0:  # A camera's colour noise is coarse.
+            if band == 0:  # Luminance decides for all, since a camera's colour noise is coarse.
                 textured = texture.share(rings, profile)
-            profile = profile[0] * (profile / profile[0]) ** (1 - textured)
+            profile = texture.removed(profile, textured)
         block = separation.block_powers(tiers[0], rings, profile, finest.shape)
         powers.append(block.ravel())
         tables.append(separation.table(block, rings, profile))

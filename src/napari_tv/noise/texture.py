@@ -20,7 +20,7 @@ _RIVALS = (0.3, 0.5)  # The grain's variance over the floor's.
 _WIDE = (5.5, 7.5)  # The first octave's rise: 5 for a Gaussian of 1.5 pixels, 9 for one of 2.
 _TOO_WIDE = (14.0, 24.0)  # The same, from where no floor is needed.
 _UNENDING = (3.0, 4.5)  # The second octave's: 2.5 for a Gaussian of 2 pixels, 4 to 8 for clouds.
-_LEAST_EXCESS = 0.02
+_LEAST_EXCESS = 0.02  # Over the floor. It keeps the rises of white noise at 1.
 
 # Chosen, for the doubt.
 _DOUBTFUL_SHARE = 0.1
@@ -42,6 +42,11 @@ def share(rings: list[Ring], profile: Array) -> float:
     if len(rings) > _COARSEST_RING:
         signs.append(between(excess[_COARSEST_RING] / excess[_COARSE_RING], _UNENDING))
     return max(signs) * between(variance, _RIVALS)
+
+
+def removed(profile: Array, taken: float) -> Array:
+    """The profile without the ``share`` that was ``taken`` for texture: at 1 it is white."""
+    return profile[0] * (profile / profile[0]) ** (1 - taken)
 
 
 def doubt(taken: float, table: Array) -> str:

@@ -21,7 +21,7 @@ _SCENE_SLOPES = (1.5, 4.0)  # The power of natural scenes falls by about the squ
 _TAPER = 0.5
 _MOST_FREQUENCIES = 20_000
 _CONFIRMED = 0.5  # If this share of the estimate's variance is found, all of it is believed.
-_CONFIRMED_IN_DOUBT = 0.7
+_CONFIRMED_IN_DOUBT = 0.7  # The same for a doubtful estimate.
 
 
 def _periodogram(plane: Array) -> Array:

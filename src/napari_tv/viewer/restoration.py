@@ -122,9 +122,9 @@ class Restoration:
         layer = self.writer.show(self.source, data, self.title, self._place, metadata)
         if is_new:
             same = {x for x in selection if self.source in (x, layers.source_of(x))}
-            kept = (set(selection) - same if same else set()) | {layer}
-            selection.add(layer)  # First, so that the source is never without a stand-in.
-            self.viewer.layers.selection = kept
+            others = set(selection) - same if same else set()
+            selection.add(layer)  # First, or the widget would turn to another channel meanwhile.
+            self.viewer.layers.selection = others | {layer}
         return layer
 
     def _on_removed(self, event: Any) -> None:

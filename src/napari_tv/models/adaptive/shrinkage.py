@@ -164,6 +164,17 @@ def _mixed(matrix: Array, array: Array, axis: int) -> Array:
     return (weights @ array.reshape(samples, depth, -1)).reshape(samples, -1, *plane)
 
 
+def _overlap(layers: int, depth: int) -> tuple[int, Array]:
+    """The planes from one slab to the next, and the weights ``(layers, 1)`` of a slab's planes.
+    Slabs overlap and fade into each other, or planes would pair up into stairs along Z."""
+    window = np.ones((layers, 1), np.float32)
+    if layers <= SLAB_STEP:
+        return 1, window
+    if depth > layers:
+        window[[0, -1]] = _OUTER_PLANES
+    return SLAB_STEP, window
+
+
 def shrink(
     image: Array,
     pilot: Array,
@@ -187,12 +198,7 @@ def shrink(
     prepared = [
         bases.for_bands(density, b.kind, b.side, layers, image.shape[2:]) for b in step.sizes
     ]
-
-    # Slabs overlap, and fade into each other. Else planes would pair up into stairs along Z.
-    stride = SLAB_STEP if layers > SLAB_STEP else 1
-    window = np.ones((layers, 1), np.float32)
-    if depth > layers > SLAB_STEP:
-        window[[0, -1]] = _OUTER_PLANES
+    stride, window = _overlap(layers, depth)
 
     def restore(planes: slice) -> Estimates:
         slab = _Slab(

@@ -139,6 +139,7 @@ class DetailLucy(Lucy):
         return float(np.clip(0.5 / max(stiffness, 1e-9) - 1, 0, _MOST_EMPHASIS))
 
     def fine(self, image: Array) -> Array:
+        """The image without what varies as slowly as haze does."""
         coarse = haze.interpolated(haze.gathered(image, self._means), self._tents)
         return np.subtract(image, coarse, out=coarse)
 
