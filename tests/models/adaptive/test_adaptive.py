@@ -109,3 +109,11 @@ def test_planes_do_not_pair_up(step):
     slope = np.arange(21)[:, None, None] * np.full((45, 52), 0.5)
     changes = np.diff(tv.restore(noisy(slope, 1), spacing=(step, 1, 1)).image, axis=0)[2:-2]
     assert changes[1::2].mean() == pytest.approx(changes[::2].mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("step", [1, 2.5, 5])
+def test_smooth_structure_gets_no_stairs_along_z(step):
+    field = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(41, 45, 52)), (3, 4, 4))
+    seen, model = noisy(field / field.std(), 1), tv.Adaptive(noise=tv.Noise(1))
+    changes = np.diff(tv.restore(seen, model, spacing=(step, 1, 1)).image, axis=0)[2:-2] ** 2
+    assert changes[1::2].mean() == pytest.approx(changes[::2].mean(), rel=0.3)
