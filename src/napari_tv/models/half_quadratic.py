@@ -8,7 +8,8 @@ import numpy as np
 from napari_tv.core.arrays import Array
 from napari_tv.core.differences import gradient, with_constant
 from napari_tv.core.problem import Finished, Problem, Solver
-from napari_tv.models.base import Model, refuse
+from napari_tv.models.base import refuse
+from napari_tv.models.measurable import Measurable
 from napari_tv.models.methods import smooth
 from napari_tv.models.methods.gauss_seidel import GaussSeidel
 from napari_tv.models.methods.primal_dual import Schedule
@@ -47,7 +48,7 @@ _NAMED = {
 
 
 @dataclass(frozen=True)
-class HalfQuadratic(Model):
+class HalfQuadratic(Measurable):
     """Minimise ½‖Ku − f‖² + weight · Σ edge · φ(|∇u| / edge) (Aubert and Vese 1997).
 
     φ is √(1 + t²) for ``"hypersurface"``, t²/2 up to 1 and t − ½ beyond for ``"huber"``, and

@@ -9,6 +9,7 @@ from napari_tv.core.arrays import SPACE, Array
 from napari_tv.core.differences import gradient
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import is_flat, refuse
+from napari_tv.models.measurable import Measurable
 from napari_tv.models.methods import dual
 from napari_tv.models.methods.constrained import ConstrainedRof, WeightSearch
 from napari_tv.models.methods.fused_rof import FusedRof
@@ -19,7 +20,7 @@ from napari_tv.models.penalised import Penalised
 
 
 @dataclass(frozen=True)
-class ROF(Penalised):
+class ROF(Measurable, Penalised):
     """Minimise ½‖Ku − f‖² + weight · Σ|∇u|: sharp edges between flat regions.
 
     With ``sigma`` in place of ``weight``: the least Σ|∇u| with mean((Ku − f)²) ≤ sigma².
@@ -57,7 +58,8 @@ class ROF(Penalised):
         )
 
     def unset(self) -> list[str]:
-        return ["weight"] if self.weight is None and self.sigma is None else []
+        replaced = "sigma" if self.sigma is None else "weight"
+        return [name for name in super().unset() if name != replaced]
 
     def coarsened(self, factor: float) -> "ROF":
         return self.rescaled({"weight": 1 / factor, "sigma": 1 / factor})

@@ -6,6 +6,7 @@ from typing import ClassVar
 from napari_tv.core.differences import hessian
 from napari_tv.core.problem import Problem, Solver
 from napari_tv.models.base import is_flat, refuse
+from napari_tv.models.measurable import Measurable
 from napari_tv.models.methods import dual
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Penalty
@@ -14,7 +15,7 @@ from napari_tv.models.penalised import Penalised
 
 
 @dataclass(frozen=True)
-class SecondOrderTV(Penalised):
+class SecondOrderTV(Measurable, Penalised):
     """Minimise ½‖Ku − f‖² + weight · Σ|Hu|, with H the Hessian: ramps cost nothing.
 
     The solvers ``"projection"`` (El Mourabit et al. 2015, eq. 17) and ``"chambolle"`` take no PSF.

@@ -5,6 +5,7 @@ from functools import partial
 from typing import ClassVar
 
 from napari_tv.core.differences import generalised
+from napari_tv.models.measurable import Measurable
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Penalty
 from napari_tv.models.parameters import parameter
@@ -16,7 +17,7 @@ _SECOND_ORDER_GAIN = 2.2
 
 
 @dataclass(frozen=True)
-class TGV(Penalised):
+class TGV(Measurable, Penalised):
     """Minimise ½‖Ku − f‖² + weight · (Σ|∇u − w| + ratio · Σ|𝓔w|) over u and w.
 
     𝓔 is the symmetrised gradient (Bredies, Kunisch and Pock 2010). Edges stay sharp, and slopes

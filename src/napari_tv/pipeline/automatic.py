@@ -133,7 +133,8 @@ class DataSample:
             if self.empty is None and len(setup.psf) == 1:
                 noise = under_blur.confirmed(noise, plane, setup.psf)
             noise = _with_psf_error(noise, patches, is_fixed=bool(setup.frame_reach))
-        names, guesses = model.unset(), model.guess(_statistics(patches, noise, setup))
+        names = model.unset()
+        guesses = {"noise": noise} | model.guess(_statistics(patches, noise, setup))
         model = replace(model, **{name: guesses[name] for name in names})
         name = model.refined()
         is_refined = name in names and getattr(model, name) and patches.size >= _LEAST_FOR_RISK
