@@ -1,7 +1,8 @@
-"""What was written in each format version: 1 by the commit 2f9b61e. `stored/` is never edited.
+"""What was written in each format version. `stored/` is never edited.
 
-`version-1-models/` holds the recipe of a run of each model on one picture, and in `results.npz`
-that picture, each run's result and its final energy.
+The commit 2f9b61e wrote version 1, and the commits c4c7882 and 3ce3aaf wrote version 2.
+`version-N-models/` holds the recipe of a run of each model, and in `results.npz` the inputs, each
+run's result and its final energy.
 """
 
 import json
@@ -14,16 +15,17 @@ from scenes import MODELS, name, rms
 import napari_tv as tv
 
 STORED = Path(__file__).parent / "stored"
-RECIPES = sorted(STORED.glob("version-1-models/*.json"))
+RECIPES = sorted(STORED.glob("version-*-models/*.json"))
 VERSION_2 = sorted(STORED.glob("version-2*.json"))
 pytestmark = pytest.mark.filterwarnings("ignore:Adaptive's method has changed")
-each_recipe = pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
+each_recipe = pytest.mark.parametrize("path", RECIPES, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
-@pytest.fixture(scope="module")
-def results():
-    with np.load(STORED / "version-1-models/results.npz") as archive:
-        return dict(archive)
+def stored_run(path):
+    """The input, the result and the final energy of the run with this recipe."""
+    with np.load(path.with_name("results.npz")) as archive:
+        key = f"input {archive[f'{path.stem} input']}" if "input" not in archive else "input"
+        return archive[key], archive[path.stem], archive.get(f"{path.stem} energy")
 
 
 @pytest.mark.parametrize("suffix", ["json", "tif", "ome.tif", "png", "zarr"])
@@ -39,12 +41,25 @@ def test_files_open_with_the_same_pixels_axes_sizes_and_recipe(suffix):
         np.testing.assert_array_equal(image.data, np.full((3, 5), 9))
 
 
+@pytest.mark.parametrize("suffix", ["tif", "ome.tif", "png", "zarr"])
+def test_files_of_version_2_open_with_their_channels_and_recipe(suffix):
+    path = STORED / f"version-2.{suffix}"
+    image, recipe = tv.read_image(path), tv.load_recipe(path)
+    assert recipe.model == tv.load_recipe(STORED / "version-2.json").model
+    assert (image.spacing, image.unit, recipe.axes) == ((0.5, 0.25), "micrometer", image.axes)
+    np.testing.assert_array_equal(image.data, np.full((3, 5) if suffix == "png" else (2, 3, 5), 9))
+    if suffix != "png":
+        assert [channel.name for channel in image.channels] == ["DAPI", "GFP"]
+
+
 def test_there_is_a_recipe_for_each_model():
     stored = {json.loads(path.read_text())["model"]["name"] for path in RECIPES + VERSION_2}
     assert {name(model) for model in MODELS} <= stored
 
 
 def contains(whole, part):
+    if isinstance(part, list) and part and isinstance(part[0], dict):
+        return all(contains(*pair) for pair in zip(whole, part, strict=True))
     if isinstance(part, dict):
         return all(contains(whole[key], value) for key, value in part.items())
     return whole == part
@@ -59,14 +74,13 @@ def test_a_recipe_loads_whole(path, tmp_path):
 
 
 @each_recipe
-def test_a_recipe_gives_the_same_picture(path, results):
-    recipe, image, stored = tv.load_recipe(path), results["input"], results[path.stem]
+def test_a_recipe_gives_the_same_picture(path):
+    recipe, (image, stored, energy) = tv.load_recipe(path), stored_run(path)
     result = tv.restore(image, **recipe)
     assert result.converged
     if isinstance(recipe.model, tv.Adaptive):  # It minimises no energy, and its method may improve.
         assert rms(result.image, stored) < (0.4 if recipe.psf is None else 0.7) * rms(image, stored)
         return
-    energy = results[f"{path.stem} energy"]
     assert result.history.energy[-1] == pytest.approx(energy, rel=2 * recipe.tol)
     assert rms(result.image, stored) < 0.03 * rms(image, stored)
 
@@ -76,7 +90,7 @@ def test_a_changed_method_is_mentioned_once(path, recwarn, tmp_path):
     tv.save_recipe(tmp_path / "again.json", tv.load_recipe(path))
     tv.load_recipe(tmp_path / "again.json")
     mentions = [w for w in recwarn if "method has changed" in str(w.message)]
-    assert len(mentions) == path.stem.startswith("Adaptive")
+    assert len(mentions) == (path.stem.startswith("Adaptive") and "version-1" in path.parent.name)
 
 
 @pytest.mark.parametrize("path", VERSION_2, ids=lambda path: path.stem)

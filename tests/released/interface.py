@@ -1,6 +1,6 @@
 """Describes the public interface as JSON: `python tests/released/interface.py > FILE`.
 
-`interface.json` beside this file is its output on the released commit, 2f9b61e.
+Each `interface-COMMIT.json` beside this file is its output on a released commit.
 """
 
 import dataclasses
@@ -12,6 +12,8 @@ import yaml
 
 import napari_tv as tv
 from napari_tv.cli.options import restore_parser
+from napari_tv.io.image import StoredImage
+from napari_tv.io.jobs import Report
 
 
 def parameters(function):
@@ -34,7 +36,7 @@ def signatures():
 def members():
     """The fields, methods and properties of the records that users hold."""
     found = {}
-    for kind in (tv.Noise, tv.Result, tv.History, tv.Recipe):
+    for kind in (tv.Noise, tv.Result, tv.History, tv.Recipe, tv.Optics, StoredImage, Report):
         names = {field.name for field in dataclasses.fields(kind)} | set(vars(kind))
         found[kind.__name__] = sorted(name for name in names if not name.startswith("_"))
     return found
@@ -51,10 +53,12 @@ def flags():
 def manifest():
     text = Path(tv.__file__).with_name("napari.yaml").read_text("utf-8")
     contributions = yaml.safe_load(text)["contributions"]
+    readers = contributions["readers"]
     return {
         "commands": {c["id"]: c["python_name"] for c in contributions["commands"]},
         "widgets": {w["display_name"]: w["command"] for w in contributions["widgets"]},
         "samples": {s["key"]: s["command"] for s in contributions["sample_data"]},
+        "readers": {p: r["command"] for r in readers for p in r["filename_patterns"]},
     }
 
 

@@ -12,25 +12,38 @@ from released import interface
 import napari_tv as tv
 from napari_tv.cli import main
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text("utf-8"))
+RELEASES = {
+    path.stem.removeprefix("interface-"): json.loads(path.read_text("utf-8"))
+    for path in sorted(Path(__file__).parent.glob("interface-*.json"))
+}
+
+
+def each_released(section):
+    """Runs a test on each name in this section of each release, with what was released."""
+    cases = [
+        pytest.param(name, released, id=f"{commit}-{name}")
+        for commit, release in RELEASES.items()
+        for name, released in release[section].items()
+    ]
+    return pytest.mark.parametrize(("name", "released"), cases)
 
 
 def positional(parameters):
     return [parameter for parameter in parameters if parameter[1] != "KEYWORD_ONLY"]
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_signatures_keep_their_names_order_and_defaults(name):
-    released, now = RELEASED["signatures"][name], interface.signatures()[name]
+@each_released("signatures")
+def test_signatures_keep_their_names_order_and_defaults(name, released):
+    now = interface.signatures()[name]
     assert [parameter for parameter in released if parameter not in now] == []
     assert positional(now)[: len(positional(released))] == positional(released)
     added = [parameter for parameter in now if parameter not in released]
     assert [name for name, _, default in added if default is None] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["members"])
-def test_records_keep_their_members(name):
-    assert set(RELEASED["members"][name]) <= set(interface.members()[name])
+@each_released("members")
+def test_records_keep_their_members(name, released):
+    assert set(released) <= set(interface.members()[name])
 
 
 def test_files_and_reports_keep_their_members(tmp_path):
@@ -43,9 +56,9 @@ def test_files_and_reports_keep_their_members(tmp_path):
     assert report.remarks() == []
 
 
-@pytest.mark.parametrize("flag", RELEASED["flags"])
-def test_flags_keep_their_arguments(flag):
-    released, now = RELEASED["flags"][flag], interface.flags()[flag]
+@each_released("flags")
+def test_flags_keep_their_arguments(name, released):
+    now = interface.flags()[name]
     assert now["nargs"] == released["nargs"]
     assert set(released["choices"]) <= set(now["choices"])
 
@@ -80,10 +93,12 @@ def test_an_interruption_exits_with_130(tmp_path, monkeypatch):
     assert main(["restore", "in.tif", "-o", "out.tif", "--model", "rof", "--weight", "1"]) == 130
 
 
-@pytest.mark.parametrize("part", RELEASED["manifest"])
-def test_the_manifest_keeps_its_ids(part):
-    assert RELEASED["manifest"][part].items() <= interface.manifest()[part].items()
+@each_released("manifest")
+def test_the_manifest_keeps_its_ids(name, released):
+    assert released.items() <= interface.manifest()[name].items()
 
 
-def test_the_manifests_commands_can_be_imported():
-    assert all(callable(import_python_name(n)) for n in RELEASED["manifest"]["commands"].values())
+@pytest.mark.parametrize("commit", RELEASES)
+def test_the_manifests_commands_can_be_imported(commit):
+    commands = RELEASES[commit]["manifest"]["commands"]
+    assert all(callable(import_python_name(name)) for name in commands.values())
