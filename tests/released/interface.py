@@ -16,10 +16,14 @@ from napari_tv.io.image import StoredImage
 from napari_tv.io.jobs import Report
 
 
+def described(default):
+    return "a function" if inspect.isfunction(default) else repr(default)
+
+
 def parameters(function):
     """Name, kind and the default's repr, in order. A required parameter's default is None."""
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, None if p.default is p.empty else described(p.default)]
         for p in inspect.signature(function).parameters.values()
     ]
 
