@@ -90,6 +90,15 @@ def best(score: Callable[[float], float], around: float, span: float = 8.0) -> t
     return -found.fun, float(np.exp(found.x))
 
 
+def best_rof(pair: Pair) -> float:
+    """The PSNR of ROF at the best weight for this picture."""
+
+    def score(weight: float) -> float:
+        return pair.psnr(tv.restore(pair.seen, tv.ROF(weight)).image)
+
+    return best(score, float(np.std(pair.seen - pair.clean)))[0]
+
+
 def race(*calls: Callable[[], object], rounds: int = 5, patience: float = 6.0) -> list[float]:
     """The median seconds of each call. They take turns, so that all meet the same machine.
 

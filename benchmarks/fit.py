@@ -1,6 +1,6 @@
 """Fits the constants of ``napari_tv/core/fitted.py``, and prints them.
 
-It sees simulated noise, and every other picture of each folder; ``quality.py`` reports the rest.
+It sees simulated noise, and every other picture of each folder; ``scoreboard.py`` reports all.
 Each constant is moved up and down in turn for as long as the score rises.
 """
 
@@ -17,7 +17,7 @@ from napari_tv.core import fitted, threads
 from napari_tv.core.arrays import Array
 
 CROP = 192
-EMPTY_FIELDS = {0.0: 0.018, 1.5: 0.07}
+EMPTY_FIELDS = {0.0: 0.02, 1.5: 0.07}
 """The blur of the noise, and the share of it that may be kept."""
 DECIBELS_PER_SHARE = 10
 LEAST_GAIN = 0.002
@@ -28,10 +28,6 @@ CONSTANTS = {
         "SMALL_PILOT SECOND_LINEAR SMALL_SHARE EXTRAPOLATION PILOT_SHARE COARSE_BLUR FAINT_DETAIL"
     ),
     "real": "OWN_FALL GRAIN_FALL PHOTON_TAILS",
-    "estimate": (
-        "PROCESSED_BOOST CURVE_RANGE SLOPE_KEPT PROCESSED_RISE CHROMA_RISE TEXTURE_SHARE "
-        "PROCESSED_WIDENING USUAL_CAMERA CAMERA_PULL"
-    ),
     "deblurring": "DAMPING INVERTED_NOISE DESTROYED_NOISE PILOT_KEPT",
 }
 
@@ -54,7 +50,8 @@ def simulated(photos: Sequence[Array], sigma: float, width: float = 0.0) -> list
 def blotches(width: float) -> float:
     """A penalty for what is left of an empty field."""
     field = ndimage.gaussian_filter(noisy(np.zeros((320, 320)), 1), width)
-    excess = tv.restore(field).image.std() / field.std() - EMPTY_FIELDS[width]
+    model = tv.Adaptive(noise=tv.estimate_noise(field, region=np.s_[:, :]))
+    excess = tv.restore(field, model).image.std() / field.std() - EMPTY_FIELDS[width]
     return DECIBELS_PER_SHARE * max(excess, 0)
 
 
@@ -62,16 +59,6 @@ def objective(part: str, folder: Path) -> Callable[[], float]:
     photos = fitting_half(list(pictures(folder / "photos").values()))
     real = {name: fitting_half(real_pairs(folder / name)) for name in REAL_FOLDERS}
     frames = [*real["microscopes"], *real["fluorescence"]]
-    if part == "estimate":
-        pairs = [
-            *real["camera"],
-            *frames,
-            *simulated(photos[:4], 10, 1.3),
-            *simulated(photos[2:], 10),
-        ]
-        return lambda: float(
-            np.mean(threads.run(lambda p: crop_score(p, tv.estimate_noise(p.seen)), pairs))
-        )
     if part == "deblurring":
         blurs = [(tv.psf.gaussian(1.5), 4), (tv.psf.motion(9, 30), 2), (tv.psf.disc(3), 1)] * 2
         cases = []

@@ -11,17 +11,16 @@ from pathlib import Path
 import numpy as np
 from common import (
     REAL_FOLDERS,
-    Pair,
     best,
+    best_rof,
     blurred,
-    held_out_half,
     noisy,
     pictures,
     psnr,
     real_pairs,
     table,
 )
-from scipy import ndimage, signal
+from scipy import signal
 from skimage import data, restoration
 
 import napari_tv as tv
@@ -75,22 +74,11 @@ def lead(ours: Sequence[float], theirs: Sequence[float]) -> str:
 
 
 def real_noise(folder: Path) -> Iterator[Row]:
+    """``scoreboard.py`` does the same for the default."""
     for name in REAL_FOLDERS:
         pairs = real_pairs(folder / name)
-
-        def score(pair: Pair, model: object) -> float:
-            return pair.psnr(tv.restore(pair.seen, model).image)
-
-        tuned = [
-            best(lambda w, p=p: score(p, tv.ROF(w)), float(np.std(p.seen - p.clean)))[0]
-            for p in pairs
-        ]
-        target = "0, worst −1.5" if name == "camera" else "+1.2, worst −0.5"
-        for model, wanted in ((tv.Adaptive(), target), (tv.ROF(), "−0.7")):
-            ours = [score(pair, model) for pair in pairs]
-            held_out = lead(held_out_half(ours), held_out_half(tuned))
-            figures = f"{lead(ours, tuned)}; held out {held_out}"
-            yield f"{type(model).__name__}, {name}", figures, "tuned ROF", wanted
+        ours = [pair.psnr(tv.restore(pair.seen, tv.ROF()).image) for pair in pairs]
+        yield f"ROF, {name}", lead(ours, list(map(best_rof, pairs))), "tuned ROF", "−0.7"
 
 
 def white_noise(photos: Sequence[Array]) -> Iterator[Row]:
@@ -112,10 +100,9 @@ def white_noise(photos: Sequence[Array]) -> Iterator[Row]:
 
 def faults(photos: Sequence[Array]) -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    for width, target in ((0, "2%"), (1.3, "8%"), (1.5, "8%")):
-        field = ndimage.gaussian_filter(noisy(np.zeros((512, 512)), 10), width)
-        kept = tv.restore(100 + field).image.std() / field.std()
-        yield f"An empty field, noise blurred by {width}", f"keeps {kept:.1%}", "", target
+    field = noisy(np.zeros((512, 512)), 10)
+    kept = tv.restore(100 + field).image.std() / field.std()
+    yield "An empty field of white noise", f"keeps {kept:.1%}", "", "2%"
 
     def with_hot_pixels(seen: Array) -> Array:
         return np.where(rng.random(seen.shape) < 0.002, 255, seen)

@@ -19,6 +19,7 @@ from napari_tv.noise.model import Noise
 from napari_tv.pipeline.api import estimate_noise, iterate, restore
 from napari_tv.pipeline.degrade import degrade
 from napari_tv.pipeline.recipe import Recipe
+from napari_tv.pipeline.residual_check import check_residual
 from napari_tv.pipeline.result import History, Result
 from napari_tv.psf.microscope import Optics
 
@@ -45,6 +46,7 @@ __all__ = [
     "RichardsonLucy",
     "SecondOrderTV",
     "apply",
+    "check_residual",
     "degrade",
     "estimate_noise",
     "iterate",

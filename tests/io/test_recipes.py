@@ -46,7 +46,7 @@ def test_it_loads_however_an_editor_saved_it(path, encoding):
         ({"spacing": 3}, "spacing must be"),
         ({"psf": [[1], [1, 2]]}, "psf must be"),
         ({"psf": "bead.tif"}, "PSF must be"),
-        ({"version": 3}, "version 3.*newer"),
+        ({"version": 4}, "version 4.*newer"),
         ({"model": {"name": "Adaptive", "noise": {"sigma": 1, "power": [1]}}}, "power must hold"),
         ({"version": "1"}, "version must be"),
         ({"format": "other"}, "not a recipe"),

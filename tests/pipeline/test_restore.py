@@ -131,3 +131,12 @@ def test_degrade_is_seeded_and_has_the_levels_asked():
     assert tv.degrade(flat, sigma=3, gain=2).var() == pytest.approx(9 + 2 * 50, rel=0.03)
     impulse = np.pad([[1.0]], [(1, 1), (2, 1)])
     assert_allclose(tv.degrade(impulse, LOPSIDED, boundary="periodic"), LOPSIDED / 27, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("dims", "axes"),
+    [(("time", "y", "x"), "TYX"), (("C", "Y", "X"), "CYX"), (("dim_0", "dim_1", "dim_2"), "ZYX")],
+)
+def test_named_dimensions_give_the_axes(dims, axes):
+    image = np.ones((5, 7, 9)).view(type("Named", (np.ndarray,), {"dims": dims}))
+    assert tv.restore(image, tv.ROF(1)).recipe.axes == axes

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_tv.core.arrays import Array, read_only
+from napari_tv.core.arrays import Array, Shape, read_only
 from napari_tv.core.kernels.filters import correlate_across, correlate_rows
 
 _GAUSSIAN_RADIUS = 3
@@ -38,7 +38,8 @@ def box(array: Array, sides: Sequence[int]) -> Array:
     return _separable(array, [np.full(side, 1 / side) for side in sides])
 
 
-def _bell(sigma: float) -> Array:
+def bell(sigma: float) -> Array:
+    """The taps of a Gaussian, with sum 1."""
     radius = round(_GAUSSIAN_RADIUS * sigma)
     taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (sigma or 1)) ** 2)
     return taps / taps.sum()
@@ -46,4 +47,21 @@ def _bell(sigma: float) -> Array:
 
 def gaussian(array: Array, sigmas: Sequence[float]) -> Array:
     """With these standard deviations along the last axes."""
-    return _separable(array, list(map(_bell, sigmas)))
+    return _separable(array, list(map(bell, sigmas)))
+
+
+def _sum(terms: Sequence[Array]) -> Array:
+    if len(terms) == 1:
+        return terms[0]
+    total = terms[0] + terms[1]
+    for term in terms[2:]:
+        total += term
+    return total
+
+
+def binned(image: Array, factors: Shape) -> Array:
+    """The means of boxes along y and x. Pixels that fill no whole box are left out."""
+    tall, wide = factors
+    height, width = image.shape[-2] // tall * tall, image.shape[-1] // wide * wide
+    rows = _sum([image[..., k:height:tall, :width] for k in range(tall)])
+    return _sum([rows[..., k::wide] for k in range(wide)]) / (tall * wide)

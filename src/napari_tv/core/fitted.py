@@ -1,4 +1,4 @@
-"""The fitted constants of the noise estimate and of Adaptive. ``benchmarks/fit.py`` finds them,
+"""The fitted constants of Adaptive. ``benchmarks/fit.py`` finds them,
 but for the last two groups, which were swept against ``benchmarks/deconvolution.py``.
 
 They are read as ``fitted.NAME`` at each use, so that the script can try others.
@@ -18,6 +18,7 @@ SMALL_SHARE = 0.14  # What small blocks count beside large ones.
 EXTRAPOLATION = 0.13  # The result goes this much beyond the second estimate, away from the first.
 PILOT_SHARE = 0.0274  # In the result.
 PHOTON_TAILS = 0.37  # A few photons' noise counts this much more, for its long tail.
+LONE_PHOTON = 0.1  # Added to the variance, in squared photons. Swept on sparse simulated counts.
 COARSE_BLUR = 2.7  # Of the coarse level's correction, in its own pixels.
 FAINT_DETAIL = 0.05  # Detail below this share of the noise level is dropped.
 
@@ -25,18 +26,9 @@ FAINT_DETAIL = 0.05  # Detail below this share of the noise level is dropped.
 PLAIN_LARGE = 0.035
 PLAIN_SMALL = 0.007
 
-# The noise estimate, fitted on simulated noise and on every other real image.
+# Adaptive under correlated noise, fitted on simulated noise and on every other real image.
 GRAIN_FALL = 1.35  # The grain is divided by the noise's peak power to this power.
 OWN_FALL = 0.405  # Likewise for the first rule's own term.
-TEXTURE_SHARE = 4.73  # The flattest blocks' texture, over what the next flattest have more.
-SLOPE_KEPT = 0.222  # Of the spectrum's rise from one ring to the next lower.
-PROCESSED_RISE = 1.2  # What processed noise may rise by in any case: in luminance,
-CHROMA_RISE = 1.6  # and in colour.
-PROCESSED_BOOST = 0.963  # Processed noise is this much stronger than flat blocks show.
-PROCESSED_WIDENING = 1.22  # How far it follows the blocks beyond the flattest, from 0 to 1.
-USUAL_CAMERA = 0.0187  # Its usual level, as a share of the range,
-CAMERA_PULL = 0.5  # and how far a doubtful estimate is drawn to that.
-CURVE_RANGE = 1.5  # The most that processed noise may exceed the line at one brightness.
 
 # Adaptive with a PSF, fitted on simulated blurs.
 DAMPING = 0.0444  # Of the inverse, for each unit of the pilot's weight.

@@ -16,7 +16,7 @@ from napari_tv.psf import choice
 from napari_tv.psf.microscope import Optics
 
 FORMAT = "napari-tv recipe"
-VERSION = 2
+VERSION = 3
 KEY = "napari_tv"
 """Under this key a result layer's metadata, and a result file, hold their recipe."""
 
@@ -54,6 +54,8 @@ def _known(entries: Any, what: str, keys: Any) -> dict[str, Any]:
 
 def _one_noise(entries: Any) -> Noise:
     values = _known(entries, "noise", [field.name for field in fields(Noise)])
+    if isinstance(values.get("samples"), list):
+        values["samples"] = list(map(_one_noise, values["samples"]))
     return Noise(values.pop("sigma", None), **values)
 
 
@@ -92,7 +94,7 @@ def _psf(entries: Any) -> Any:
 
 
 def _from_version_1(recipe: Recipe) -> Recipe:
-    """Version 2 only added fields, whose defaults mean what their absence did."""
+    """Versions 2 and 3 only added fields, whose defaults mean what their absence did."""
     if isinstance(recipe.model, Adaptive):
         warnings.warn(
             "Adaptive's method has changed since this recipe was saved, so its result will differ. "

@@ -27,6 +27,10 @@ class AutomaticHooks(Parameters):
         """The field whose guess a risk estimate should improve, if that is worth its time."""
         return "weight"
 
+    def restores_samples_apart(self) -> bool:
+        """Whether colour samples that are merged channels each get their own noise level."""
+        return False
+
 
 class TilingHooks(Parameters):
     """What tiles must allow for besides ``reach``."""

@@ -24,10 +24,8 @@ _SHOULDER = 0.25
 _HOT_MARGIN = 1
 _DEAD_MARGIN = 0.3
 _RARE_FAULT_MARGIN = 10  # For a pair of hot pixels, and for a dim one that is not dead.
-_BLIND_MARGIN = 4  # While the noise is not known.
 _ALONE = 0.6  # The share of its margin that a single pixel has over its nearest rival.
 _DEAD = 0.05  # Of the neighbours' light.
-_USUAL_STEPS = 1 << 15  # Enough to tell the usual step between neighbours.
 _NOTABLE_SIGMAS = 7
 _NOTABLE_SHARE = 5e-5
 _NOTABLE_COUNT = 4
@@ -94,14 +92,6 @@ def _suspects(image: Array, least: float) -> _Suspects:
     return _Suspects(places, windows, value, nearby, excess, ring[:, -2] - ring[:, 1], alone)
 
 
-def _glaring(image: Array) -> tuple[_Suspects, Array]:
-    """The suspects, and which are faults whatever the noise."""
-    steps = np.abs(np.diff(image[..., :: max(image.size // _USUAL_STEPS, 8), :]))
-    usual = float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else 0
-    found = _suspects(image, _BLIND_MARGIN * usual or np.inf)
-    return found, found.excess > _BLIND_MARGIN * np.maximum(found.texture, usual)
-
-
 def _above_noise(image: Array, noise: Noise, sigmas: float) -> tuple[_Suspects, Array]:
     """The suspects, and which are faults under this noise."""
     found = _suspects(image, sigmas / 2 * np.sqrt(noise.variance(np.array([noise.mean])).item()))
@@ -117,12 +107,11 @@ def _above_noise(image: Array, noise: Noise, sigmas: float) -> tuple[_Suspects, 
     return found, faulty & (found.excess > margin * np.maximum(found.texture - 2 * level, level))
 
 
-def repaired(image: Array, noise: Noise | None) -> Array:
-    """The image with each fault interpolated from its neighbours. Without the ``noise``, only
-    glaring ones are found."""
+def repaired(image: Array, noise: Noise) -> Array:
+    """The image with each fault interpolated from its neighbours."""
     if min(image.shape[2:]) <= 2:
         return image
-    found, faulty = _glaring(image) if noise is None else _above_noise(image, noise, _SIGMAS)
+    found, faulty = _above_noise(image, noise, _SIGMAS)
     if faulty.any():
         image = image.copy()
         image[tuple(index[faulty] for index in found.places)] = _interpolated(found.windows[faulty])

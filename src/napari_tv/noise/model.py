@@ -94,6 +94,12 @@ class Noise:
         Why the estimate may be wrong, if there is a reason.
     fixed
         The standard deviation of the part of ``sigma`` that is the same in every frame of a movie.
+    uncertainty
+        The relative standard error of ``sigma``. Where it is large, the estimate has been set lower
+        than its most likely value, so that structure is not taken for noise.
+    samples
+        A noise for each colour sample, if the samples are separate channels that were merged into
+        one picture. ``Adaptive`` then restores each on its own.
     """
 
     sigma: float
@@ -110,6 +116,8 @@ class Noise:
     hot: float = 0.0
     doubt: str = ""
     fixed: float = 0.0
+    uncertainty: float = 0.0
+    samples: tuple["Noise", ...] = ()
 
     def __post_init__(self) -> None:
         limits = {
@@ -123,6 +131,7 @@ class Noise:
             "columns": (0,),
             "hot": (0, 1),
             "fixed": (0,),
+            "uncertainty": (0,),
         }
         for name, limit in limits.items():
             if getattr(self, name) is not None or name not in ("low", "high"):
@@ -141,6 +150,11 @@ class Noise:
         object.__setattr__(self, "correlation", axes)
         if not isinstance(self.doubt, str):
             raise TypeError(f"The noise's doubt must be a string, not {self.doubt!r}.")
+        if not isinstance(self.samples, tuple | list) or not all(
+            isinstance(own, Noise) and not own.samples for own in self.samples
+        ):
+            raise TypeError(f"The noise's samples must each be a Noise, not {self.samples!r:.60}.")
+        object.__setattr__(self, "samples", tuple(self.samples))
         self._check_curve()
         self._check_power()
 
@@ -194,10 +208,12 @@ class Noise:
     def remarks(self, removes_hot_pixels: bool = False) -> list[str]:
         """What the user should know before trusting a result that rests on this noise."""
         remarks = []
-        if self.doubt:
+        if self.doubt and not self.sigma:
+            remarks.append(f"No noise was measured: {self.doubt}. So nothing was removed as noise.")
+        elif self.doubt:
             remarks.append(
-                f"The noise estimate is doubtful: {self.doubt}. Check what was removed, or measure "
-                "the noise in an empty region."
+                f"The noise estimate is doubtful: {self.doubt}. It was set low, so some noise may "
+                "be left. To remove more, mark an empty region or set the noise level."
             )
         if self.hot and not removes_hot_pixels:
             remarks.append(
@@ -278,7 +294,12 @@ class Noise:
             rows=self.rows * factor,
             columns=self.columns * factor,
             fixed=self.fixed * factor,
+            samples=tuple(own.scaled(factor) for own in self.samples),
         )
+
+    def in_sigmas(self) -> "Noise":
+        """The same noise, on an image less ``mean`` and over ``sigma``."""
+        return self.in_units(-self.mean / self.sigma, 1 / self.sigma)
 
     def in_units(self, origin: float, unit: float) -> "Noise":
         """The same noise, once each intensity x has become origin + unit · x."""
@@ -297,4 +318,5 @@ class Noise:
             rows=self.rows * unit,
             columns=self.columns * unit,
             fixed=self.fixed * unit,
+            samples=tuple(own.in_units(origin, unit) for own in self.samples),
         )

@@ -17,23 +17,12 @@ KNOTS = np.pi * np.array([0, 1 / 32, 1 / 16, *(k / 8 for k in range(1, 9))])
 FREQUENCIES = np.pi * (np.arange(128) + 0.5) / 128
 """Over which a spectrum is integrated."""
 _LAGS = 7
-_FIT_ROUNDS = 12
-"""Chosen: enough to undo the leakage between a block's coefficients."""
 
 
 @cache
 def cosine(size: int) -> Array:
     """The orthonormal cosine basis, an atom in each row."""
     return fft.dct(np.eye(size), axis=0, norm="ortho")
-
-
-def slope_free(size: int) -> Array:
-    """The cosine basis, changed by about 1% so that a slope shows in its first wave alone."""
-    atoms = cosine(size).copy()
-    if size > 2:
-        seen = atoms @ np.arange(size)
-        atoms[2:] -= np.outer(seen[2:] / seen[1], atoms[1])
-    return atoms
 
 
 def _interpolation(known: Array, wanted: Array) -> Array:
@@ -59,20 +48,20 @@ def response(atoms: Array, frequencies: Array) -> Array:
     return (atoms @ np.cos(angles)) ** 2 + (atoms @ np.sin(angles)) ** 2
 
 
-def _shares(weights: Array) -> Array:
+def knot_weights(weights: Array) -> Array:
     """From weights over ``FREQUENCIES`` to weights over the knots."""
     return weights @ _HATS / len(FREQUENCIES)
 
 
 def variances(tables: Array) -> Array:
     """Of each band."""
-    share = _shares(np.ones_like(FREQUENCIES))
+    share = knot_weights(np.ones_like(FREQUENCIES))
     return share @ tables @ share
 
 
 def correlation(tables: Array) -> tuple[Array, Array]:
     """Of one sample with its neighbours from 1 pixel away on, along y and along x."""
-    waves = _shares(np.cos(np.outer(np.arange(_LAGS + 1), FREQUENCIES)))
+    waves = knot_weights(np.cos(np.outer(np.arange(_LAGS + 1), FREQUENCIES)))
     covariance = waves @ tables.mean(axis=0) @ waves.T
     return covariance[1:, 0] / covariance[0, 0], covariance[0, 1:] / covariance[0, 0]
 
@@ -85,13 +74,18 @@ def colour(tables: Array) -> float:
     return float((bands[0] / bands.mean() - 1) / (len(bands) - 1))
 
 
-def from_block(block: Array) -> Array:
-    """The table of a noise that has these variances in a block's ``slope_free`` basis."""
-    seen_y, seen_x = (_shares(response(slope_free(n), FREQUENCIES)) for n in block.shape)
+def measured(fields: Array, knots: Array = KNOTS) -> tuple[Array, Array]:
+    """The tables of noise ``(bands, Y, X)`` at these knots, and the relative standard error of each
+    entry. An entry is a weighted mean of the squared DCT coefficients near its frequency."""
+    down, across = (_interpolation(knots, np.pi * np.arange(n) / n) for n in fields.shape[1:])
+    power = np.square(fft.dctn(fields, axes=(1, 2), norm="ortho"))
+    power[:, 0, 0] = (power[:, 0, 1] + power[:, 1, 0]) / 2  # The mean is no part of the noise.
+    weights = np.outer(down.sum(axis=0), across.sum(axis=0)) + 1e-9
+    squares = np.outer(np.square(down).sum(axis=0), np.square(across).sum(axis=0)) + 1e-9
+    return down.T @ power @ across / weights, np.sqrt(2 * squares) / weights
 
-    down, across = (_interpolation(np.pi * np.arange(n) / n, KNOTS) for n in block.shape)
-    table = np.exp(down @ np.log(block) @ across.T)
-    for _ in range(_FIT_ROUNDS):
-        excess = np.log(block / (seen_y @ table @ seen_x.T))
-        table *= np.exp(down @ excess @ across.T / 2)
-    return table
+
+def refined(tables: Array, knots: Array) -> Array:
+    """Tables at fewer ``knots``, interpolated to ``KNOTS``."""
+    matrix = _interpolation(knots, KNOTS)
+    return matrix @ tables @ matrix.T

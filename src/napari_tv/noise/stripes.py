@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_tv.core.arrays import Array
-from napari_tv.noise.blocks import binned
+from napari_tv.core.filters import binned
 
 SEGMENT = 16
 REACH = 8 * SEGMENT

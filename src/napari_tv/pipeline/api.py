@@ -6,10 +6,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from napari_tv.models.base import Model
-from napari_tv.noise.estimate import estimate
 from napari_tv.noise.model import Noise
-from napari_tv.pipeline import sampling
-from napari_tv.pipeline.axes import Layout
+from napari_tv.pipeline.automatic import sampled
+from napari_tv.pipeline.axes import Layout, stated_axes
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.run import Run
@@ -32,7 +31,8 @@ def restore(
     ----------
     image
         Real numbers of any type. It is not changed, rescaled or clipped. NaN and infinite pixels
-        count as missing and come back as NaN.
+        count as missing and come back as NaN. Zero padding, no-data values, burnt-in labels and
+        saturated regions hold no measurement either, and come back as they are.
     model
         ``Adaptive()`` by default. Parameters left at None are chosen from the image.
     psf
@@ -40,8 +40,9 @@ def restore(
         sum 1. A 2-D PSF applies to each plane of a volume.
     axes
         One letter for each axis. Z, Y and X are smoothed together, S (RGB samples) shares its
-        edges, and any other letter holds independent images. By default X, YX, then YXS if the
-        last of three axes has 3 or 4 entries, else ZYX. Alpha passes through.
+        edges, and any other letter holds independent images. By default those that the ``dims`` of
+        an ``xarray.DataArray`` name; else X, YX, then YXS if the last of three axes has 3 or 4
+        entries, else ZYX. Alpha passes through.
     spacing
         The pixel size along each spatial axis. Only the ratios matter.
     boundary
@@ -57,6 +58,7 @@ def restore(
     --------
     >>> result = restore(stack, ROF(weight=20), axes="ZYX", spacing=(0.3, 0.1, 0.1))
     """
+    axes = stated_axes(image, axes)
     return Run(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)).complete()
 
 
@@ -74,6 +76,7 @@ def iterate(
 
     Each snapshot has arrays of its own.
     """
+    axes = stated_axes(image, axes)
     return Run(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)).snapshots()
 
 
@@ -81,15 +84,15 @@ def estimate_noise(image: Any, axes: str | None = None, *, region: Any = None) -
     """The noise's level, its growth with the signal, its clipping, its spectrum and stripes.
 
     One model is fitted to all images along the independent axes, so pass channels that differ one
-    at a time. Of a large or lazy array only a sample is read. ``doubt`` says when the estimate
-    may be wrong.
+    at a time. Of a large or lazy array only a sample is read. ``uncertainty`` is the
+    relative standard error of ``sigma``. Where it is large the estimate is set low, since to remove
+    structure is worse than to leave noise, and ``doubt`` says why.
 
     ``region`` marks a part that holds nothing but noise, which is then measured there: slices for
     the last spatial axes, such as ``np.s_[10:80, 20:90]``, or for all axes; or a boolean mask.
     """
+    axes = stated_axes(image, axes)
     if not is_lazy(image):
         image = as_image(image)
     check_image(image)
-    layout = Layout.of(tuple(image.shape), axes)
-    empty = sampling.empty_crops(image, layout, None, region)
-    return estimate(sampling.crops(image, layout, None), len(layout.spatial), empty)
+    return sampled(image, Layout.of(tuple(image.shape), axes), None, region)[1]

@@ -15,8 +15,8 @@ from napari_tv.core.arrays import Array
 from napari_tv.core.haze import is_hazy
 from napari_tv.models.base import Model
 from napari_tv.models.statistics import ImageStatistics
-from napari_tv.noise import across_frames, under_blur
-from napari_tv.noise.estimate import estimate
+from napari_tv.noise.estimate import Others, estimate
+from napari_tv.noise.features import Companion
 from napari_tv.noise.model import Noise
 from napari_tv.pipeline import sampling
 from napari_tv.pipeline.axes import Layout
@@ -30,7 +30,6 @@ _VOLUME_PATCH = 4 * _PATCH
 _PATCH_DEPTH = 8
 _MOST_COVERAGE = 1.5  # The patches of a small image cover it at most this many times.
 _LEAST_FOR_RISK = 256
-_PLANE_SIDE = 384
 
 _DETAIL_STEP = 4
 """Chosen: the gradient is taken over this many pixels, so that noise hardly counts in it."""
@@ -38,12 +37,36 @@ _LEAST_DEBLURRING_NOISE = 1e-4
 """Chosen, as a share of the range: deblurring needs regularisation, however clean the image is."""
 
 
-class _Channel(NamedTuple):
-    """``plane`` is the middle of one image, ``(S, Y, X)``."""
+_MERGED_CHANNELS = (
+    "The colours look like separate channels, so the weight suits the quietest of them. To give "
+    "each its own, name that axis C."
+)
 
+
+class _Channel(NamedTuple):
     patches: Array
     noise: Noise
-    plane: Array
+
+
+def sampled(
+    array: Any, layout: Layout, channel: int | None, region: Any
+) -> tuple[list[Array], Noise]:
+    """Crops of one channel, or of all, and their noise. ``region`` holds nothing but noise.
+
+    What repeats in the next frame is no random noise. A single plane has only the other channels
+    for such evidence, and they are read only if the plane alone leaves a doubt.
+    """
+    axes, empty = len(layout.spatial), sampling.empty_crops(array, layout, channel, region)
+    if layout.length("T") > 1:
+        images, following = sampling.paired_crops(array, layout, channel, "T")
+        return images, estimate(images, axes, empty, Others(following, Companion.NEXT_FRAME))
+    images = sampling.crops(array, layout, channel)
+    noise = estimate(images, axes, empty)
+    if noise.doubt and layout.length("C") > 1 and images[0].shape[1] == 1:
+        some, others = sampling.paired_crops(array, layout, channel, "C")
+        compared = estimate(some, axes, empty, Others(others, Companion.OTHER_CHANNEL))
+        noise = noise if compared.doubt else compared
+    return images, noise
 
 
 class DataSample:
@@ -55,27 +78,21 @@ class DataSample:
     def __init__(self, array: Any, layout: Layout, empty: Any = None) -> None:
         self.array, self.layout, self.empty = array, layout, empty
         self._channels: dict[int, _Channel] = {}
-        self._across_frames: dict[int, Noise] = {}
 
     def _channel(self, channel: int) -> _Channel:
         if channel not in self._channels:
-            images = sampling.crops(self.array, self.layout, channel)
-            empty = sampling.empty_crops(self.array, self.layout, channel, self.empty)
-            found = estimate(images, len(self.layout.spatial), empty)
-            self._channels[channel] = _Channel(_patches(images), found, _middle(images[0]))
+            images, noise = sampled(self.array, self.layout, channel, self.empty)
+            self._channels[channel] = _Channel(_patches(images), noise)
         return self._channels[channel]
 
     def noise(self, channel: int, model: Model | None = None) -> Noise:
-        """For a model that draws on neighbouring frames, their differences improve it."""
-        single = self._channel(channel).noise
-        if model is None or not model.frame_reach() or self.layout.length("T") < 2:
-            return single
-        if channel not in self._across_frames:
-            bursts = sampling.bursts(self.array, self.layout, channel)
-            self._across_frames[channel] = across_frames.improved(
-                single, bursts, self.empty is not None
-            )
-        return self._across_frames[channel]
+        """The estimate for this channel. It is the same for every ``model``."""
+        return self._channel(channel).noise
+
+    def noise_with_psf_error(self, channel: int) -> Noise:
+        """The estimate, with what an inexact PSF adds to a deblurring's residual."""
+        patches, noise = self._channel(channel)
+        return _with_psf_error(noise, patches, is_fixed=False) if patches.size else noise
 
     def remarks(self, model: Model, look: bool = False) -> tuple[str, ...]:
         """What a user should know of the noise under this model, before it is resolved.
@@ -88,12 +105,14 @@ class DataSample:
             own = model.for_channel(channel)
             given = getattr(own, "noise", None)
             is_estimated = given is None and bool(own.unset())
-            noise = self.noise(channel, own) if look or is_estimated else given
+            noise = self.noise(channel) if look or is_estimated else given
             if noise is None:
                 continue
             if not is_estimated:
                 noise = replace(noise, doubt=given.doubt if given else "")
             lines = noise.remarks(getattr(own, "hot_pixels", False))
+            if is_estimated and noise.samples and not own.restores_samples_apart():
+                lines.append(_MERGED_CHANNELS)
             found += [f"Channel {channel}: {line}" for line in lines] if channels > 1 else lines
         return tuple(found)
 
@@ -126,15 +145,15 @@ class DataSample:
         return replace(model, **{k: v if len(v) > 1 else v[0] for k, v in values.items()})
 
     def _choose(self, channel: int, model: Model, setup: Setup) -> Model:
-        patches, _, plane = self._channel(channel)
+        patches = self._channel(channel).patches
         given = getattr(model, "noise", None)
-        noise = given or self.noise(channel, model)
+        noise = given or self.noise(channel)
         if not given and setup.psf is not None and patches.size:
-            if self.empty is None and len(setup.psf) == 1:
-                noise = under_blur.confirmed(noise, plane, setup.psf)
             noise = _with_psf_error(noise, patches, is_fixed=bool(setup.frame_reach))
-        names = model.unset()
-        guesses = {"noise": noise} | model.guess(_statistics(patches, noise, setup))
+        names, chosen = model.unset(), {"noise": noise}
+        if noise.samples and not model.restores_samples_apart():
+            noise = min(noise.samples, key=lambda own: own.sigma or math.inf)
+        guesses = chosen | model.guess(_statistics(patches, noise, setup))
         model = replace(model, **{name: guesses[name] for name in names})
         name = model.refined()
         is_refined = name in names and getattr(model, name) and patches.size >= _LEAST_FOR_RISK
@@ -153,11 +172,6 @@ def _with_psf_error(noise: Noise, patches: Array, is_fixed: bool) -> Noise:
         noise = replace(noise, correlation=(), power=(), curve=())
     fixed = math.hypot(noise.fixed, error) if is_fixed else noise.fixed
     return replace(noise, sigma=math.hypot(noise.sigma, error), fixed=fixed)
-
-
-def _middle(image: Array) -> Array:
-    window = [slice(max(n - _PLANE_SIDE, 0) // 2, (n + _PLANE_SIDE) // 2) for n in image.shape[2:]]
-    return image[:, image.shape[1] // 2, *window].copy()
 
 
 def _patches(images: Sequence[Array]) -> Array:

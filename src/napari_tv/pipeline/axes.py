@@ -1,6 +1,7 @@
 """What each axis of an array means, and views of it in the solvers' order."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +11,48 @@ SPATIAL = "ZYX"
 
 
 _WORDS = {
-    "T": ("t", "time", "frame", "frames"),
+    "T": ("t", "time", "times", "timepoint", "timepoints", "frame", "frames"),
     "C": ("c", "ch", "channel", "channels"),
-    "Z": ("z", "depth", "plane", "slice"),
-    "Y": ("y", "row"),
-    "X": ("x", "col", "column"),
+    "Z": ("z", "depth", "plane", "planes", "slice", "slices"),
+    "Y": ("y", "row", "rows"),
+    "X": ("x", "col", "cols", "column", "columns"),
 }
+_SAMPLE_WORDS = ("s", "rgb", "rgba")
 
 
 def letter_for(name: str) -> str | None:
     """The letter of an axis with this name, if it is one of T, C, Z, Y and X."""
     return next((letter for letter, words in _WORDS.items() if name.strip().lower() in words), None)
+
+
+def axes_named(names: Sequence[Any]) -> str | None:
+    """The letters of axes with these names, or None if no name is a known one.
+
+    An unknown name becomes Q, whose entries are separate images. But if neither Y nor X is named,
+    as in ("time", "lat", "lon"), the last unknown axes are taken for them.
+    """
+    letters: list[str] = []
+    for name in map(str, names):
+        letter = "S" if name.lower() in _SAMPLE_WORDS else letter_for(name)
+        letters.append("Q" if letter is None or letter in letters else letter)
+    if set(letters) <= {"Q"}:
+        return None
+    if not {"Y", "X"} & set(letters):
+        unknown = [axis for axis, letter in enumerate(letters) if letter == "Q"]
+        for axis, letter in zip(reversed(unknown), "XY", strict=False):
+            letters[axis] = letter
+    return "".join(letters)
+
+
+def stated_axes(image: Any, axes: str | None) -> str | None:
+    """The caller's ``axes``, or else those that the ``dims`` of an ``xarray.DataArray`` name.
+
+    A one-dimensional signal is smoothed along its only axis, whatever that is called.
+    """
+    dims = getattr(image, "dims", None)
+    if axes is not None or not isinstance(dims, tuple | list) or len(dims) < 2:
+        return axes
+    return axes_named(dims)
 
 
 def guessed_axes(shape: Shape, rgb: bool | None = None) -> str:

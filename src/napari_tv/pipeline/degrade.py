@@ -8,22 +8,31 @@ from numpy.typing import ArrayLike
 
 from napari_tv.core.arrays import Array
 from napari_tv.core.haze import HazyBlur, is_hazy
+from napari_tv.core.problem import Problem
 from napari_tv.models.parameters import Parameter
+from napari_tv.pipeline.axes import stated_axes
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.setup import Setup, as_image
 
 
 def reblur(image: Array, setup: Setup) -> Array:
-    """K applied to one image ``(S, Z, Y, X)``. Beyond an open edge, the edge is repeated: for
-    a wide PSF, as far as its core reaches."""
+    """K applied to one image ``(S, Z, Y, X)``. Missing pixels stay NaN."""
     problem = setup.problem(image)
+    return (
+        blurred(problem)
+        if problem.valid is None
+        else np.where(problem.valid, blurred(problem), np.nan)
+    )
+
+
+def blurred(problem: Problem) -> Array:
+    """K applied to the problem's image. Beyond an open edge, the edge is repeated: for
+    a wide PSF, as far as its core reaches."""
     if problem.psf is not None and is_hazy(problem.psf, problem.periodic):
-        hazy = HazyBlur(image.shape[1:], problem.psf, False, problem.image.dtype)
-        blurred = hazy.apply(np.pad(problem.image, [(0, 0), *hazy.margins], "edge"))
-    else:
-        blur = problem.blur()
-        blurred = blur.apply(blur.extend(problem.image))
-    return blurred if problem.valid is None else np.where(problem.valid, blurred, np.nan)
+        hazy = HazyBlur(problem.image.shape[1:], problem.psf, False, problem.image.dtype)
+        return hazy.apply(np.pad(problem.image, [(0, 0), *hazy.margins], "edge"))
+    blur = problem.blur()
+    return blur.apply(blur.extend(problem.image))
 
 
 def degrade(
@@ -45,7 +54,7 @@ def degrade(
     """
     sigma, gain = (Parameter(float, "").check(k, v) for k, v in (("sigma", sigma), ("gain", gain)))
     rng = np.random.default_rng(Parameter(int, "").check("seed", seed))
-    array = as_image(image)
+    axes, array = stated_axes(image, axes), as_image(image)
     setup = Setup(array, Recipe(psf=psf, axes=axes, spacing=spacing, boundary=boundary))
     out = array.astype(setup.dtype)
     images = setup.layout.images(out)

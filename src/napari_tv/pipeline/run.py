@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_tv.core import threads
+from napari_tv.core import threads, validity
 from napari_tv.core.arrays import Array
 from napari_tv.core.problem import Problem, Solver
 from napari_tv.core.step_log import StepLog
 from napari_tv.models.base import Model
 from napari_tv.pipeline import memory
 from napari_tv.pipeline.automatic import DataSample
+from napari_tv.pipeline.debiasing import debiased
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import History, HistoryRow, Result
 from napari_tv.pipeline.setup import Setup, as_image, is_lazy
@@ -33,11 +34,12 @@ Index = tuple[Any, ...]
 
 
 class _Job(NamedTuple):
-    """A solver, and the image or the stack of images that it works on."""
+    """A solver, and the image or the stack of images that it works on. A single image has
+    its ``problem``."""
 
     place: Index
     solver: Solver
-    has_missing_pixels: bool
+    problem: Problem | None = None
 
 
 class Run:
@@ -60,7 +62,7 @@ class Run:
         self.setup = Setup(image, recipe)
         memory.check(self.setup)
         self.image, self.model = as_image(image), recipe.model
-        self._step_log = step_log
+        self._step_log, self._debiases = step_log, bool(recipe.model.values().get("debias"))
         self._frames = range(self.setup.layout.length("T"))[
             frames if self.setup.frame_reach else slice(None)
         ]
@@ -75,7 +77,8 @@ class Run:
         self._images = self.setup.layout.images(self.image)
         self._out: Array | None = None
         self._index: Index = ()
-        self._missing = False
+        self._valid: Array | None = None
+        self._refitted: Array | None = None
         self._history = History.of([])
         self._rows: list[HistoryRow] = []
         self._violation: float | None = None
@@ -89,7 +92,7 @@ class Run:
             return
         together = max(1, _STACK // math.prod(self._images.shape[-4:]))
         per_channel = any(isinstance(value, tuple) for value in self.model.values().values())
-        if self.setup.is_blurred or (per_channel and len(series) == 1):
+        if self.setup.is_blurred or self._debiases or (per_channel and len(series) == 1):
             together = 1
         for outer in np.ndindex(series[:-1]):
             for first in range(0, series[-1], together):
@@ -102,20 +105,20 @@ class Run:
         images = self._images[place]
         lows = images.min(axis=(1, 2, 3, 4)).astype(np.float64)
         highs = images.max(axis=(1, 2, 3, 4)).astype(np.float64)
-        if not (np.isfinite(lows).all() and np.isfinite(highs).all()):
+        if not validity.all_valid(images):
             return None
         peaks = np.maximum(np.abs(lows), np.abs(highs))
         hardest = np.argmax(peaks / np.where(highs > lows, highs - lows, np.inf))
         stack = self.setup.working_copy(images, lows[hardest], highs[hardest])
         solver = model.solve_stack(self.setup.describe(stack[0], float(peaks.min())), stack)
-        return _Job(place, solver, has_missing_pixels=False) if solver else None
+        return _Job(place, solver) if solver else None
 
     def _image_job(self, model: Model, place: Index) -> _Job:
         setup = self.setup.for_channel(self.setup.layout.channel(place))
-        problem = setup.problem(self._images[place])
+        problem = setup.problem(self._images[place], measured_only=True)
         if self._step_log is not None:
             problem = replace(problem, step_log=self._step_log)
-        return _Job(place, model.solve(problem), has_missing_pixels=problem.valid is not None)
+        return _Job(place, model.solve(problem), problem)
 
     def _movie_jobs(self, place: Index, along: int) -> Iterator[_Job]:
         """Of the movie whose first frame is at this place. Time is the entry ``along``."""
@@ -126,12 +129,12 @@ class Run:
             return (*place[:along], frame, *place[along + 1 :])
 
         def problem(frame: int) -> Problem:
-            own = setup.problem(self._images[at(frame)])
+            own = setup.problem(self._images[at(frame)], measured_only=True)
             return replace(own, step_log=self._step_log.replay()) if self._step_log else own
 
         solver = self.model.for_channel(channel).solve_frames(problem, setup.layout.length("T"))
         for frame in self._frames:
-            yield _Job(at(frame), solver(frame), not np.isfinite(self._images[at(frame)]).all())
+            yield _Job(at(frame), solver(frame), problem(frame))
 
     def _jobs(self) -> Iterator[_Job]:
         if self.setup.frame_reach:
@@ -166,8 +169,9 @@ class Run:
         self._remarks += self.setup.remarks()
         movies = math.prod(self._images.shape[:-4]) // self.setup.layout.length("T")
         total, done = movies * len(self._frames), 0
-        for index, solver, missing in self._jobs():
-            self._index, self.solver, self._missing, seconds = index, solver, missing, 0.0
+        for index, solver, problem in self._jobs():
+            self._index, self.solver, seconds = index, solver, 0.0
+            self._valid, self._refitted = problem.valid if problem else None, None
             if self._previous is not None:
                 solver.resume(self._previous)
                 self._previous = None
@@ -183,6 +187,10 @@ class Run:
                     yield
                 clock = time.perf_counter()
             done += count
+            if problem and self._debiases:
+                own = self.model.for_channel(self.setup.layout.channel(index))
+                self._refitted = debiased(own, problem, solver.solution())
+            del problem
             self._history, self._rows = self.history(), []
             self._violation = self._largest_violation()
             self.finished = done == total
@@ -210,11 +218,10 @@ class Run:
     def _write(self, out: Array) -> Array:
         if self.solver is not None:
             view = self.setup.layout.images(out)[self._index]
-            threads.copy(view, self.solver.solution())
-            if self._missing:
-                source = self._images[self._index]
-                finite = np.isfinite(source)
-                np.copyto(view, np.where(finite, source, np.nan), where=~finite.all(axis=0))
+            threads.copy(view, self.solver.solution() if self._refitted is None else self._refitted)
+            if self._valid is not None:
+                source = self._images[self._index][:, ~self._valid]
+                view[:, ~self._valid] = np.where(np.isfinite(source), source, np.nan)
         return out
 
     def _result(self, image: Array) -> Result:
@@ -245,7 +252,7 @@ class Run:
         for _ in self.steps():
             pass
         assert self.solver is not None
-        if self._out is None and not self._missing:
+        if self._out is None and self._valid is None and self._refitted is None:
             owned = self.solver.release()
             if owned is not None and self._is_whole_result(owned):
                 return self._result(owned.reshape(self.image.shape))

@@ -4,12 +4,12 @@ The choice depends on the shape alone, so a lazy array gives the same parameters
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from napari_tv.core import validity
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.pipeline.axes import Layout
 
@@ -19,7 +19,6 @@ _CROP = 1 << 19
 _CROP_DEPTH = 16
 _MOST = 8
 _LEAST_EMPTY = 16
-_BURSTS, _BURST_FRAMES, _BURST_SIDE = 3, 5, 320
 
 
 def spread(count: int, shape: Any, seed: int = 0) -> Array:
@@ -41,46 +40,48 @@ def box(shape: Any, size: int, deepest: int) -> list[int]:
     return sides
 
 
-def _parts(
-    array: Any, layout: Layout, channel: int | None, extent: dict[int, int], count: int
-) -> Iterator[Array]:
-    """From all over the array, with these lengths along its axes, in the order of ``images``."""
-    room = [layout.shape[axis] - length + 1 for axis, length in extent.items()]
-    for corner in spread(count, room):
+def _windows(layout: Layout, channel: int | None, share: int = 1) -> list[list[slice]]:
+    """Where a few images, or crops of them, lie. There are ``share`` times fewer than usual."""
+    sides = [layout.shape[axis] for axis in layout.spatial]
+    images = math.prod(layout.shape[axis] for axis in layout.independent)
+    images //= 1 if channel is None else layout.length("C")
+    if layout.pixels > _WHOLE:
+        sides, count = box(sides, _CROP, _CROP_DEPTH), _MOST // share
+    else:
+        count = min(images, _MOST // share, max(2, _WHOLE // layout.pixels) // share)
+    extent = dict.fromkeys(layout.independent, 1) | dict(zip(layout.spatial, sides, strict=True))
+    windows = []
+    for corner in spread(count, [layout.shape[axis] - n + 1 for axis, n in extent.items()]):
         window = [slice(None)] * len(layout.shape)
         for (axis, length), start in zip(extent.items(), corner.tolist(), strict=True):
             if layout.axes[axis] == "C" and channel is not None:
                 start = channel
             window[axis] = slice(start, start + length)
-        yield layout.images(np.asarray(array[tuple(window)]))
+        windows.append(window)
+    return windows
+
+
+def _read(array: Any, layout: Layout, window: list[slice]) -> Array:
+    image = layout.images(np.asarray(array[tuple(window)]))[(0,) * len(layout.independent)]
+    return validity.with_nan(image)
 
 
 def crops(array: Any, layout: Layout, channel: int | None) -> list[Array]:
-    """A few images ``(S, Z, Y, X)``, or crops of them, from one channel or from all."""
-    sides = [layout.shape[axis] for axis in layout.spatial]
-    images = math.prod(layout.shape[axis] for axis in layout.independent)
-    images //= 1 if channel is None else layout.length("C")
-    if layout.pixels > _WHOLE:
-        sides, count = box(sides, _CROP, _CROP_DEPTH), _MOST
-    else:
-        count = min(images, _MOST, max(2, _WHOLE // layout.pixels))
-    extent = dict.fromkeys(layout.independent, 1) | dict(zip(layout.spatial, sides, strict=True))
-    first = (0,) * len(layout.independent)
-    return [part[first] for part in _parts(array, layout, channel, extent, count)]
+    """A few images ``(S, Z, Y, X)``, or crops of them, from one channel or from all. Their invalid
+    pixels are NaN."""
+    return [_read(array, layout, window) for window in _windows(layout, channel)]
 
 
-def bursts(array: Any, layout: Layout, channel: int) -> list[Array]:
-    """A few runs of consecutive frames ``(S, T, Y, X)``, each a crop of one plane."""
-    if len(layout.spatial) < 2:
-        return []
-    time = layout.axes.index("T")
-    extent = dict.fromkeys([*layout.independent, *layout.spatial], 1)
-    extent |= {axis: min(layout.shape[axis], _BURST_SIDE) for axis in layout.spatial[-2:]}
-    extent[time] = min(layout.shape[time], _BURST_FRAMES)
-    found = []
-    for part in _parts(array, layout, channel, extent, _BURSTS):
-        found.append(part.reshape(extent[time], layout.colours, *part.shape[-2:]).swapaxes(0, 1))
-    return found
+def paired_crops(
+    array: Any, layout: Layout, channel: int | None, letter: str
+) -> tuple[list[Array], list[Array]]:
+    """Half as many ``crops``, and the same parts one step away along the axis with this letter."""
+    axis, windows = layout.axes.index(letter), _windows(layout, channel, share=2)
+    first = [_read(array, layout, window) for window in windows]
+    for window in windows:
+        start = abs(window[axis].start - 1)
+        window[axis] = slice(start, start + 1)
+    return first, [_read(array, layout, window) for window in windows]
 
 
 def _empty_window(region: Any, layout: Layout) -> list[slice]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_tv.core import threads
+from napari_tv.core import threads, validity
 from napari_tv.core.arrays import Array, Shape, aligned
 from napari_tv.core.problem import Problem
 from napari_tv.models.base import Model
@@ -194,11 +194,15 @@ class Setup:
         periodic = self.recipe.boundary == "periodic"
         return Problem(image, self.scales, periodic, self.psf, valid, self.recipe.tol, peak)
 
-    def problem(self, image: Array) -> Problem:
-        """The problem of one image ``(S, Z, Y, X)``. A pixel is missing if any sample is."""
+    def problem(self, image: Array, measured_only: bool = False) -> Problem:
+        """The problem of one image ``(S, Z, Y, X)``. A pixel is missing if any sample is not
+        finite; with ``measured_only``, also if ``core.validity`` finds no measurement there."""
         low, high, valid = float(image.min()), float(image.max()), None
-        if not math.isfinite(high - low):
+        if measured_only:
+            valid = validity.valid_pixels(image)
+        elif not math.isfinite(high - low):
             valid = np.asarray(np.isfinite(image).all(axis=0))
+        if valid is not None:
             if valid.any():
                 nearest = ndimage.distance_transform_edt(
                     ~valid, return_distances=False, return_indices=True

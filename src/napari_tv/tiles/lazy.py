@@ -17,6 +17,7 @@ from napari_tv.core import threads
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.models.base import Model
 from napari_tv.pipeline.automatic import DataSample
+from napari_tv.pipeline.axes import stated_axes
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.setup import Setup, as_image, is_lazy
@@ -154,6 +155,7 @@ def restore_lazy(
     tiles. ``tile`` sets the tiles' sides; by default each task takes about 600 MB. A warning says
     when the model is not local enough for tiles.
     """
+    axes = stated_axes(image, axes)
     image = image if is_lazy(image) else as_image(image)
     setup = Setup(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter))
     sample = DataSample(image, setup.layout)

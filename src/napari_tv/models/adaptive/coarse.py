@@ -6,7 +6,6 @@ import numpy as np
 
 from napari_tv.core import filters
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.noise import blocks
 
 HALVINGS = 4
 """Derived: an empty field of noise that is 1.5 pixels wide must be averaged over 100 pixels or more
@@ -29,7 +28,7 @@ def halved(image: Array, beyond: Literal["edge", "constant"] = "edge") -> Array:
     padding = [(0, n % k) for n, k in zip(image.shape[-2:], box, strict=True)]
     if any(after for _, after in padding):
         image = np.pad(image, [(0, 0)] * (image.ndim - 2) + padding, beyond)
-    return blocks.binned(image, box)
+    return filters.binned(image, box)
 
 
 def _doubled_along(coarse: Array, axis: int, length: int) -> Array:

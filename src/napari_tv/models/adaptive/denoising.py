@@ -16,11 +16,12 @@ from napari_tv.models.adaptive import coarse, passes, pilot
 from napari_tv.models.adaptive.bases import Density
 from napari_tv.models.adaptive.scaled import Scaled, Stage
 from napari_tv.models.adaptive.shrinkage import shrink
+from napari_tv.models.significance.constraint import significant_part
 
 _BRIGHTNESS_WINDOW = (3, 3)
 _DETAIL_WINDOW = (5, 5)
 """Chosen, in pixels of the half-size copy."""
-_SHARES = (0.05, 0.5, 0.98)
+_SHARES = (0.05, 0.45, 0.85)
 """Roughly the share of the time that has passed after each estimate."""
 
 
@@ -47,6 +48,13 @@ def _blend(second: Array, first: Array, rough: Array) -> None:
     threads.run(blend, threads.bands(second.shape))
 
 
+def _for_few_photons(scaled: Scaled, variance: Array, base: Array, density: Density) -> Array:
+    """Between sparse photons the data show no light, and so no noise, though the coarser estimate
+    ``base`` does. And however dark it is, one photon alone must not pass for detail."""
+    photon = scaled.slope * density.level * (1 if scaled.share is None else scaled.share)
+    return np.maximum(variance, scaled.variance(base)) + np.float32(fitted.LONE_PHOTON * photon**2)
+
+
 def _estimates(scaled: Scaled, data: Array, density: Density, halvings: int) -> Iterator[Array]:
     """Ever better ones, of the image or of a smaller copy."""
     layers, box = passes.layers(scaled.problem), coarse.factors(data.shape)
@@ -60,6 +68,8 @@ def _estimates(scaled: Scaled, data: Array, density: Density, halvings: int) -> 
         half = replace(scaled, weight=scaled.weight * binned.level / density.level, share=share)
         *_, smaller = _estimates(half, coarse.halved(data), binned, halvings - 1)
         base = coarse.doubled(smaller, data.shape)
+        if scaled.slope:
+            variance = _for_few_photons(scaled, variance, base, density)
     first = shrink(data, rough, variance, density, passes.first(density), layers, base)
     yield first
     second = shrink(data, first, variance, density, passes.second(density), layers, base)
@@ -74,6 +84,7 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
     estimates = _estimates(scaled, data, Density.of(scaled.noise, data.shape), coarse.HALVINGS)
     for image, share in zip(estimates, _SHARES, strict=True):
         yield Stage(image, image, share)
+    image = image + significant_part(scaled.residual(image))
     removed = data - image
     removed *= scaled.seen
     image = np.add(image, coarse.lost_mean(removed), out=removed)

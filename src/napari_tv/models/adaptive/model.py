@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ from napari_tv.core import fitted
 from napari_tv.core.kernels.matching import STEP
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.adaptive.coarse import HALVINGS
+from napari_tv.models.adaptive.samples import SideBySide, of_sample
 from napari_tv.models.adaptive.shrinkage import SLAB_STEP
 from napari_tv.models.adaptive.solver import Settings, Stages
 from napari_tv.models.adaptive.temporal import motion, movie
 from napari_tv.models.adaptive.temporal.solver import frame_solver
-from napari_tv.models.base import Model, is_flat
+from napari_tv.models.base import is_flat
+from napari_tv.models.measurable import Measurable
 from napari_tv.models.parameters import Level, parameter
 from napari_tv.models.rof import ROF
 from napari_tv.models.statistics import ImageStatistics
@@ -32,7 +35,7 @@ _FRAME_COPIES = 80
 
 
 @dataclass(frozen=True)
-class Adaptive(Model):
+class Adaptive(Measurable):
     """Restore under the image's own noise model, with nothing to set.
 
     Total variation gives a pilot. Guided by it, groups of similar blocks are shrunk twice, each
@@ -47,12 +50,6 @@ class Adaptive(Model):
 
     strength: float = parameter(
         1.0, "Multiplies the noise level. Above 1 is smoother, below 1 keeps more grain."
-    )
-    noise: Noise | tuple[Noise, ...] | None = parameter(
-        None,
-        "The noise model. It is estimated from the image unless you set it.",
-        kind=Noise,
-        kw_only=True,
     )
     pilot_weight: Level = parameter(
         None,
@@ -76,6 +73,15 @@ class Adaptive(Model):
 
     title = "Restore: automatic"
 
+    def unset(self) -> list[str]:
+        return [name for name, value in self.values().items() if value is None]
+
+    def restores_samples_apart(self) -> bool:
+        return True
+
+    def ignores_outliers(self) -> bool:
+        return self.hot_pixels
+
     def _repaired(self, problem: Problem) -> Problem:
         assert isinstance(self.noise, Noise)
         if not self.hot_pixels:
@@ -90,7 +96,19 @@ class Adaptive(Model):
     def _is_noiseless(self, problem: Problem) -> bool:
         return self._settings().noise.sigma <= _NEGLIGIBLE_NOISE * problem.peak
 
+    def _for_samples(self, count: int) -> list["Adaptive"]:
+        """A model for each of so many samples, if the noise says that they are separate."""
+        assert isinstance(self.noise, Noise) and isinstance(self.pilot_weight, float)
+        if len(self.noise.samples) != count or not self.noise.sigma:
+            return []
+        weight = self.pilot_weight / self.noise.sigma / count**0.5
+        return [
+            replace(self, noise=own, pilot_weight=weight * own.sigma) for own in self.noise.samples
+        ]
+
     def solve(self, problem: Problem) -> Solver:
+        if models := self._for_samples(len(problem.image)):
+            return SideBySide([own.solve(of_sample(problem, k)) for k, own in enumerate(models)])
         problem, settings = self._repaired(problem), self._settings()
         if is_flat(problem) or (self._is_noiseless(problem) and problem.psf is None):
             return Finished(problem.image)
@@ -105,6 +123,12 @@ class Adaptive(Model):
         self, problem: Callable[[int], Problem], count: int
     ) -> Callable[[int], Solver]:
         assert isinstance(self.noise, Noise)
+        if self.noise.samples and (models := self._for_samples(len(problem(0).image))):
+            each = [
+                own.solve_frames(partial(lambda k, index: of_sample(problem(index), k), k), count)
+                for k, own in enumerate(models)
+            ]
+            return lambda index: SideBySide([solver(index) for solver in each])
         frames = movie.Movie(lambda index: self._repaired(problem(index)), count, self.noise)
 
         def solver(index: int) -> Solver:

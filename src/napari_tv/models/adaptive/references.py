@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_tv.core.arrays import Array, Shape
+from napari_tv.core.filters import binned
 from napari_tv.core.kernels.matching import STEP, Search
-from napari_tv.noise.blocks import binned
 
 LARGE, SMALL = 2 * STEP, STEP
 _LEAST_NOISE = 1e-9

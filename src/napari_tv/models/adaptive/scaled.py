@@ -8,6 +8,7 @@ import numpy as np
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.problem import Problem
+from napari_tv.models.significance.residual import Residual
 from napari_tv.noise import stripes
 from napari_tv.noise.model import Noise
 
@@ -61,8 +62,7 @@ class Scaled:
 
     def variance(self, signal: Array) -> Array:
         """``(Z, Y, X)``, where the image's expected value is ``signal``."""
-        sigma, out = self.noise.sigma, np.empty(signal.shape[1:], np.float32)
-        noise = self.noise.in_units(-self.noise.mean / sigma, 1 / sigma)
+        noise, out = self.noise.in_sigmas(), np.empty(signal.shape[1:], np.float32)
 
         def fill(rows: slice) -> None:
             share = 1.0 if self.share is None else self.share[:, rows]
@@ -70,6 +70,17 @@ class Scaled:
 
         threads.run(fill, threads.bands(out.shape))
         return out
+
+    def residual(self, prediction: Array) -> Residual:
+        return Residual(
+            data=self.problem.image,
+            prediction=prediction,
+            noise=self.noise.in_sigmas(),
+            scales=self.problem.scales,
+            psf=self.problem.psf,
+            valid=self.problem.valid,
+            share=self.share,
+        )
 
     def shared_intensity(self, name: str, own: float) -> float:
         """That of the trial run for tiles, whose units may have been others."""

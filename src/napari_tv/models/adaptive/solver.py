@@ -12,6 +12,7 @@ from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Problem, Solver
 from napari_tv.models.adaptive import deblurring, denoising, hazy
 from napari_tv.models.adaptive.scaled import Scaled, Stage
+from napari_tv.models.significance.constraint import significant_part
 from napari_tv.noise.model import Noise
 
 _UNFINISHED = 4
@@ -58,10 +59,24 @@ def _mean_square(first: Array, second: Array, seen: Array | None = None) -> floa
 
 def _stages(scaled: Scaled) -> Iterator[Stage]:
     if scaled.problem.psf is None:
-        return denoising.stages(scaled)
-    if is_hazy(scaled.problem.psf, scaled.problem.periodic):
-        return hazy.stages(scaled)
-    return deblurring.stages(scaled)
+        yield from denoising.stages(scaled)
+        return
+    method = hazy if is_hazy(scaled.problem.psf, scaled.problem.periodic) else deblurring
+    for stage in method.stages(scaled):
+        yield stage
+    added = significant_part(scaled.residual(stage.prediction), counts_result=False)
+    yield stage._replace(image=stage.image + added)
+
+
+def _against_frame(stages: Iterator[Stage], recorded: Scaled, frame: Any) -> Iterator[Stage]:
+    """The stages of a mean of frames, and then what is significant in the one frame alone."""
+    for stage in stages:
+        yield stage
+    image = stage.image.copy()
+    image[frame] += significant_part(
+        recorded.residual(stage.prediction[frame]), counts_result=False
+    )
+    yield stage._replace(image=image)
 
 
 class Stages(Solver):
@@ -96,11 +111,15 @@ class Stages(Solver):
         ) ** 0.5
         self._change = max(change, _UNFINISHED * self._tol, 1e-9)
 
-    def measure_against(self, image: Array, sigma: float) -> None:
-        """Let the history tell what was removed from this image, in units of this noise."""
-        noise = self._scaled.noise
-        self._recorded = ((image - noise.mean) / noise.sigma).astype(np.float32)
-        self._unit = (sigma / noise.sigma) ** 2
+    def hold_to(self, frame: Problem, noise: Noise) -> None:
+        """For a mean of frames: let the history and the constraint also refer to the one recorded
+        ``frame``, which has this noise."""
+        own = self._scaled.noise
+        self._unit = (noise.sigma / own.sigma) ** 2
+        self._recorded = ((frame.image - own.mean) / own.sigma).astype(np.float32)
+        recorded = Scaled.of(frame, replace(own, rows=noise.rows, columns=noise.columns), 0.0)
+        recorded = replace(recorded, share=np.full(frame.image.shape[1:], self._unit, np.float32))
+        self._stages = _against_frame(self._stages, recorded, self._frame)
 
     @blas.serial()
     def measure(self) -> tuple[float, float]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from napari_tv.core import filters
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.noise import blocks
 
 _SMOOTHING = 0.7
 """Chosen: a smoothed copy can be moved by a fraction of its pixels."""
@@ -14,7 +13,7 @@ def shrunk(image: Array, halvings: int = 1) -> Array:
     """Means of 2 by 2 pixels, so many times over. An odd axis is filled up with its last value."""
     for _ in range(halvings):
         padding = [(0, 0)] * (image.ndim - 2) + [(0, n % 2) for n in image.shape[-2:]]
-        image = blocks.binned(np.pad(image, padding, "edge") if np.any(padding) else image, (2, 2))
+        image = filters.binned(np.pad(image, padding, "edge") if np.any(padding) else image, (2, 2))
     return image
 
 

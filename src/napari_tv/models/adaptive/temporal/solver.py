@@ -49,5 +49,5 @@ def frame_solver(recorded: Problem, mean: Mean, settings: Settings) -> Solver:
         if recorded.image.min() >= 0:
             np.maximum(image, 0, out=image)
         solver = _deblurring(replace(recorded, image=image), settings, mean.share)
-    solver.measure_against(recorded.image, settings.noise.sigma)
+    solver.hold_to(recorded, settings.noise)
     return solver

@@ -1,0 +1,1 @@
+"""Testing a residual against a dictionary of atoms, and putting back what is significant."""

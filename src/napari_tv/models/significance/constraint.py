@@ -1,0 +1,98 @@
+"""Malgouyres's constraint (2002): nothing that was removed may correlate with an atom.
+
+    |⟨f − Ku, Kψ⟩| ≤ τ · (the standard deviation of that product under the noise)
+
+for every atom ψ of ``dictionary`` and ``waves``. The left side over that deviation is the atom's
+*score*. The threshold τ follows from a rate of false alarms a pixel, so it depends on neither the
+size of the frame nor the tiling.
+
+Atoms are put back greedily, the most significant first, as in matching pursuit. Meeting the bound
+exactly would leave a spot of score 7 with under half of its height. So an atom of score s is put
+back by the share (s − τ) / RAMP of its residual, and wholly from τ + RAMP on: the firm threshold of
+Gao and Bruce (1997). A false alarm, which barely exceeds τ, then stays faint. For a blob, what the
+result already holds of it counts toward s, since the evidence for a spot is the sum of both.
+"""
+
+import numpy as np
+
+from napari_tv.core import threads
+from napari_tv.core.arrays import Array
+from napari_tv.core.kernels.atoms import Rule
+from napari_tv.models.significance import scan, waves
+from napari_tv.models.significance.dictionary import Dictionary
+from napari_tv.models.significance.residual import Residual
+from napari_tv.models.significance.scan import Band
+
+FALSE_ALARMS = {"blobs": 1.2e-4, "ridges": 1e-5, "waves": 1e-5}
+"""Chosen, for each pixel. Spots are what people count, so blobs get most of the rate."""
+RAMP = 1.3
+"""Chosen, in standard deviations. It must be below τ for the bound to hold."""
+MOST_HELD = {1.4: 2.0, 5.7: 4.0}
+"""Chosen: the most that the result's own contrast adds to the score of a blob of these widths.
+More would put back noise on every bright object. Wide blobs are few, and bring little of it."""
+_ROUNDS = 2
+"""Chosen: the second round finds the wide blobs that putting back many small ones has raised."""
+
+
+def thresholds(dictionary: Dictionary) -> Array:
+    """τ for each atom."""
+    blobs, ridges = (
+        dictionary.threshold(FALSE_ALARMS[k], k == "blobs") for k in ("blobs", "ridges")
+    )
+    return np.where(dictionary.is_blob, blobs, ridges)
+
+
+def wave_threshold(rate: float = FALSE_ALARMS["waves"]) -> float:
+    return float(np.sqrt(2 * np.log(waves.ATOMS_A_PIXEL / rate)))
+
+
+def _put_back_atoms(band: Band, added: Array, result: Array | None, deviation: Array) -> None:
+    """``result`` is the prediction in this band, or None if it is not to count."""
+    dictionary, bound = band.dictionary, thresholds(band.dictionary)
+    widths = np.array([family.widths[-1] for family in dictionary.families])[dictionary.family_of]
+    most_held = np.interp(widths, list(MOST_HELD), list(MOST_HELD.values()))
+    most_held *= dictionary.is_blob & (result is not None)
+    families = list(range(len(dictionary.families)))
+    for _ in range(_ROUNDS):
+        found = scan.candidates(band, bound - most_held, bound, families)
+        held = np.zeros(len(found.atoms), np.float32)
+        if result is not None and most_held.any():
+            held = band.contrasts(result, found) / deviation[*found.places.T]
+        rule = Rule(noise=band.levels, threshold=bound, most_held=most_held, ramp=RAMP)
+        if not band.put_back(added, found, held, rule).any():
+            return
+        most_held = 0 * most_held
+        families = [k for k in families if dictionary.families[k].is_blob]
+
+
+def _put_back_waves(band: Band, added: Array, power: Array) -> None:
+    bound = wave_threshold()
+
+    def share(scores: Array) -> Array:
+        return np.clip((scores - bound) / RAMP, 0, 1)
+
+    def restore(z: int) -> None:
+        if (
+            part := waves.significant(band.residual[z] * band.valid[z], power, bound, share)
+        ) is not None:
+            band.residual[z] -= part
+            added[z] += part
+
+    threads.run(restore, range(len(added)))
+
+
+def significant_part(residual: Residual, counts_result: bool = True) -> Array:
+    """What must be added to u ``(S, Z, Y, X)`` for it to meet the constraint.
+
+    Unless it ``counts_result``, an atom is judged by the residual alone.
+    """
+    added = np.zeros(residual.data.shape, np.float32)
+    for index, own in enumerate(added):
+        band, result = residual.band(index), None
+        if residual.has_waves:
+            _put_back_waves(band, own, residual.power(index, *waves.frequencies()))
+        if counts_result:
+            result = residual.in_band(residual.prediction, index)
+        _put_back_atoms(band, own, result, residual.deviation)
+        own *= residual.deviation
+    return residual.in_samples(added)

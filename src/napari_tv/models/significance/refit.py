@@ -1,0 +1,86 @@
+"""Restoring the full height of what a result holds: least squares on the result's own shapes.
+
+A denoiser shrinks contrast, so its residual r = f − Ku holds a faint copy of the result. The result
+is split into the bands v of a Laplacian stack. Each band is multiplied by the factor 1 + α that
+fits the data best near each pixel:
+
+    α = W(r · Kv / σ²) / W((Kv)² / σ²),
+
+with σ the noise's deviation and W a Gaussian window as wide as the band's detail. This is
+a local form of the refitting of Deledalle et al. (2017). It can only amplify shapes that the result
+has. A band is left alone where it is too faint to be told from the noise that the result still has.
+"""
+
+import itertools
+import math
+
+import numpy as np
+from scipy import signal
+
+from napari_tv.core import filters, threads
+from napari_tv.core.arrays import Array
+from napari_tv.models.significance.residual import Residual
+
+# All chosen, on the simulations of ``benchmarks/measuring.py``. Widths are standard deviations, in
+# pixels of the finest axis.
+_WIDTHS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)  # Of the Gaussians whose differences are the bands.
+_WIDEST_UNDER_BLUR = 4.0  # The error of a PSF's haze is wider, and must not be fitted.
+_LEAST_WINDOW = 2.0  # W is as wide as a band's wider Gaussian, and at least this.
+_FINE = 2.0  # Bands up to this width hold the spots, and the specks that the noise has left.
+_HELD_FINE, _HELD_COARSE = (1.4, 2.4), (0.8, 1.5)  # Scores at which the refit begins and is whole.
+_INHERITED = 0.5  # Of the next coarser band's score. A dim object's edge has at least that.
+_FACTORS = (-0.5, 3.0)  # The limits of α in one round.
+_ROUNDS = 2
+REACH = 96
+"""Chosen, in pixels: six widths of the widest band. Farther pixels hardly change the result."""
+
+
+def _bands(image: Array, widths: list[float], scales: Array) -> list[Array]:
+    """The differences between copies under Gaussians of these widths, the finest first."""
+    bands = []
+    for narrow, wide in itertools.pairwise(widths):
+        coarser = filters.gaussian(image, (math.sqrt(wide**2 - narrow**2) * scales).tolist())
+        bands.append(image - coarser)
+        image = coarser
+    return bands
+
+
+def _local_fit(removed: Array, shape: Array, weights: Array, window: Array) -> tuple[Array, Array]:
+    """α, and the score of the ``shape`` in each window under white noise."""
+    weighted = shape * weights
+    energy, product = threads.run(
+        lambda other: filters.gaussian(weighted * other, window.tolist()), [shape, removed]
+    )
+    pixels = math.prod(max(2 * math.pi**0.5 * width, 1) for width in window)
+    factors = np.clip(product / (energy + np.float32(1e-12)), *_FACTORS)
+    return factors, np.sqrt(np.maximum(energy, 0) * np.float32(pixels))
+
+
+def lost_height(residual: Residual, result: Array) -> Array:
+    """What must be added to the ``result`` ``(S, Z, Y, X)``, which is in the residual's units."""
+    scales = np.multiply(residual.scales, np.array(result.shape[1:]) > 1)
+    psf, added = residual.dictionary.psf, np.zeros(result.shape, np.float32)
+    widths = [width for width in _WIDTHS if psf is None or width <= _WIDEST_UNDER_BLUR]
+    weights = (1 if residual.valid is None else residual.valid) / np.square(residual.deviation)
+    weights = weights.astype(np.float32)
+
+    def observed(image: Array) -> Array:
+        return image if psf is None else signal.fftconvolve(image, psf, "same")
+
+    for index, own in enumerate(added):
+        removed = residual.in_band(residual.data - residual.prediction, index)
+        for _ in range(_ROUNDS):
+            bands = _bands(residual.in_band(result, index) + own, widths, scales)
+            inherited: Array | float = 0.0
+            for width in widths[:0:-1]:
+                band, window = bands.pop(), max(width, _LEAST_WINDOW) * scales
+                factors, score = _local_fit(removed, observed(band), weights, window)
+                frequency = np.array([1 / width])
+                score /= float(residual.power(index, frequency, frequency)[0, 0]) ** 0.5
+                if width > _FINE:
+                    score, inherited = np.maximum(score, inherited), _INHERITED * score
+                begins, whole = _HELD_COARSE if width > _FINE else _HELD_FINE
+                band *= factors * np.clip((score - begins) / (whole - begins), 0, 1)
+                own += band
+                removed -= observed(band)
+    return residual.in_samples(added)

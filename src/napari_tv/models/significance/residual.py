@@ -1,0 +1,113 @@
+"""What a restoration removed from one image, in units of the noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from napari_tv.core import filters, threads
+from napari_tv.core.arrays import Array
+from napari_tv.core.problem import Problem
+from napari_tv.models.significance import waves
+from napari_tv.models.significance.dictionary import Dictionary, dictionary_for
+from napari_tv.models.significance.scan import Band
+from napari_tv.noise import spectrum, stripes
+from napari_tv.noise.model import Noise
+
+_LEAST_POWER = 0.02
+"""Chosen, as a share of the variance: real noise is absent from no frequency."""
+_BRIGHTNESS_WINDOW = (3, 3)
+
+
+def in_sigmas(image: Array, noise: Noise) -> Array:
+    """The image less the noise's mean, over its sigma, in float32."""
+    return np.asarray((image - noise.mean) / noise.sigma, np.float32)
+
+
+@dataclass(frozen=True)
+class Residual:
+    """f − Ku for one image, and the noise that it is compared with.
+
+    Attributes
+    ----------
+    data, prediction
+        f and Ku, as ``(S, Z, Y, X)`` in float32, in the units of the ``noise``.
+    scales, psf, valid
+        As in a ``Problem``.
+    share
+        ``(Z, Y, X)``: what is left of the noise's variance, if the data are a mean of frames.
+    """
+
+    data: Array
+    prediction: Array
+    noise: Noise
+    scales: tuple[float, ...]
+    psf: Array | None = None
+    valid: Array | None = None
+    share: Array | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, prediction: Array, noise: Noise) -> "Residual":
+        """From a problem, its prediction and its noise in the image's own units. Stripes are noise,
+        and are taken out of the data."""
+        unit = noise.in_sigmas()
+        return cls(
+            data=stripes.removed(in_sigmas(problem.image, noise), unit.rows, unit.columns),
+            prediction=in_sigmas(prediction, noise),
+            noise=unit,
+            scales=problem.scales,
+            psf=problem.psf,
+            valid=problem.valid,
+        )
+
+    @cached_property
+    def dictionary(self) -> Dictionary:
+        return dictionary_for(self.data.shape[1:], self.scales, self.psf)
+
+    @cached_property
+    def deviation(self) -> Array:
+        """The noise's standard deviation at each pixel ``(Z, Y, X)``."""
+        out = filters.box(self.prediction.mean(axis=0), _BRIGHTNESS_WINDOW)
+
+        def fill(rows: slice) -> None:
+            share = 1.0 if self.share is None else self.share[:, rows]
+            out[:, rows] = np.sqrt(self.noise.variance(out[:, rows]) * share)
+
+        threads.run(fill, threads.bands(out.shape))
+        return out
+
+    def power(self, band: int, along_y: Array, along_x: Array) -> Array:
+        return np.maximum(self.noise.density(len(self.data), along_y, along_x)[band], _LEAST_POWER)
+
+    def in_band(self, image: Array, band: int) -> Array:
+        """One colour band ``(Z, Y, X)`` of an image like the data."""
+        if len(image) == 1:
+            return image[0]
+        return np.tensordot(spectrum.cosine(len(image))[band].astype(np.float32), image, 1)
+
+    def in_samples(self, bands: Array) -> Array:
+        """The image that has these colour bands."""
+        if len(bands) == 1:
+            return bands
+        return np.tensordot(spectrum.cosine(len(bands)).T.astype(np.float32), bands, 1)
+
+    def band(self, band: int) -> Band:
+        z, y, x = Dictionary.frequencies()
+        along_z = self.noise.spectrum(0, z) if self.data.shape[1] > 1 else np.ones_like(z)
+        shape = self.data.shape[1:]
+        valid = np.ones(shape, np.float32) if self.valid is None else self.valid.astype(np.float32)
+        # A photon adds to the luminance. In a colour difference its sign is random.
+        photon = self.noise.gain / len(self.data) ** 0.5 if band == 0 else 0.0
+        skewness = np.float32(photon) * (1 if self.share is None else self.share) / self.deviation
+        return Band(
+            residual=self.in_band(self.data - self.prediction, band) / self.deviation * valid,
+            valid=valid,
+            skewness=skewness,
+            levels=self.dictionary.levels(along_z, self.power(band, y, x)),
+            dictionary=self.dictionary,
+        )
+
+    @property
+    def has_waves(self) -> bool:
+        """Under a blur, a wave would have to be divided by a transfer that may be near zero."""
+        return self.psf is None and min(self.data.shape[2:]) >= waves.HOP

@@ -1,0 +1,142 @@
+"""From the regressor's quantiles to the ``Noise`` that the models use.
+
+Too high an estimate erases structure, and too low a one only leaves noise. So each predicted log
+variance is lowered from its median m by its own lower spread s, the distance to the 16% quantile:
+
+    m − slope · max(s − trusted_spread, 0).
+
+A confident prediction thus stays as it is. The spectrum is lowered frequency by frequency, so that
+fine noise is still removed where only the coarse part is in doubt.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_tv.core.arrays import Array
+from napari_tv.noise import regressor, spectrum
+from napari_tv.noise.features import BIN_SHARES, Features
+from napari_tv.noise.model import Noise, nested
+from napari_tv.noise.regressor import Prediction, Quantiles
+
+HIDDEN = "it cannot be told from the picture's own texture"
+NONE_FOUND = "the image shows none"
+
+# All chosen.
+DOUBTFUL = 0.12  # The uncertainty from which the user is told.
+_SIGNIFICANT = 2.5  # Standard errors by which a gain or a curve must differ from none.
+_LEAST_SPREAD = 0.02  # Of a bin's log variance. A smaller error matters to no filter.
+_LEAST_CLIPPED = 1e-3  # The share of the pixels that must lie at a limit.
+_LEAST_COLOUR = 0.05  # A weaker correlation between the samples of white noise is ignored.
+_FIT_ROUNDS = 4
+
+
+class Caution(NamedTuple):
+    """``training/caution.py`` fits both numbers, to a loss that punishes erasure."""
+
+    slope: float
+    trusted_spread: float
+
+    def lowered(self, quantiles: Quantiles) -> Array:
+        doubt = np.maximum(quantiles.median - quantiles.low - self.trusted_spread, 0)
+        return np.asarray(quantiles.median - self.slope * doubt)
+
+
+class _Line(NamedTuple):
+    """The variance at the mean intensity, and its growth."""
+
+    variance: float
+    gain: float
+
+
+def _line(offsets: Array, variances: Array, spreads: Array) -> _Line:
+    """The line through the bins, by least squares on relative errors with Cauchy's weights.
+    ``offsets`` are the bins' intensities less the mean. It is level unless it clearly rises."""
+    level = _Line(float(np.exp(np.average(np.log(variances), weights=spreads**-2))), gain=0.0)
+    if not (span := np.ptp(offsets)):
+        return level
+    design = (
+        np.stack([np.ones_like(offsets), offsets / span], axis=1) / (variances * spreads)[:, None]
+    )
+    weights = np.ones_like(offsets)
+    for _ in range(_FIT_ROUNDS):
+        covariance = np.linalg.pinv(design.T * weights @ design)
+        variance, rise = fit = covariance @ (design.T * weights) @ (1 / spreads)
+        weights = 1 / (1 + np.square((design @ fit - 1 / spreads) / _SIGNIFICANT))
+    if variance > 0 and rise > _SIGNIFICANT * covariance[1, 1] ** 0.5:
+        return _Line(float(variance), float(rise / span))
+    return level
+
+
+def _growth(found: Features, variances: Array, spreads: Array) -> Noise:
+    """White noise with these ``variances`` in the bins, whose logs have these ``spreads``."""
+    mean = found.blocks.mean
+    line = _line(found.brightness - mean, variances, spreads)
+    noise = Noise(sigma=line.variance**0.5, gain=line.gain, mean=mean)
+    factors = variances / noise.variance(found.brightness)
+    if (np.abs(np.log(factors)) < _SIGNIFICANT * spreads).all():
+        return noise
+    at_mean = float(np.interp(mean, found.brightness, factors))  # ``sigma`` must hold there.
+    return Noise(
+        sigma=(line.variance * at_mean) ** 0.5,
+        gain=line.gain * at_mean,
+        mean=mean,
+        curve=nested(np.stack([found.brightness, factors / at_mean], axis=1)),
+    )
+
+
+def _limits(pixels: Array, is_clipped: bool) -> dict[str, Any]:
+    """The extreme values, where pixels pile up. Zero photons pile up too, and are not clipped."""
+    some = pixels[:, :: 1 + pixels.shape[1] // 1024]
+    low, high = float(pixels.min()), float(pixels.max())
+    at_low, at_high = np.mean(some == low), np.mean(some == high)
+    next_highest = some.max(initial=low, where=some < high)
+    return {
+        "low": low if is_clipped and at_low > _LEAST_CLIPPED else None,
+        "high": high if at_high > max(_LEAST_CLIPPED, np.mean(some == next_highest)) else None,
+    }
+
+
+def spectrum_fields(tables: Array, is_white: bool) -> dict[str, Any]:
+    """The fields of a ``Noise`` for these tables at ``spectrum.KNOTS``, one for each band."""
+    tables = tables / spectrum.variances(tables).mean()
+    tables = np.array([float(f"{value:.3g}") for value in tables.flat]).reshape(tables.shape)
+    colour = round(max(spectrum.colour(tables), -0.5), 3)
+    if is_white:
+        return {
+            "correlation": ((), (), ()),
+            "colour": colour * (abs(colour) > _LEAST_COLOUR),
+            "power": (),
+        }
+    lags = (tuple(np.trim_zeros(np.round(own, 3), "b")) for own in spectrum.correlation(tables))
+    return {"correlation": ((), *lags), "colour": colour, "power": nested(tables)}
+
+
+def noise_of(found: Features, prediction: Prediction, caution: Caution | None = None) -> Noise:
+    """In the units of the planes that were described. The caution is by default the fitted one."""
+    caution = caution or Caution(*regressor.shipped_weights()["caution"].tolist())
+    if (prediction.by_bin.median < np.log(2 * regressor.LEAST_ENERGY)).all():
+        return Noise(0.0, mean=found.blocks.mean, doubt=NONE_FOUND)
+    is_white, side = bool(prediction.white.mean() > 0.5), len(regressor.KNOTS)
+    shapes = np.exp(caution.lowered(prediction.power) * (not is_white)).reshape(-1, side, side)
+    shapes = spectrum.refined(shapes, regressor.KNOTS)
+    # The variance of each band in each bin. ``Noise`` has one curve, which all bands share.
+    variances = found.references * np.exp(caution.lowered(prediction.by_bin))
+    by_band = variances @ BIN_SHARES
+    variances *= spectrum.variances(shapes)[:, None]
+    tables = shapes * by_band[:, None, None]
+    spreads = np.average(prediction.by_bin.spread, axis=0, weights=variances)
+    noise = _growth(found, variances.mean(axis=0), np.maximum(spreads, _LEAST_SPREAD))
+    # The error is weighted by the median prediction, in which a doubtful bin still counts.
+    weights = found.references * np.exp(prediction.by_bin.median + prediction.variance.median)
+    errors = np.hypot(prediction.by_bin.spread, prediction.variance.spread)
+    error_of_log_variance = np.average(errors, weights=weights * BIN_SHARES)
+    uncertainty = round(float(error_of_log_variance) / 2, 3)
+    return replace(
+        noise,
+        uncertainty=uncertainty,
+        doubt=HIDDEN if uncertainty > DOUBTFUL else "",
+        **spectrum_fields(tables, is_white),
+        **_limits(found.blocks.pixels, is_clipped=prediction.clipped[0] > 0.5),
+    )
