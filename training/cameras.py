@@ -59,14 +59,16 @@ def _cored(image: Array, width: float, threshold: float, strength: float) -> Arr
     return image - strength * detail / (1 + np.square(activity))
 
 
-def camera(dice: Dice, shape: Shape) -> Callable[[Array], Array]:
-    """Draws a camera's settings. The function photographs a scene, in 8 bits."""
-    sites, is_finished = bayer(shape), dice.chance(0.75)
+def camera(dice: Dice, shape: Shape, high_iso: bool) -> Callable[[Array], Array]:
+    """Draws a camera's settings. The function photographs a scene, in 8 bits. At ``high_iso`` the
+    camera reduces its noise strongly, which leaves a coarse mottle."""
+    sites, is_finished = bayer(shape), high_iso or dice.chance(0.75)
     balance = np.array([dice.uniform(1.3, 2.5), 1, dice.uniform(1.3, 2.5)], "f4")[:, None, None]
     saturation = dice.uniform(1, 2)
     matrix = saturation * np.eye(3) + (1 - saturation) * dice.dirichlet([3, 8, 2], 3)
     matrix = matrix.astype(np.float32)
     photon = dice.log_uniform(5e-5, 5e-3) if is_finished else dice.log_uniform(1e-4, 3e-2)
+    photon *= 2 if high_iso else 1
     read = photon * dice.log_uniform(0.7, 6)
     lens, exposure = dice.log_uniform(0.4, 1.8), dice.log_uniform(0.25, 1.2)
     method = dice.pick({"bilinear": 1, "linear": 2, "directional": 3})
@@ -74,7 +76,10 @@ def camera(dice: Dice, shape: Shape) -> Callable[[Array], Array]:
     level = 255 * 0.7 * (photon + 6 * read**2) ** 0.5  # About that of the luminance, in mid grey.
     chroma = [(dice.log_uniform(0.6, 5), dice.log_uniform(1.5, 20) * level, dice.uniform(0.6, 1))]
     chroma *= int(dice.integers(1, 3))
-    luma = (dice.log_uniform(0.6, 2.5), dice.log_uniform(0.7, 3) * level, dice.uniform(0, 1))
+    luma = [(dice.log_uniform(0.6, 2.5), dice.log_uniform(0.7, 3) * level, dice.uniform(0, 1))]
+    if high_iso:
+        luma = [(dice.log_uniform(0.7, 2), dice.log_uniform(1, 4) * level, dice.uniform(0.5, 1))]
+        luma.append((dice.log_uniform(0.7, 4), dice.log_uniform(0.4, 2) * level, dice.random()))
     sharpening, radius = dice.uniform(0, 1.5) * dice.chance(0.8), dice.uniform(0.6, 1.5)
     compressions = []
     if dice.chance(0.85 if is_finished else 0.15):
@@ -97,14 +102,15 @@ def camera(dice: Dice, shape: Shape) -> Callable[[Array], Array]:
             bands = np.tensordot(255 * _TO_YCC, picture, 1)
             for settings in chroma:
                 bands[1:] = _cored(bands[1:], *settings)
-            bands[0] = _cored(bands[0], *luma)
+            for settings in luma:
+                bands[0] = _cored(bands[0], *settings)
             bands[0] += sharpening * (bands[0] - blur(bands[0], radius))
             picture = np.tensordot(_FROM_YCC, bands, 1)
-        for settings in compressions:
+        for compression in compressions:
             # Each shot has a grid of its own, so that the artefacts of blocks count as noise.
             top, left = dice.integers(16, size=2)
             padded = np.pad(picture, [(0, 0), (top, 0), (left, 0)], "edge")
-            picture = jpeg(padded, *settings)[:, top:, left:]
+            picture = jpeg(padded, *compression)[:, top:, left:]
         return picture.clip(0, 255).round()
 
     return photograph

@@ -11,6 +11,8 @@ from napari_tv.noise import blocks, features, regressor, spectrum
 from napari_tv.noise.features import Features
 
 RECORDINGS_A_SHARD = 2000
+PLAIN_SHARDS = 48
+"""The shards from this one on hold only the hard kinds of recording."""
 _PIECES_A_SHARD = 160
 _LEAST_POWER = 3e-3
 """Chosen, as a share of the variance. The filter assumes more than this at every frequency."""
@@ -61,7 +63,7 @@ def shard(seed: int, index: int) -> tuple[Array, Array, Array]:
     with blas.serial(), threads.limit(1):
         library = Library(dice, _PIECES_A_SHARD)
         for _ in range(RECORDINGS_A_SHARD):
-            recording = record(dice, library)
+            recording = record(dice, library, hard=index >= PLAIN_SHARDS)
             found, plane, _, unit = described(recording)
             if found is not None:
                 rows.append(found.rows)

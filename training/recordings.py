@@ -53,17 +53,18 @@ def _shared_noise(dice: Dice, kind: Companion) -> float:
     return dice.uniform(0.03, 0.55) if kind == Companion.NEXT_FRAME and dice.chance(0.3) else 0.0
 
 
-def _channel(dice: Dice, library: Library, shape: Shape, alone: bool = False) -> Recording:
-    make = dice.pick(sensors.INSTRUMENTS)
+def _channel(dice: Dice, library: Library, shape: Shape, hard: bool, alone: bool = False) -> Recording:
+    make = dice.pick(sensors.HARD_INSTRUMENTS if hard else sensors.INSTRUMENTS)
     kind = Companion.NONE if alone else _companion_kind(dice)
     usual = {
         sensors.photon_counter: library.fluorescent,
+        sensors.bright_fluorescence: library.fluorescent,
         sensors.scanner: library.fluorescent,
         sensors.noiseless: library.fluorescent,
         sensors.tomograph: library.radiograph,
         sensors.scintillator: library.radiograph,
     }.get(make, library.grey)
-    scene = (usual if dice.chance(0.45) else library.grey)(shape)
+    scene = (usual if dice.chance(0.8 if hard else 0.45) else library.grey)(shape)
     if dice.chance(0.04):
         scene = 0 * scene + 0.5
     elif dice.chance(0.02):  # A raw colour mosaic.
@@ -96,9 +97,9 @@ def _channel(dice: Dice, library: Library, shape: Shape, alone: bool = False) ->
     )
 
 
-def _photograph(dice: Dice, library: Library, shape: Shape) -> Recording:
+def _photograph(dice: Dice, library: Library, shape: Shape, hard: bool) -> Recording:
     """The camera's processing is not linear, so its noise is the difference of two shots."""
-    scene, photograph = library.colour(shape), cameras.camera(dice, shape)
+    scene, photograph = library.colour(shape), cameras.camera(dice, shape, high_iso=hard)
     image, second, is_grey = photograph(scene), photograph(scene), dice.chance(0.12)
     if is_grey:
         image, second = (shot.mean(axis=0, keepdims=True).round() for shot in (image, second))
@@ -142,7 +143,7 @@ def _colour_picture(dice: Dice, library: Library, shape: Shape) -> Recording:
 
 def _merge(dice: Dice, library: Library, shape: Shape) -> Recording:
     """Fluorescence channels stored as red, green and blue. One may be empty."""
-    channels = [_channel(dice, library, shape, alone=True) for _ in range(3)]
+    channels = [_channel(dice, library, shape, hard=False, alone=True) for _ in range(3)]
     scales = np.array([dice.log_uniform(0.1, 1) / (np.ptp(c.image) + 1e-9) for c in channels])
     if dice.chance(0.3):
         scales = np.array([dice.log_uniform(0.3, 1) / (c.noise.std() + 1e-3) for c in channels])
@@ -233,12 +234,19 @@ def _disturbed(dice: Dice, found: Recording) -> Recording:
     )
 
 
-def record(dice: Dice, library: Library) -> Recording:
+def record(dice: Dice, library: Library, hard: bool = False) -> Recording:
+    """A ``hard`` one is of the few kinds that need the most examples."""
     side = dice.pick(
         {dice.log_uniform(24, 100): 2, dice.uniform(100, 180): 4, dice.uniform(180, 256): 3}
     )
     aspect = dice.log_uniform(0.8, 1.12)
     shape = (2 * round(side * aspect / 2), 2 * round(min(side / aspect, 288) / 2))
-    make = dice.pick({_channel: 78, _photograph: 15, _colour_picture: 5, _merge: 2})
-    found = make(dice, library, shape)
-    return _disturbed(dice, found if make is _photograph else _stored(dice, found))
+    shares = {"channel": 78, "photograph": 15, "picture": 5, "merge": 2}
+    kind = dice.pick({"channel": 70, "photograph": 30} if hard else shares)
+    if kind == "photograph":
+        return _disturbed(dice, _photograph(dice, library, shape, hard))
+    if kind == "channel":
+        found = _channel(dice, library, shape, hard)
+    else:
+        found = (_colour_picture if kind == "picture" else _merge)(dice, library, shape)
+    return _disturbed(dice, _stored(dice, found))

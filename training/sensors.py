@@ -70,6 +70,19 @@ def photon_counter(dice: Dice, scene: Array, library: Library) -> Instrument:
     return expose
 
 
+def bright_fluorescence(dice: Dice, scene: Array, library: Library) -> Instrument:
+    """Tens to thousands of photons at the brightest, and little but read noise in the dark."""
+    peak, background = dice.log_uniform(20, 5000), dice.log_uniform(1e-4, 0.05)
+    read, lag = dice.log_uniform(0.05, 3), dice.uniform(0, 0.15) * dice.chance(0.3)
+
+    def expose(light: Array) -> Exposure:
+        expected = (np.maximum(light, 0) + background) * np.float32(peak)
+        noise = _counts(dice, expected) - expected + read * dice.white(light.shape)
+        return Exposure(expected, noise + lag * np.roll(noise, 1, axis=-1), is_white=lag < 0.04)
+
+    return expose
+
+
 def _white_sensor(dice: Dice, scene: Array, library: Library) -> Instrument:
     return (photon_counter if dice.chance(0.7) else gaussian)(dice, scene, library)
 
@@ -196,7 +209,8 @@ def scintillator(dice: Dice, scene: Array, library: Library) -> Instrument:
     return expose
 
 
-INSTRUMENTS: dict[Callable[[Dice, Array, Library], Instrument], float] = {
+Maker = Callable[[Dice, Array, Library], Instrument]
+INSTRUMENTS: dict[Maker, float] = {
     noiseless: 8,
     gaussian: 20,
     photon_counter: 36,
@@ -207,3 +221,4 @@ INSTRUMENTS: dict[Callable[[Dice, Array, Library], Instrument], float] = {
     speckle: 2.5,
     scintillator: 6,
 }
+HARD_INSTRUMENTS: dict[Maker, float] = {bright_fluorescence: 5, scintillator: 3, gaussian: 3}

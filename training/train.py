@@ -24,7 +24,7 @@ from napari_tv.core.arrays import Array
 from napari_tv.noise import regressor
 
 SHIPPED = Path(__file__).parents[1] / "src/napari_tv/noise/regressor.npz"
-SHARDS, EPOCHS, TRIALS = 64, 30, 2
+SHARDS, EPOCHS, TRIALS = 62, 36, 2
 """Chosen: as much as two cores do in under 30 minutes."""
 
 
