@@ -18,6 +18,8 @@ SMALL_SHARE = 0.14  # What small blocks count beside large ones.
 EXTRAPOLATION = 0.13  # The result goes this much beyond the second estimate, away from the first.
 PILOT_SHARE = 0.0274  # In the result.
 PHOTON_TAILS = 0.37  # A few photons' noise counts this much more, for its long tail.
+PROCESSED_COLOUR = 1.7  # A camera's processed noise is uneven, and its variance counts this many
+# times. It gave the least error on the simulated cameras of ``training/``.
 LONE_PHOTON = 0.1  # Added to the variance, in squared photons. Swept on sparse simulated counts.
 COARSE_BLUR = 2.7  # Of the coarse level's correction, in its own pixels.
 FAINT_DETAIL = 0.05  # Detail below this share of the noise level is dropped.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_tv.core import blas, threads
+from napari_tv.core import blas, filters, threads
 from napari_tv.core.arrays import Array
 from napari_tv.noise import features, hot_pixels, interpretation, regressor, stripes
 from napari_tv.noise.blocks import SIDE
@@ -32,6 +32,10 @@ _MEDIAN_ERROR = 1.5
 that overlap."""
 _LEAST_SHARED = 0.05
 """Chosen: a smaller share of the variance that planes or frames have in common is ignored."""
+_SURE = 0.06
+"""Chosen: twice the usual uncertainty where nothing hides the noise."""
+_BRIGHTNESS_BLUR = (6.0, 6.0)
+"""Chosen, in pixels: it leaves nothing of the scene that varies much within a block."""
 TOO_FEW_PIXELS = "there are too few valid pixels to measure it"
 
 
@@ -85,6 +89,28 @@ def _regressed(planes: Sequence[Array], companions: Others | None) -> Noise | No
     return noise
 
 
+def _difference(plane: Array, companion: Array) -> Array:
+    """A plane's noise on its coarse brightness, if the companion shows the same scene."""
+    mean = np.nan_to_num((plane + companion) / 2)
+    return filters.gaussian(mean, _BRIGHTNESS_BLUR) + (plane - companion) / np.float32(2**0.5)
+
+
+def _compared(planes: Sequence[Array], companions: Others) -> Noise | None:
+    """Where texture leaves the estimate unsure, it may cancel in the difference from the next plane
+    or frame. The noise that both have in common cancels too, and is left in the result."""
+    noise = _regressed(planes, companions)
+    if not noise or noise.uncertainty <= _SURE or companions.kind == Companion.OTHER_CHANNEL:
+        return noise
+    differences = [_difference(*pair) for pair in zip(planes, companions.images, strict=True)]
+    other = _regressed(differences, None)
+    is_surer = other and 0 < other.uncertainty < noise.uncertainty / 2 and not noise.samples
+    return other if is_surer and not noise.fixed and not noise.correlation[0] else noise
+
+
+def _hot_share(planes: Sequence[Array], noise: Noise | None) -> float:
+    return hot_pixels.share([p[:, None] for p in planes], noise) if noise and noise.sigma else 0.0
+
+
 class _Planes:
     """A few planes from all over the images, normalised and without stripes."""
 
@@ -132,9 +158,15 @@ def _in_planes(
         companions.append(Others(found.of(others.images), others.kind))
     if images[0].shape[1] > 1:
         companions.append(Others(found.of(images, step=1), Companion.NEXT_PLANE))
-    first, *second = [_regressed(planes, own) for own in companions] or [_regressed(planes, None)]
+    first, *second = [_compared(planes, own) for own in companions] or [_regressed(planes, None)]
     if first and second and second[0]:  # Only the next plane shows the correlation along z.
         first = replace(first, correlation=(second[0].correlation[0], *first.correlation[1:]))
+
+    hot = _hot_share(planes, first)
+    if first and hot and not companions:
+        # Hot pixels blur the statistics, unless a companion shows that they repeat.
+        first = _regressed([hot_pixels.repaired(p[:, None], first)[:, 0] for p in planes], None)
+        hot = _hot_share(planes, first)
 
     def normalised(some: Sequence[Array]) -> list[Array]:
         return [np.subtract(image, found.origin, dtype=np.float64) / found.unit for image in some]
@@ -143,8 +175,7 @@ def _in_planes(
     if empty:
         regions = [stripes.removed(own, found.rows, found.columns) for own in normalised(empty)]
         noise = measured_in(regions, noise)
-    if noise.sigma and min(planes[0].shape[1:]) >= SIDE:
-        hot = hot_pixels.share([plane[:, None] for plane in planes], noise)
+    if noise.sigma:
         noise = replace(noise, rows=found.rows, columns=found.columns, hot=hot)
     noise = noise.in_units(found.origin, found.unit)
     return replace(noise, low=found.nearest(noise.low), high=found.nearest(noise.high))

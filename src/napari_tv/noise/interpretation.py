@@ -29,7 +29,8 @@ _SIGNIFICANT = 2.5  # Standard errors by which a gain or a curve must differ fro
 _LEAST_SPREAD = 0.02  # Of a bin's log variance. A smaller error matters to no filter.
 _LEAST_CLIPPED = 1e-3  # The share of the pixels that must lie at a limit.
 _LEAST_COLOUR = 0.05  # A weaker correlation between the samples of white noise is ignored.
-_FIT_ROUNDS = 4
+_OUTLYING = (1.0, 2.5)  # Standard errors above and below a fit at which a bin's weight is halved.
+_FIT_ROUNDS = 8
 
 
 class Caution(NamedTuple):
@@ -44,43 +45,56 @@ class Caution(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """The variance at the mean intensity, and its growth."""
+    """The variance at the mean intensity, and its growth with the intensity."""
 
     variance: float
     gain: float
 
 
-def _line(offsets: Array, variances: Array, spreads: Array) -> _Line:
-    """The line through the bins, by least squares on relative errors with Cauchy's weights.
-    ``offsets`` are the bins' intensities less the mean. It is level unless it clearly rises."""
-    level = _Line(float(np.exp(np.average(np.log(variances), weights=spreads**-2))), gain=0.0)
-    if not (span := np.ptp(offsets)):
-        return level
-    design = (
-        np.stack([np.ones_like(offsets), offsets / span], axis=1) / (variances * spreads)[:, None]
-    )
-    weights = np.ones_like(offsets)
+def _robust_fit(design: Array, spreads: Array) -> tuple[Array, Array]:
+    """The coefficients for which ``design`` gives 1 in each bin, and their standard errors.
+
+    It is least squares with Cauchy's weights. Texture can only raise a bin, so a bin above the fit
+    loses its weight sooner than one below.
+    """
+    design, weights = design / spreads[:, None], np.ones_like(spreads)
     for _ in range(_FIT_ROUNDS):
         covariance = np.linalg.pinv(design.T * weights @ design)
-        variance, rise = fit = covariance @ (design.T * weights) @ (1 / spreads)
-        weights = 1 / (1 + np.square((design @ fit - 1 / spreads) / _SIGNIFICANT))
-    if variance > 0 and rise > _SIGNIFICANT * covariance[1, 1] ** 0.5:
-        return _Line(float(variance), float(rise / span))
-    return level
+        fit = covariance @ (design.T * weights) @ (1 / spreads)
+        excess = 1 / spreads - design @ fit
+        weights = 1 / (1 + np.square(excess / np.where(excess > 0, *_OUTLYING)))
+    return fit, np.sqrt(np.diag(covariance))
 
 
-def _growth(found: Features, variances: Array, spreads: Array) -> Noise:
-    """White noise with these ``variances`` in the bins, whose logs have these ``spreads``."""
-    mean = found.blocks.mean
-    line = _line(found.brightness - mean, variances, spreads)
-    noise = Noise(sigma=line.variance**0.5, gain=line.gain, mean=mean)
+def _line(offsets: Array, variances: Array, spreads: Array) -> _Line:
+    """The line through the bins, whose intensities are the mean plus these ``offsets``. It is level
+    unless it clearly rises or falls."""
+    span = np.ptp(offsets) or 1.0
+    design = np.stack([np.ones_like(offsets), offsets / span], axis=1) / variances[:, None]
+    (variance, rise), (_, error) = _robust_fit(design, spreads)
+    if variance > 0 and abs(rise) > _SIGNIFICANT * error:
+        return _Line(variance=float(variance), gain=float(rise / span))
+    return _Line(variance=float(_robust_fit(design[:, :1], spreads)[0][0]), gain=0.0)
+
+
+def _growth(found: Features, variances: Array, spreads: Array, is_white: bool) -> Noise:
+    """A noise with these ``variances`` in the bins, whose logs have these ``spreads``.
+
+    The variance of a sensor's white noise lies on a line, so a bin above the line holds fine
+    texture. Only noise that was processed may rise above it, along a tone curve.
+    """
+    mean, offsets = found.blocks.mean, found.brightness - found.blocks.mean
+    line = _line(offsets, variances, spreads)
+    noise = Noise(sigma=line.variance**0.5, gain=max(line.gain, 0), mean=mean)
+    if is_white:
+        variances = np.clip(line.variance + line.gain * offsets, variances.min(), variances)
     factors = variances / noise.variance(found.brightness)
     if (np.abs(np.log(factors)) < _SIGNIFICANT * spreads).all():
         return noise
     at_mean = float(np.interp(mean, found.brightness, factors))  # ``sigma`` must hold there.
     return Noise(
         sigma=(line.variance * at_mean) ** 0.5,
-        gain=line.gain * at_mean,
+        gain=noise.gain * at_mean,
         mean=mean,
         curve=nested(np.stack([found.brightness, factors / at_mean], axis=1)),
     )
@@ -116,7 +130,7 @@ def spectrum_fields(tables: Array, is_white: bool) -> dict[str, Any]:
 def noise_of(found: Features, prediction: Prediction, caution: Caution | None = None) -> Noise:
     """In the units of the planes that were described. The caution is by default the fitted one."""
     caution = caution or Caution(*regressor.shipped_weights()["caution"].tolist())
-    if (prediction.by_bin.median < np.log(2 * regressor.LEAST_ENERGY)).all():
+    if (prediction.by_bin.high < np.log(3 * regressor.LEAST_ENERGY)).all():
         return Noise(0.0, mean=found.blocks.mean, doubt=NONE_FOUND)
     is_white, side = bool(prediction.white.mean() > 0.5), len(regressor.KNOTS)
     shapes = np.exp(caution.lowered(prediction.power) * (not is_white)).reshape(-1, side, side)
@@ -127,7 +141,7 @@ def noise_of(found: Features, prediction: Prediction, caution: Caution | None = 
     variances *= spectrum.variances(shapes)[:, None]
     tables = shapes * by_band[:, None, None]
     spreads = np.average(prediction.by_bin.spread, axis=0, weights=variances)
-    noise = _growth(found, variances.mean(axis=0), np.maximum(spreads, _LEAST_SPREAD))
+    noise = _growth(found, variances.mean(axis=0), np.maximum(spreads, _LEAST_SPREAD), is_white)
     # The error is weighted by the median prediction, in which a doubtful bin still counts.
     weights = found.references * np.exp(prediction.by_bin.median + prediction.variance.median)
     errors = np.hypot(prediction.by_bin.spread, prediction.variance.spread)

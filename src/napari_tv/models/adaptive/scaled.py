@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_tv.core import threads
+from napari_tv.core import fitted, threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.problem import Problem
 from napari_tv.models.significance.residual import Residual
@@ -69,6 +69,8 @@ class Scaled:
             out[:, rows] = noise.variance_with_tail(signal[:, :, rows].mean(axis=0), share)
 
         threads.run(fill, threads.bands(out.shape))
+        if len(signal) > 1 and not noise.is_white:
+            out *= fitted.PROCESSED_COLOUR
         return out
 
     def residual(self, prediction: Array) -> Residual:
