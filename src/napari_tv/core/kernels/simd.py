@@ -7,7 +7,9 @@ registers the processor has. Arrays are flat, and nothing is bounds-checked: a l
 touches exactly the lanes that it is told to.
 """
 
+import hashlib
 import operator
+import pickle
 import platform
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +18,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import config, njit, types
-from numba.core import cgutils
+from numba.core import cgutils, serialize
 from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features
 from numba.core.runtime import rtsys
@@ -27,9 +29,42 @@ LANES = 32 if "+avx512f" in _FEATURES else 16
 """Two registers of float32 on x86. With more, a kernel's values no longer fit the registers."""
 
 
+class _CheckedFiles:
+    """numba's cache files, with a checksum. A power cut can leave one empty or partly zero, and
+    damaged machine code would crash the process. A damaged entry counts as absent, so its kernel
+    is compiled and saved again."""
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+
+    def flush(self) -> None:
+        self._files.flush()
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # Unpickling damaged bytes can raise anything.
+            checksum, payload = self._files.load(key)
+            if hashlib.sha256(payload).digest() == checksum:
+                saved_key, data = pickle.loads(payload)
+                return data if saved_key == key else None
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        payload = serialize.dumps((key, data))
+        entry = hashlib.sha256(payload).digest(), payload
+        try:
+            self._files.save(key, entry)
+        except Exception:  # Saving reads the index first, and that may be the damaged file.
+            self._files.flush()
+            self._files.save(key, entry)
+
+
 class _QuickCache(FunctionCache):
     """Before it loads machine code, numba imports its whole compiler, which takes half a second.
     These kernels need only its memory runtime."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFiles(self._cache_file)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(AttributeError, OSError):  # If a later numba differs, go the usual way.
