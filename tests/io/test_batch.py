@@ -1,19 +1,28 @@
 """A batch knows its work by content, names all that it skips, and goes on."""
 
+import importlib
 import os
 import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from numpy.testing import assert_array_equal
+from PIL import Image
+from sample_files import plate
 from scenes import ome_set, pixels
 
 import napari_tv as tv
 from napari_tv.cli import main
+from napari_tv.core.kernels import simd
+from napari_tv.io import psfs
+from napari_tv.io.image import StoredImage
+from napari_tv.io.metadata import Channel, Microscope
 
 
 @pytest.fixture
@@ -129,3 +138,69 @@ sys.exit(main("restore raw -o out --model rof --weight 3".split()))
         [sys.executable, "-c", code], env=os.environ | settings, capture_output=True
     )
     assert (done.returncode, Path("out/10μm.tif").exists()) == (0, True), done.stderr
+
+
+def test_a_bad_series_is_named_and_the_others_are_restored(restore):
+    root = plate("raw/a.zarr", {f"A/{k}/0": pixels((7, 9)) for k in range(4)})
+    for k in (0, 2):
+        del root[f"A/{k}/0/0"]
+    Path("raw/b.png").write_text("no picture")
+    status, _, err = restore("raw -o out --series all --format tif")
+    assert (status, sorted(p.name for p in Path("out").iterdir())) == (1, ["a_s1.tif", "a_s3.tif"])
+    summary = err.splitlines()[-1]
+    assert all(name in summary for name in ("a.zarr series 0", "a.zarr series 2", "b.png"))
+
+
+def test_a_plate_is_walked_once_for_all_its_wells(restore, monkeypatch):
+    plate("raw/a.zarr", {f"A/{k}/0": pixels((7, 9)) for k in range(4)})
+    listed, members = [], zarr.Group.members
+    monkeypatch.setattr(zarr.Group, "members", lambda own: listed.append(own.path) or members(own))
+    assert restore("raw -o out --series all --format tif")[0] == 0
+    assert listed.count("A") == 1
+
+
+def test_an_animated_png_becomes_a_tiff_with_all_its_frames(restore):
+    first, *others = map(Image.fromarray, pixels((5, 7, 9), "u1"))
+    first.save("raw/a.png", save_all=True, append_images=others)
+    assert restore("raw -o out")[0] == 0
+    assert_array_equal(tifffile.imread("out/a.tif"), pixels((5, 7, 9), "u1"))
+
+
+def test_each_channel_is_deblurred_with_its_own_optics():
+    channels = [
+        Channel(name="DAPI", emission=460, kind="widefield"),
+        Channel(name="GFP", emission=520, excitation=488, pinhole_airy=2, kind="confocal"),
+        Channel(name="RFP", emission=600, pinhole_micrometres=50, kind="confocal"),
+    ]
+    microscope = Microscope(na=1.4, immersion="Oil", magnification=60)
+    image = StoredImage(pixels((3, 7, 9)), "CYX", channels=channels, microscope=microscope)
+    assert [(own.kind, own.excitation, own.pinhole) for own in psfs.optics_of(image, {})] == [
+        ("widefield", None, 1),
+        ("confocal", 0.488, 2),
+        ("confocal", None, 1),
+    ]
+    (remark,) = psfs.optics_remarks(channels, microscope, {})
+    assert "channel RFP only as 50 µm (1.6 Airy units" in remark
+    (remark,) = psfs.optics_remarks(channels, microscope, {"kind": "confocal", "pinhole": 1})
+    assert "channel DAPI is widefield" in remark
+
+
+def test_a_damaged_kernel_cache_mends_itself(tmp_path, monkeypatch):
+    (tmp_path / "doubling.py").write_text("def double(x):\n    return 2 * x\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    function = importlib.import_module("doubling").double
+
+    def is_loaded():
+        compiled = simd.kernel(function)
+        assert compiled(21) == 42
+        return bool(compiled.stats.cache_hits)
+
+    assert [is_loaded(), is_loaded()] == [False, True]
+    for pattern in ("*.nbc", "*.nbi"):
+        (path,) = tmp_path.rglob(pattern)
+        whole = path.read_bytes()
+        middle = len(whole) // 2
+        for damaged in (b"", whole[:middle], whole[:middle] + b"\xff" * 64 + whole[middle + 64 :]):
+            path.write_bytes(damaged)
+            assert [is_loaded(), is_loaded()] == [False, True]

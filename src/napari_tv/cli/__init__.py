@@ -78,7 +78,7 @@ def _restore(argv: Sequence[str]) -> int:
     psf_for = blur.chooser(args)
     plan = batch.plan(args.inputs, args.output, args.format and f".{args.format}", args.stack)
     with scheduling.connect(args.scheduler) as client:
-        failures = batch.Batch(
+        work = batch.Batch(
             recipe,
             _Console(args.quiet),
             axes=args.axes,
@@ -90,10 +90,11 @@ def _restore(argv: Sequence[str]) -> int:
             client=client,
             psf_for=psf_for,
             protected=[m for path in (args.psf, args.recipe) if path for m in files.members(path)],
-        ).run(plan)
+        )
+        failures = work.run(plan)
     count = len(plan.entries) + sum(skipped.is_failure for skipped in plan.skipped)
-    if failures and count > 1:
-        _say(f"{failures} of {count} files failed.")
+    if failures and (count > 1 or args.series == batch.ALL):
+        _say(f"{failures} of {count} files failed. Not restored: {', '.join(work.failed)}.")
     return 1 if failures else 0
 
 
@@ -132,6 +133,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv[:1] != ["restore"]:
             return _view(argv)
         with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)  # Each file has its own, even if alike.
             warnings.showwarning = lambda message, *_: _say(message)
             return _restore(argv[1:])
     except KeyboardInterrupt:

@@ -1,6 +1,7 @@
 """The PSF that the options ask for, for each input."""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -34,7 +35,10 @@ def _estimated(size: int | None, image: StoredImage, progress: Progress) -> Psf:
 
 def _optics(typed: dict[str, Any], image: StoredImage, _: Progress) -> Psf:
     image.check_calibrated()
-    return psfs.optics_in(image.unit, psfs.stated_optics(image.channels, image.microscope) | typed)
+    optics = psfs.optics_of(image, typed)
+    for remark in psfs.optics_remarks(image.channels, image.microscope, typed):
+        warnings.warn(remark, stacklevel=1)
+    return optics
 
 
 def chooser(args: argparse.Namespace) -> Callable[[StoredImage, Progress], Psf] | None:

@@ -12,7 +12,10 @@ from napari_tv.pipeline.recipe import BOUNDARIES
 from napari_tv.psf.microscope import KINDS
 
 _MOST_LISTED = 16
-FORMATS = "TIFF, OME-Zarr, ND2, CZI, LSM, LIF, DeltaVision, MRC, Imaris, PNG, JPEG, BMP or .npy"
+FORMATS = (
+    "TIFF, OME-Zarr, ND2, CZI, LSM, LIF, STK, DeltaVision, MRC, Imaris, HDF5, PNG, JPEG, GIF, "
+    "WebP, BMP, .npy or what a bioio plugin reads"
+)
 
 OPTICS = {
     "na": "the objective's numerical aperture",

@@ -3,13 +3,14 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from napari_tv.core import threads
 from napari_tv.io import files, identity, jobs
+from napari_tv.io.formats import pictures, plugins
 from napari_tv.io.image import StoredImage
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.psf.choice import Psf
@@ -63,8 +64,10 @@ def _walk(folder: Path, output: Path) -> Iterator[Path | Skipped]:
             yield Skipped(path, "links to folders are not followed")
         elif files.is_folder(path):
             yield from _walk(path, output)
+        elif plugins.is_claimed(path):
+            yield path
         else:
-            yield Skipped(path, "it is not of a known format")
+            yield Skipped(path, plugins.advice(path) or "it is not of a known format")
 
 
 def _one_of_each_set(sources: Sequence[Path], skipped: list[Skipped]) -> dict[Path, list[Path]]:
@@ -86,7 +89,8 @@ def _one_of_each_set(sources: Sequence[Path], skipped: list[Skipped]) -> dict[Pa
 def _target(place: Path, source: Path, suffix: str | None, keep_old: bool) -> Path:
     old = files.suffix(source)
     own = ".zarr" if not old and files.is_store(source) else old
-    if not own or own in _LOSSY or files.FORMATS[own].write is None:
+    is_movie = own == ".png" and not suffix and pictures.is_animated_png(source)
+    if not own or own in _LOSSY or files.FORMATS[own].write is None or is_movie:
         own = ".ome.tif" if own.endswith(".ome") else ".tif"
     new = suffix or own
     if new == old:
@@ -158,7 +162,8 @@ class Listener:
 class Batch:
     """``axes`` and ``spacing`` replace both the recipe's and the file's. ``series`` is a number, or
     ``ALL``. ``protected`` are further files that no output may replace. ``psf_for`` gives each
-    image a PSF of its own, and reports its progress."""
+    image a PSF of its own, and reports its progress. After ``run``, ``failed`` names each file or
+    series that failed."""
 
     recipe: Recipe
     listener: Listener = field(default_factory=Listener)
@@ -171,6 +176,7 @@ class Batch:
     client: Any = None
     protected: Sequence[Path] = ()
     psf_for: Callable[[StoredImage, Callable[[float], None]], Psf] | None = None
+    failed: list[str] = field(default_factory=list, init=False)
 
     def _fitted(self, source: Path, image: StoredImage) -> tuple[StoredImage, Recipe]:
         recipe = image.adapted(self.recipe)
@@ -192,65 +198,82 @@ class Batch:
             )
         return image, recipe
 
-    def _images(self, entry: Entry) -> Iterator[tuple[int, StoredImage, Path]]:
+    def _targets(self, entry: Entry, count: int) -> list[tuple[int, Path]]:
         """With all series of a file that has several, each output's name gets its number."""
-        number = 0 if isinstance(self.series, str) else self.series
-        first = files.read_image(entry.source, number)
-        if self.series != ALL or len(first.series) == 1:
-            yield int(number), first, entry.target
-            return
+        if not isinstance(self.series, str):
+            return [(self.series, entry.target)]
+        if count == 1:
+            return [(0, entry.target)]
         name, ending = entry.target.name, len(files.suffix(entry.target))
-        stem, digits = name[: len(name) - ending], len(str(len(first.series) - 1))
-        for number in range(len(first.series)):
-            target = entry.target.with_name(f"{stem}_s{number:0{digits}}{name[len(stem) :]}")
-            yield number, files.read_image(entry.source, number) if number else first, target
+        stem, digits = name[: len(name) - ending], len(str(count - 1))
+        return [
+            (number, entry.target.with_name(f"{stem}_s{number:0{digits}}{name[len(stem) :]}"))
+            for number in range(count)
+        ]
 
-    def _restore(
-        self, plan: Plan, index: int, inputs: identity.Inputs, owners: dict[Path, Path]
+    def _restore_image(
+        self, plan: Plan, index: int, image: StoredImage, target: Path, digest: str | None
+    ) -> None:
+        """``digest`` identifies the input, if an output that is finished already may be kept."""
+        source = plan.entries[index].source
+        image, recipe = self._fitted(source, image)
+        if self.psf_for:
+            with self.listener.progress(source, index, len(plan.entries)) as progress:
+                psf = self.psf_for(image.relabelled(recipe.axes, recipe.spacing), progress)
+            recipe = replace(recipe, psf=psf)
+        job = jobs.Job(image, target, recipe, self.dtype, self.empty, digest or "")
+        if digest and job.is_done():
+            self.listener.written(f"{target} was finished already")
+            return
+        with self.listener.progress(source, index, len(plan.entries)) as progress:
+            report = job.run(self.overwrite, self.client, progress)
+        self.listener.written(f"Wrote {target}")
+        for remark in report.remarks():
+            self.listener.remark(f"{target}: {remark}")
+
+    def _restore_file(
+        self, plan: Plan, index: int, inputs: identity.Inputs, outputs: identity.Outputs
     ) -> None:
         entry = plan.entries[index]
         if self.series != ALL:
             inputs.check(entry.target)
-        resumable, content = not plan.is_single or self.series == ALL, ""
-        for number, image, target in self._images(entry):
-            inputs.check(target)
-            if owners.setdefault(target, entry.source) != entry.source:
-                raise ValueError(f"{owners[target]} has the same output, {target}.")
-            if resumable:
-                content = content or identity.digest(entry.members)
-            image, recipe = self._fitted(entry.source, image)
-            if self.psf_for:
-                with self.listener.progress(entry.source, index, len(plan.entries)) as progress:
-                    psf = self.psf_for(image.relabelled(recipe.axes, recipe.spacing), progress)
-                recipe = replace(recipe, psf=psf)
-            job = jobs.Job(image, target, recipe, self.dtype, self.empty, f"{content} {number}")
-            if resumable and job.is_done():
-                self.listener.written(f"{target} was finished already")
-                continue
-            with self.listener.progress(entry.source, index, len(plan.entries)) as progress:
-                report = job.run(self.overwrite, self.client, progress)
-            self.listener.written(f"Wrote {target}")
-            for remark in report.remarks():
-                self.listener.remark(f"{target}: {remark}")
+        with files.ImageFile(entry.source) as file:
+            resumable = not plan.is_single or self.series == ALL
+            content = identity.digest(entry.members) if resumable else None
+            targets = self._targets(entry, len(file.names))
+            for number, target in targets:
+                with self._going_on(entry.source, number if len(targets) > 1 else None):
+                    inputs.check(target)
+                    outputs.claim(target, entry.source)
+                    digest = content and f"{content} {int(number)}"
+                    self._restore_image(plan, index, file.read(number), target, digest)
+
+    @contextmanager
+    def _going_on(self, source: Path, series: int | None = None) -> Iterator[None]:
+        """One bad file or series is named, and does not stop the rest."""
+        try:
+            yield
+        except threads.Cancelled:
+            raise
+        except Exception as error:
+            name = str(source) if series is None else f"{source} series {series}"
+            self.failed.append(name)
+            reason = reason_of(error)
+            self.listener.failure(reason if name in reason else f"{name}: {reason}")
 
     def run(self, plan: Plan) -> int:
-        """Returns how many inputs failed."""
+        """Returns how many inputs failed, wholly or in part."""
         for path, reason, is_failure in plan.skipped:
             tell = self.listener.failure if is_failure else self.listener.remark
             tell(f"Skipped {path}: {reason}.")
         inputs = identity.Inputs(
             [*(m for entry in plan.entries for m in entry.members), *self.protected]
         )
-        failures, owners = sum(skipped.is_failure for skipped in plan.skipped), dict[Path, Path]()
+        self.failed = [str(skipped.path) for skipped in plan.skipped if skipped.is_failure]
+        failures, outputs = len(self.failed), identity.Outputs()
         for index, entry in enumerate(plan.entries):
-            try:
-                self._restore(plan, index, inputs, owners)
-            except threads.Cancelled:
-                raise
-            except Exception as error:  # One bad file does not stop the rest.
-                failures += 1
-                reason = reason_of(error)
-                self.listener.failure(
-                    reason if str(entry.source) in reason else f"{entry.source}: {reason}"
-                )
+            before = len(self.failed)
+            with self._going_on(entry.source):
+                self._restore_file(plan, index, inputs, outputs)
+            failures += len(self.failed) > before
         return failures

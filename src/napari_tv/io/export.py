@@ -10,7 +10,7 @@ import numpy as np
 from dask.core import flatten
 
 from napari_tv.core.arrays import Array
-from napari_tv.io import metadata, recipes, staging, targets
+from napari_tv.io import recipes, rehearsal, staging, targets
 from napari_tv.io.formats import omezarr_writer
 from napari_tv.io.formats.arrays import sliceable
 from napari_tv.io.image import StoredImage
@@ -41,7 +41,8 @@ def _fill(store: Any, blocks: da.Array, progress: Callable[[float], None]) -> Lo
     written = blocks.map_blocks(write, meta=np.empty((0,) * blocks.ndim))
     keys = list(flatten(written.__dask_keys__()))
     scheduling.compute(written.dask, keys, None, lambda count: progress(count / len(keys)))
-    return Losses(int(blocks.size), *np.sum(counts, axis=0).tolist())
+    clipped, missing = np.sum(counts, axis=0).tolist()
+    return Losses(size=int(blocks.size), clipped=clipped, missing=missing)
 
 
 def save(
@@ -59,9 +60,10 @@ def save(
     blocks = _blocks(image.data, image.axes).transpose(targets.transposition(image.axes, axes))
     note = {
         "recipe": None if recipe is None else recipes.encode(recipe),
-        "metadata": metadata.encode(image.channels, image.microscope),
+        "metadata": image.metadata_note(),
     }
     with staging.work_folder(target) as folder:
+        dropped = rehearsal.rehearse(image, dtype, target, folder)
         tiles = folder / "export"
         staging.remove(tiles)
         store = omezarr_writer.create(tiles / "0", axes, blocks.shape, blocks.chunksize, dtype)
@@ -69,4 +71,4 @@ def save(
         draft = tiles if kind.is_store else folder / "draft"
         kind.write(draft, replace(image, data=store, axes=axes, levels=(), note=note))
         staging.publish(draft, target)
-    return losses
+    return losses._replace(dropped=dropped)

@@ -54,6 +54,21 @@ class Inputs:
             raise ValueError(f"The output {target} would overwrite the input {source}.")
 
 
+class Outputs:
+    """The outputs of a batch so far, each with its input."""
+
+    def __init__(self) -> None:
+        self._claimed: dict[str, list[tuple[Path, Path]]] = {}
+
+    def claim(self, target: Path, source: Path) -> None:
+        """Refuse another input's output, also where the file system ignores case."""
+        alike = self._claimed.setdefault(str(target).casefold(), [])
+        for other, owner in alike:
+            if owner != source and is_same(other, target):
+                raise ValueError(f"{owner} has the same output, {target}.")
+        alike.append((target, source))
+
+
 def _files(path: Path) -> Iterator[tuple[str, Path]]:
     if not path.is_dir():
         yield "", path

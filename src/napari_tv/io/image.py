@@ -1,33 +1,24 @@
 """An image with what its file says about it."""
 
+import base64
 import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from napari_tv.core.arrays import figure
-from napari_tv.io import metadata
+from napari_tv.io import metadata, photo
 from napari_tv.io.metadata import Channel, Microscope
+from napari_tv.io.photo import Photo
 from napari_tv.io.units import LENGTHS, TIMES, Size, convert, is_placeholder
 from napari_tv.pipeline.axes import SPATIAL, Layout
-from napari_tv.pipeline.memory import readable
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.psf.choice import has_optics
 
-T = TypeVar("T")
 _SAME_SPACING = 1e-3
-
-
-def pick(items: Sequence[T], series: int) -> T:
-    """One of the images in a file."""
-    if not items:
-        raise ValueError("it is truncated or holds no image")
-    if series >= len(items):
-        raise ValueError(f"it has no series {series}, only 0 to {len(items) - 1}")
-    return items[series]
 
 
 def parse_note(text: Any) -> dict[str, Any]:
@@ -37,15 +28,6 @@ def parse_note(text: Any) -> dict[str, Any]:
     except (TypeError, ValueError):
         return {}
     return note if isinstance(note, dict) and "recipe" in note else {}
-
-
-def check_claim(claimed: float, stored: int, compression: float = 1.0) -> None:
-    """Refuse a header that promises more bytes than the file could hold."""
-    if claimed > stored * compression:
-        raise ValueError(
-            f"its header claims {readable(claimed)} of pixels, but it holds {readable(stored)}: "
-            "it is truncated or damaged"
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +55,10 @@ class StoredImage:
         The letters of the axes whose meaning the file does not state.
     series
         The names of all the images in the file.
+    photo
+        A photograph's EXIF, XMP, colour space and print resolution.
+    remarks
+        What the file holds or promises that is not in ``data``.
     """
 
     data: Any
@@ -86,6 +72,8 @@ class StoredImage:
     icc: bytes | None = None
     guessed: str = ""
     series: Sequence[str] = ("",)
+    photo: Photo = field(default_factory=Photo)
+    remarks: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         """Drop what makes no sense, and bring all lengths to one unit."""
@@ -111,10 +99,21 @@ class StoredImage:
         object.__setattr__(self, "sizes", sizes)
         object.__setattr__(self, "origin", origin)
         fits = len(self.channels) == self.length("C")
-        object.__setattr__(self, "channels", tuple(self.channels) if fits else ())
+        channels, microscope = metadata.agreed(self.channels if fits else (), self.microscope)
+        object.__setattr__(self, "channels", channels)
+        object.__setattr__(self, "microscope", microscope)
 
     def length(self, letter: str) -> int:
         return int(self.data.shape[self.axes.index(letter)]) if letter in self.axes else 1
+
+    def remarked(self, *remarks: str) -> "StoredImage":
+        return replace(self, remarks=(*self.remarks, *remarks))
+
+    def metadata_note(self) -> dict[str, Any]:
+        """For a result file's note, since no format has a field for all of it."""
+        extras = {"icc": photo.to_text(self.icc or b""), "photo": photo.encode(self.photo)}
+        stated = {key: value for key, value in extras.items() if value}
+        return metadata.encode(self.channels, self.microscope) | stated
 
     def with_noted_metadata(self) -> "StoredImage":
         """With what a result file's note says besides the format's own fields."""
@@ -124,7 +123,14 @@ class StoredImage:
             known = channels or [Channel()] * len(entries)
             channels = [metadata.filled(*pair) for pair in zip(known, entries, strict=True)]
         microscope = metadata.filled(self.microscope, noted.get("microscope", {}))
-        return replace(self, channels=channels, microscope=microscope)
+        own = photo.encode(self.photo)
+        return replace(
+            self,
+            channels=channels,
+            microscope=microscope,
+            icc=self.icc or base64.b64decode(noted.get("icc", "")) or None,
+            photo=photo.decode(noted.get("photo", {}) | own),
+        )
 
     @property
     def spacing(self) -> tuple[float, ...]:

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_tv.io import files, metadata, recipes, staging, targets
+from napari_tv.io import files, recipes, rehearsal, staging, targets
 from napari_tv.io.formats import omezarr_writer
+from napari_tv.io.formats.arrays import header_only
 from napari_tv.io.identity import Inputs
 from napari_tv.io.image import StoredImage
 from napari_tv.models.base import Model
@@ -85,7 +86,8 @@ class Job:
     def is_done(self) -> bool:
         """Whether the target is the output of this very job."""
         try:
-            return bool(files.read_image(self.target, 0).note.get("job") == self.fingerprint)
+            with header_only(), files.ImageFile(self.target) as file:
+                return bool(file.read(0).note.get("job") == self.fingerprint)
         except (OSError, ValueError):
             return False
 
@@ -102,7 +104,8 @@ class Job:
 
     def _findings(self) -> tuple[str, ...]:
         """What the user should know of the input, and of how it is stored."""
-        found = list(self._sample.remarks(self.setup.recipe.model, look=True))
+        found = [f"of the input, {remark}" for remark in self.image.remarks]
+        found += self._sample.remarks(self.setup.recipe.model, look=True)
         found += self.setup.remarks()
         if remark := self.image.spacing_remark(self._spacing):
             found.append(remark)
@@ -131,7 +134,7 @@ class Job:
             "recipe": recipes.encode(store.tiling.recipe),
             "job": self.fingerprint,
             "remarks": list(remarks),
-            "metadata": metadata.encode(self.image.channels, self.image.microscope),
+            "metadata": self.image.metadata_note(),
         }
         draft = store.image if self._kind.is_store else store.folder / "draft"
         assert self._kind.write is not None
@@ -149,8 +152,9 @@ class Job:
         targets.check(self.target, overwrite)
         with staging.work_folder(self.target) as folder:
             self._check_room(folder)
+            dropped = rehearsal.rehearse(self.image, self._dtype, self.target, folder)
             tiling = Tiling.plan(self._sample, self.setup)
-            remarks = self._findings()
+            remarks = self._findings() + dropped
             store = staging.Store(folder, tiling, self.order, self._dtype)
             store.begin(_digest([recipes.encode(tiling.recipe), self._dtype.name, self.order]))
             tiles = self._compute(store, client, progress)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, TypeVar
 
@@ -15,13 +15,14 @@ Colour = tuple[int, ...]
 
 _IMMERSIONS = {"oil": "Oil", "water": "Water", "glyc": "Glycerol", "air": "Air", "dry": "Air"}
 _USUAL_INDICES = {"Oil": 1.515, "Water": 1.333, "Glycerol": 1.47, "Air": 1.0}
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 @dataclass(frozen=True)
 class Channel:
     """``limits`` is the display range, and ``lut`` the 256 colours over it, if they are not a ramp
     from black to ``colour``. Wavelengths are in nanometres. The pinhole's diameter is in Airy
-    units, or in micrometres where it stands."""
+    units, or in micrometres where it stands. ``kind`` is "widefield" or "confocal"."""
 
     name: str | None = None
     colour: Colour | None = None
@@ -31,6 +32,12 @@ class Channel:
     excitation: float | None = None
     pinhole_airy: float | None = None
     pinhole_micrometres: float | None = None
+    kind: str | None = None
+
+    @property
+    def label(self) -> str | None:
+        """The name as one line that XML and ImageJ can hold. A result's note has the exact one."""
+        return self.name and _UNPRINTABLE.sub(" ", self.name)
 
     def with_lut(self, table: Array) -> "Channel":
         """``table`` is ``(3, 256)``."""
@@ -48,7 +55,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class Microscope:
-    """``kind`` is "widefield" or "confocal". ``immersion`` has OME's name for the medium."""
+    """``kind`` is the one that all channels have. ``immersion`` has OME's name for the medium."""
 
     kind: str | None = None
     na: float | None = None
@@ -60,6 +67,39 @@ class Microscope:
     def likely_index(self) -> float | None:
         """The stated refractive index, or else the usual one of the stated medium."""
         return self.refractive_index or _USUAL_INDICES.get(self.immersion or "")
+
+
+def common(values: Iterable[Any]) -> Any:
+    """The value that all have, or None."""
+    distinct = set(values)
+    return distinct.pop() if len(distinct) == 1 else None
+
+
+def agreed(
+    channels: Sequence[Channel], microscope: Microscope
+) -> tuple[tuple[Channel, ...], Microscope]:
+    """The channels' own kinds decide the microscope's. If none has one, its kind holds for all."""
+    if any(channel.kind for channel in channels):
+        return tuple(channels), replace(microscope, kind=common(c.kind for c in channels))
+    return tuple(replace(channel, kind=microscope.kind) for channel in channels), microscope
+
+
+def detecting(band: tuple[float, float] | None, lasers: Iterable[float]) -> Channel:
+    """A point scanner's channel, from its detector's band and the laser lines that were on.
+
+    The emission is the band's middle, and the excitation the nearest line below that. A lone line
+    above the band excites with several photons, for which there is no model of the PSF.
+    """
+    lines = set(lasers)
+    if band is None:
+        return Channel(excitation=common(lines), kind="confocal")
+    emission = round(sum(band) / 2, 1)
+    shorter = [line for line in lines if line < emission]
+    return Channel(
+        emission=emission,
+        excitation=max(shorter) if shorter else common(lines),
+        kind="confocal" if shorter or not lines else None,
+    )
 
 
 def positive(value: Any) -> float | None:
@@ -91,6 +131,8 @@ def immersion_in(text: Any) -> str | None:
 
 def kind_in(text: Any) -> str | None:
     words = str(text).lower()
+    if "multiphoton" in words:
+        return None
     if "confocal" in words:
         return "confocal"
     return "widefield" if "widefield" in words.replace(" ", "") else None
@@ -104,7 +146,7 @@ def _stated(record: Channel | Microscope) -> dict[str, Any]:
 
 
 def encode(channels: Sequence[Channel], microscope: Microscope) -> dict[str, Any]:
-    """For a result file's note, since no format has a field for all of it."""
+    """As plain data."""
     return {"channels": list(map(_stated, channels)), "microscope": _stated(microscope)}
 
 
@@ -115,4 +157,7 @@ def _frozen(value: Any) -> Any:
 def filled(record: Record, noted: Mapping[str, Any]) -> Record:
     """With the gaps filled from what ``encode`` wrote."""
     gaps = [f.name for f in fields(record) if getattr(record, f.name) is None and f.name in noted]
+    if isinstance(record, Channel) and record.name and "name" in noted:
+        is_label = record.name.strip() == (Channel(name=noted["name"]).label or "").strip()
+        gaps += ["name"] * is_label
     return replace(record, **{name: _frozen(noted[name]) for name in gaps})

@@ -1,18 +1,20 @@
 """A folder of numbered files as one stack."""
 
+import math
 import re
-import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.io.formats.arrays import PlaneArray, PlaneReader
-from napari_tv.io.image import StoredImage, pick
+from napari_tv.io.catalogue import Catalogue, Refusal
+from napari_tv.io.formats import gaps
+from napari_tv.io.formats.arrays import PlaneArray
+from napari_tv.io.image import StoredImage
 from napari_tv.pipeline.axes import letter_for
 
 Reader = Callable[[Path], StoredImage]
@@ -24,17 +26,13 @@ class _Files(PlaneArray):
     paths: dict[Shape, Path]
     read: Reader
 
-    def _plane(self, index: Shape) -> Array:
-        data = np.asarray(self.read(self.paths[index]).data)
+    def plane(self, place: Shape, window: tuple[Any, ...]) -> Array:
+        data = self.read(self.paths[place]).data
         if (data.shape, data.dtype) != (self.shape[-self.inner :], self.dtype):
-            raise ValueError(
-                f"{self.paths[index].name} is {data.dtype} {data.shape}, unlike the first file."
+            raise Refusal(
+                f"{self.paths[place].name} is {data.dtype} {data.shape}, unlike the first file."
             )
-        return data
-
-    @contextmanager
-    def opened(self) -> Iterator[PlaneReader]:
-        yield self._plane
+        return np.asarray(data[window])
 
 
 def _letters(words: Sequence[str], inner: str) -> tuple[str, str]:
@@ -58,29 +56,35 @@ def _stack(paths: Sequence[Path], pattern: tuple[str, ...], read: Reader) -> Sto
         tuple(ranks[k][row[k]] for k in varying): p for row, p in zip(numbers, paths, strict=True)
     }
     lengths = tuple(len(values[k]) for k in varying)
-    if not len(places) == len(paths) == np.prod(lengths):
-        raise ValueError(
+    gaps.check_plan(math.prod(lengths), len(paths))
+    present = np.zeros(lengths, bool)
+    present[tuple(zip(*places, strict=True))] = True
+    if len(places) < len(paths) or not gaps.stopped_early(present):
+        raise Refusal(
             f"its {len(paths)} files do not fill the grid {lengths} that their numbers span"
         )
-    if any(len(set(np.diff(values[k]))) > 1 for k in varying):
-        warnings.warn(
-            f"The numbers of {'#'.join(pattern)} have gaps, which are closed.", stacklevel=1
-        )
     first = read(places[(0,) * len(varying)])
+    remarks = [f"of {paths[0].name}, {remark}" for remark in first.remarks]
+    if any(len(set(np.diff(values[k]))) > 1 for k in varying):
+        remarks.append(f"the numbers of {'#'.join(pattern)} have gaps, which are closed")
     outer, guessed = _letters([pattern[k] for k in varying], first.axes)
     shape = lengths + tuple(first.data.shape)
-    data = _Files(paths[0].parent, shape, first.data.dtype, len(first.axes), places, read)
-    return replace(
+    data = _Files(
+        shape=shape, dtype=first.data.dtype, inner=len(first.axes), paths=places, read=read
+    )
+    image = replace(
         first,
-        data=data.or_loaded(),
+        data=data,
+        remarks=tuple(remarks),
         axes=outer + first.axes,
         levels=(),
         note={},
         guessed=guessed + first.guessed,
     )
+    return gaps.recorded(image, present)
 
 
-def read_folder(paths: Sequence[Path], series: int, read: Reader) -> StoredImage:
+def catalogue(paths: Sequence[Path], read: Reader) -> Catalogue:
     """Files whose names differ only in their numbers form a series. Each number that varies is an
     axis, and a letter before it such as t, z or c says which."""
     groups = defaultdict(list)
@@ -88,7 +92,8 @@ def read_folder(paths: Sequence[Path], series: int, read: Reader) -> StoredImage
         groups[tuple(_NUMBER.split(path.name)[::2])].append(path)
     patterns = sorted(groups, key=lambda pattern: (-len(groups[pattern]), pattern))
     if not patterns or len(groups[patterns[0]]) < 2:
-        raise ValueError("it is a folder, but holds no numbered images to stack")
-    pattern = pick(patterns, series)
-    image = _stack(groups[pattern], pattern, read)
-    return replace(image, series=["#".join(own) for own in patterns])
+        raise Refusal("it is a folder, but holds no numbered images to stack")
+    return Catalogue(
+        names=["#".join(pattern) for pattern in patterns],
+        read=lambda series: _stack(groups[patterns[series]], patterns[series], read),
+    )

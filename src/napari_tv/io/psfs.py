@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_tv.core.arrays import Array, figure
 from napari_tv.io.image import StoredImage
-from napari_tv.io.metadata import Channel, Microscope
+from napari_tv.io.metadata import Channel, Microscope, agreed
 from napari_tv.io.units import MICROMETRE, Size, convert
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.psf import blind, choice
@@ -25,6 +25,8 @@ NEEDED = {
 }
 UNITS = {"wavelength": "nanometer", "excitation": "nanometer", "depth": "micrometer"}
 """Those in which people, and files, state these."""
+_AIRY_DIAMETER = 1.22
+"""Derived: of the first dark ring, in wavelengths over the numerical aperture."""
 _DECIMALS = 12
 _SAME_SIZE = 0.03
 """Chosen: voxels that differ by a smaller share are not worth resampling."""
@@ -35,7 +37,7 @@ _ESTIMATED_SIDE = 2048
 def stated_optics(channels: Sequence[Channel], microscope: Microscope) -> dict[str, Any]:
     """The fields of ``Optics`` that the metadata give, in ``UNITS``."""
     found: dict[str, Any] = {
-        "kind": microscope.kind,
+        "kind": agreed(channels, microscope)[1].kind,
         "na": microscope.na,
         "refractive_index": microscope.likely_index,
     }
@@ -63,6 +65,51 @@ def optics_in(unit: str | None, values: Mapping[str, Any]) -> Optics:
     if missing := [words for name, words in NEEDED.items() if name not in values]:
         raise ValueError(f"Give the microscope's {', '.join(missing)}: the file does not say.")
     return Optics(**_converted(values, unit, power=1))
+
+
+def optics_of(image: StoredImage, given: Mapping[str, Any]) -> choice.Psf:
+    """Each channel's own optics, from the metadata and from values in ``UNITS`` that replace them.
+    A tuple among those has an entry for each channel."""
+    count, each = image.length("C"), list[choice.Psf]()
+    for name, value in given.items():
+        if isinstance(value, tuple) and len(value) != count:
+            raise ValueError(
+                f"{name} has {len(value)} values, one for each channel, but the image has {count}."
+            )
+    for k in range(count):
+        own = {name: v[k] if isinstance(v, tuple) else v for name, v in given.items()}
+        stated = stated_optics(image.channels[k : k + 1], image.microscope)
+        try:
+            each.append(optics_in(image.unit, stated | own))
+        except ValueError as error:
+            raise ValueError(f"Channel {k}: {error}" if count > 1 else error) from None
+    return choice.joined(each)
+
+
+def optics_remarks(
+    channels: Sequence[Channel], microscope: Microscope, given: Mapping[str, Any]
+) -> list[str]:
+    """Where the optics that result from the ``given`` values differ from what the file says.
+
+    A pinhole in micrometres is not converted. That needs the magnification up to the pinhole, of
+    which files state only the objective's part, and too wide a pinhole would deblur too much.
+    """
+    remarks = []
+    for k, channel in enumerate(agreed(channels, microscope)[0]):
+        subject = f"channel {channel.name or k}" if len(channels) > 1 else "the image"
+        kind = given.get("kind", channel.kind)
+        if channel.kind and kind != channel.kind:
+            remarks.append(f"The file says that {subject} is {channel.kind}, but {kind} is used.")
+        if kind != "confocal" or "pinhole" in given or channel.pinhole_airy:
+            continue
+        if diameter := channel.pinhole_micrometres:
+            text = f"The file gives the pinhole of {subject} only as {figure(diameter)} µm"
+            if channel.emission and microscope.na and microscope.magnification:
+                airy = _AIRY_DIAMETER * channel.emission / 1000 / microscope.na
+                most = figure(diameter / microscope.magnification / airy, 2)
+                text += f" ({most} Airy units if only the objective magnifies)"
+            remarks.append(f"{text}, so 1 Airy unit is taken. Give the pinhole in Airy units.")
+    return remarks
 
 
 def as_stated(unit: str | None, optics: Optics) -> dict[str, Any]:

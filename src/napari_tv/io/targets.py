@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_tv.io import files
+from napari_tv.io.image import StoredImage
 
 DTYPES = ("float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 
 
 class Losses(NamedTuple):
-    """Of ``size`` values, those that an integer type could not hold: beyond its range, and NaN."""
+    """Of ``size`` values, those that an integer type could not hold: beyond its range, and NaN.
+    ``dropped`` are remarks on the metadata that the format could not hold."""
 
     size: int
     clipped: int
     missing: int
+    dropped: tuple[str, ...] = ()
 
     def remarks(self) -> list[str]:
         remarks = []
@@ -25,7 +28,7 @@ class Losses(NamedTuple):
             remarks.append(f"{self.clipped} of {self.size} values ({share}) were clipped")
         if self.missing:
             remarks.append(f"{self.missing} NaN values became 0")
-        return remarks
+        return [*remarks, *self.dropped]
 
 
 def format_of(target: Path) -> files.Format:
@@ -51,6 +54,14 @@ def transposition(axes: str, wanted: str) -> tuple[int, ...]:
     """To the ``wanted`` axes. Q may occur several times."""
     places = {a: [k for k, other in enumerate(axes) if other == a] for a in axes}
     return tuple(places[letter].pop(0) for letter in wanted)
+
+
+def check_size(kind: files.Format, image: StoredImage) -> None:
+    if kind.longest and max(image.data.shape) > kind.longest:
+        raise ValueError(
+            f"This format holds at most {kind.longest} pixels a side, and the image has "
+            f"{max(image.data.shape)}. Write .tif or .zarr."
+        )
 
 
 def check(target: Path, overwrite: bool) -> None:

@@ -3,8 +3,13 @@
 import json
 import pickle
 import struct
+import sys
 import zlib
+from datetime import timedelta
+from types import SimpleNamespace
 
+import dask.array as da
+import h5py
 import imagecodecs
 import numpy as np
 import pytest
@@ -59,8 +64,10 @@ def test_ome_sizes_come_to_one_unit(tmp_path):
     assert (tv.read_image(path).spacing, tv.read_image(path).unit) == ((500, 100, 100), "nanometer")
 
 
-@pytest.mark.parametrize(("dpi", "spacing"), [(72, 1), (300, 1 / 300)])
-def test_a_placeholder_resolution_is_no_calibration(tmp_path, dpi, spacing):
+@pytest.mark.parametrize(
+    ("dpi", "spacing"), [(72, 1), (300, 1), (254, 1), (1200, 1), (3937, 1 / 3937)]
+)
+def test_a_print_resolution_is_no_calibration(tmp_path, dpi, spacing):
     tifffile.imwrite(
         path := tmp_path / "a.tif", pixels((5, 7, 9)), resolution=(dpi, dpi), resolutionunit=2
     )
@@ -227,3 +234,62 @@ def test_a_pickle_is_never_loaded(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}], object))
     with pytest.raises(ValueError, match="holds no image"):
         tv.read_image(tmp_path / "a.npy")
+
+
+def test_the_data_sets_of_an_hdf5_file_are_listed(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.update({"mask": pixels((7, 9)), "raw/t0": pixels((5, 7, 9)), "title": "cells"})
+        file["raw/t0"].attrs["axistags"] = json.dumps({"axes": [{"key": a} for a in "tyx"]})
+    with pytest.warns(UserWarning, match=r"--series.*0 \(mask\), 1 \(raw/t0\)"):
+        assert tv.read_image(path).axes == "YX"
+    assert tv.read_image(path, 1).axes == "TYX"
+
+
+def test_an_animations_stand_in_is_no_frame(tmp_path):
+    still, *frames = map(Image.fromarray, pixels((3, 7, 9, 4), "u1"))
+    still.save(tmp_path / "a.png", save_all=True, append_images=frames, default_image=True)
+    with pytest.warns(UserWarning, match="still picture"):
+        assert_array_equal(tv.read_image(tmp_path / "a.png").data, frames)
+
+
+def test_the_views_of_a_stereo_jpeg_are_series(tmp_path):
+    left, right = (Image.new("L", (9, 7), level) for level in (50, 200))
+    left.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[right])
+    assert [tv.read_image(tmp_path / "a.jpg", k).data.mean() for k in (0, 1)] == [50, 200]
+
+
+def test_another_format_goes_to_bioio_or_names_its_package(tmp_path, monkeypatch):
+    (path := tmp_path / "a.oib").touch()
+    monkeypatch.setitem(sys.modules, "bioio", None)
+    with pytest.raises(ValueError, match="pip install bioio bioio-bioformats"):
+        tv.read_image(path)
+    scenes = pixels((2, 3, 2, 1, 7, 9))
+    file = SimpleNamespace(
+        scenes=("left", "right"),
+        set_scene=lambda k: setattr(file, "dask_data", da.from_array(scenes[k])),
+        dims=SimpleNamespace(order="TCZYX"),
+        physical_pixel_sizes=(None, 0.5, 0.5),
+        time_interval=timedelta(seconds=2),
+        channel_names=["GFP", "Channel:0:1"],
+    )
+    monkeypatch.setitem(sys.modules, "bioio", SimpleNamespace(BioImage=lambda _: file))
+    image = tv.read_image(path, 1)
+    assert_array_equal(image.data, scenes[1, :, :, 0], strict=True)
+    assert (image.axes, image.spacing, image.sizes["T"]) == ("TCYX", (0.5, 0.5), (2, "second"))
+    assert [channel.name for channel in image.channels] == ["GFP", None]
+
+
+def test_a_jpeg_that_claims_more_rows_than_it_has(tmp_path):
+    Image.fromarray(pixels((32, 32, 3), "u1")).save(path := tmp_path / "a.jpg")
+    frame = b"\xff\xc0\0\x11\x08\0"
+    path.write_bytes(path.read_bytes().replace(frame + b"\x20", frame + b"\x80"))
+    with pytest.warns(UserWarning, match="data run out"):
+        tv.read_image(path)
+
+
+def test_a_gif_that_claims_a_vast_canvas(tmp_path):
+    Image.fromarray(pixels((300, 300), "u1")).save(path := tmp_path / "a.gif")
+    content = path.read_bytes()
+    path.write_bytes(content[:6] + struct.pack("<2H", 15_000, 15_000) + content[10:])
+    with pytest.raises(ValueError, match="claims"):
+        tv.read_image(path)

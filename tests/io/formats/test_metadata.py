@@ -1,5 +1,7 @@
 """What a file says reaches the result, in fields that other programs read. Nothing is invented."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import ome_types
 import pytest
@@ -7,10 +9,12 @@ import tifffile
 import zarr
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms
+from sample_files import ngff, plate
 from scenes import pixels
 
 import napari_tv as tv
 from napari_tv.io.units import unit_named
+from napari_tv.pipeline.axes import stated_axes
 
 UNCHANGED = tv.ROF(0)
 each_format = pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".ome.zarr"])
@@ -131,24 +135,48 @@ def test_units(spellings, name):
     assert {unit_named(text) for text in spellings.split()} == {name}
 
 
-def multiscale(group, array, axes="yx"):
-    group.create_array("0", data=array)
-    scale = {"type": "scale", "scale": [1] * array.ndim}
-    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
-    group.attrs["multiscales"] = [{"axes": [{"name": a} for a in axes], "datasets": datasets}]
-
-
 def test_the_fields_of_a_plate_are_series(tmp_path):
-    plate, fields = zarr.open_group(tmp_path / "a.zarr", mode="w"), ["A/2/0", "A/2/1", "A/10/0"]
-    for name, array in zip(fields, pixels((3, 7, 9)), strict=True):
-        multiscale(plate.require_group(name), array)
+    fields = ["A/2/0", "A/2/1", "A/10/0"]
+    plate(tmp_path / "a.zarr", dict(zip(fields, pixels((3, 7, 9)), strict=True)))
     image = tv.read_image(tmp_path / "a.zarr", series=2)
     assert list(image.series) == fields
     assert_array_equal(image.data, pixels((3, 7, 9))[2])
 
 
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_a_plates_xml_is_paired_only_by_its_list_of_series(tmp_path, is_listed):
+    wells = {"B/1/0": 461, "A/1/0": 670}
+    root = plate(path := tmp_path / "a.zarr", {k: np.full((7, 9), v) for k, v in wells.items()})
+    root.create_group("OME").attrs.update({"series": list(wells)} if is_listed else {})
+    images = (
+        f'<Image><Pixels><Channel EmissionWavelength="{v}"/></Pixels></Image>'
+        for v in wells.values()
+    )
+    (path / "OME" / "METADATA.ome.xml").write_text(f"<OME>{''.join(images)}</OME>")
+    found = [tv.read_image(path, k) for k in (0, 1)]
+    pairs = [(image.data[0, 0], [c.emission for c in image.channels]) for image in found]
+    assert pairs == ([(461, [461]), (670, [670])] if is_listed else [(670, []), (461, [])])
+
+
+@pytest.mark.parametrize(
+    ("names", "axes"),
+    [
+        ("T Y X", "TYX"),
+        ("channel row col", "CYX"),
+        ("time lat lon", "TYX"),
+        ("y x band", "YXQ"),
+        ("y x rgb", "YXS"),
+        ("dim_0 dim_1 dim_2", None),
+        ("time", None),
+    ],
+)
+def test_named_dimensions(names, axes):
+    array = SimpleNamespace(dims=tuple(names.split()))
+    assert (stated_axes(array, None), stated_axes(array, "ZYX")) == (axes, "ZYX")
+
+
 def test_a_spectral_zarr_axis_is_not_z(tmp_path):
     names = ("wavelength", "y", "x")
-    multiscale(zarr.open_group(tmp_path / "a.zarr", mode="w"), pixels((5, 7, 9)), names)
+    ngff(zarr.open_group(tmp_path / "a.zarr", mode="w"), pixels((5, 7, 9)), names)
     zarr.create_array(tmp_path / "b.zarr", data=pixels((5, 7, 9)), dimension_names=names)
     assert {tv.read_image(tmp_path / name).axes for name in ("a.zarr", "b.zarr")} == {"QYX"}

@@ -163,3 +163,56 @@ def test_lsm_metadata():
     found = dialects.described(SimpleNamespace(is_lsm=True, lsm_metadata=info), None)
     assert (found.sizes["X"], found.channels[0].colour) == ((0.2, "micrometer"), (255, 0, 0))
     assert (found.microscope.na, found.microscope.immersion) == (1.2, "Water")
+
+
+def test_each_lsm_channel_has_its_own_wavelengths():
+    from types import SimpleNamespace
+
+    from napari_tv.io.formats.tiff import dialects
+
+    def track(lasers, *detectors, on=1):
+        lines = [{"Wavelength": line, "Aquire": 1} for line in lasers]
+        used = [{"Acquire": 1} | detector for detector in detectors]
+        return {"Acquire": on, "IlluminationChannels": lines, "DetectionChannels": used}
+
+    band = {"SpiWavelengthStart": 570, "SpiWavelengthStop": 630, "PinholeDiameter": 40}
+    tracks = [
+        track([405], band, on=0),
+        track([488, 561], {"FilterName": "BP 505-530"}, band),
+        track([633], {"ChannelName": "ChD", "PinholeDiameter": 40}),
+    ]
+    info = {"DimensionChannels": 3, "DimensionTime": 3, "TimeStamps": [7, 9, 11]}
+    info["ScanInformation"] = {"Tracks": tracks}
+    found = dialects.described(SimpleNamespace(is_lsm=True, lsm_metadata=info), None)
+    assert [(c.excitation, c.emission, c.pinhole_micrometres, c.kind) for c in found.channels] == [
+        (488, 517.5, None, "confocal"),
+        (561, 600, 40, "confocal"),
+        (633, None, None, None),
+    ]
+    assert found.sizes["T"] == (2, "second")
+
+
+def test_pages_beyond_the_header_are_named(path):
+    header = "ImageJ=1.54f\nimages=3\nslices=3\n"
+    tifffile.imwrite(path, pixels((5, 7, 9)), metadata=None, description=header)
+    with pytest.warns(UserWarning, match="2 pages that its header does not list"):
+        assert_array_equal(tv.read_image(path).data, pixels((5, 7, 9))[:3])
+
+
+def test_a_control_character_in_ome_xml_is_no_damage(path):
+    metadata = {"axes": "CYX", "Channel": {"Name": ["GFP#", "DAPI"]}}
+    tifffile.imwrite(path, pixels((2, 7, 9)), ome=True, metadata=metadata)
+    path.write_bytes(path.read_bytes().replace(b"GFP#", b"GFP\x1b"))
+    image = tv.read_image(path)
+    assert (image.axes, [channel.name for channel in image.channels]) == ("CYX", ["GFP ", "DAPI"])
+
+
+def test_ome_xml_that_does_not_fit_the_pages(path):
+    tifffile.imwrite(path, pixels((5, 2, 7, 9)), ome=True, metadata={"axes": "TCYX"})
+    xml = tifffile.tiffcomment(path)
+    tifffile.tiffcomment(path, xml.replace('SizeX="9"', 'SizeX="90"'))
+    with pytest.warns(UserWarning, match="does not fit its pages"):
+        assert_array_equal(tv.read_image(path).data, pixels((10, 7, 9)))
+    tifffile.tiffcomment(path, xml.replace('SizeX="9"', 'SizeX="900000000"'))
+    with pytest.raises(ValueError, match="claims"):
+        tv.read_image(path)

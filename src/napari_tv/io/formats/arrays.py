@@ -1,11 +1,11 @@
 """Arrays that are read from a file on demand, and changes to them that keep them so."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -22,8 +22,6 @@ _LONGEST_CHUNK = 4096
 _SAMPLED = 256
 _ALPHA_REPEATS = 0.5
 """Chosen: in a real alpha, at least this share of the pixels equal their neighbour."""
-
-PlaneReader = Callable[[Shape], Array]
 
 
 @contextmanager
@@ -45,7 +43,6 @@ def is_small(size: float) -> bool:
 class FileArray:
     """An array that is read on demand, and that can be sent to another process."""
 
-    path: Path
     shape: Shape
     dtype: np.dtype
 
@@ -68,9 +65,6 @@ class FileArray:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self[...], dtype)
 
-    def or_loaded(self) -> Any:
-        return self[...] if is_small(self.size * self.dtype.itemsize) else self
-
 
 def per_axis(index: Any, ndim: int) -> tuple[Any, ...]:
     """An index of numbers, slices and an ellipsis, with one entry for each axis."""
@@ -80,26 +74,59 @@ def per_axis(index: Any, ndim: int) -> tuple[Any, ...]:
     return (*parts[:at], *[slice(None)] * (ndim - at - len(after)), *after)
 
 
+def selected(index: Any, shape: Shape) -> list[range | int]:
+    """Along each axis, the positions that an index selects."""
+    return [range(n)[part] for n, part in zip(shape, per_axis(index, len(shape)), strict=True)]
+
+
+def as_window(positions: Sequence[range | int]) -> tuple[Any, ...]:
+    """An index that selects these positions, also from an array that is longer."""
+    return tuple(
+        slice(along.start, None if along.stop < 0 else along.stop, along.step)
+        if isinstance(along, range)
+        else along
+        for along in positions
+    )
+
+
 @dataclass(frozen=True)
 class PlaneArray(FileArray):
-    """For a library that reads the last ``inner`` axes at once. The file is open during a read."""
+    """An array that is read plane by plane. A plane spans the last ``inner`` axes."""
 
     inner: int
 
-    def opened(self) -> AbstractContextManager[PlaneReader]:
-        """A function from an index along the outer axes to that plane."""
+    def plane(self, place: Shape, window: tuple[Any, ...]) -> Array | float:
+        """The ``window`` of the plane at this place along the outer axes."""
         raise NotImplementedError
 
     def __getitem__(self, index: Any) -> Array:
-        parts, outer = per_axis(index, self.ndim), self.ndim - self.inner
-        out = np.empty(np.broadcast_to(0, self.shape)[parts].shape, self.dtype)
-        wanted = [np.arange(n)[part] for n, part in zip(self.shape[:outer], parts, strict=False)]
-        with self.opened() as read:
-            for place in np.ndindex(*(len(along) for along in wanted if along.ndim)):
-                steps = iter(place)
-                source = tuple(int(along[next(steps)] if along.ndim else along) for along in wanted)
-                out[place] = read(source).reshape(self.shape[outer:])[parts[outer:]]
+        positions, outer = selected(index, self.shape), self.ndim - self.inner
+        lengths = [len(along) for along in positions if isinstance(along, range)]
+        out, window = np.empty(lengths, self.dtype), as_window(positions[outer:])
+        stepped = [len(along) for along in positions[:outer] if isinstance(along, range)]
+        places = [along if isinstance(along, range) else [along] for along in positions[:outer]]
+        if out.size:
+            for target, place in zip(np.ndindex(*stepped), itertools.product(*places), strict=True):
+                out[target] = self.plane(place, window)
         return out
+
+
+@dataclass(frozen=True)
+class _Fixed(FileArray):
+    source: Any
+    places: tuple[int | None, ...]
+
+    def __getitem__(self, index: Any) -> Array:
+        parts = iter(per_axis(index, self.ndim))
+        return np.asarray(self.source[*(next(parts) if k is None else k for k in self.places)])
+
+
+def fixed(data: Any, places: Sequence[int | None]) -> FileArray:
+    """The array at one place along some axes, unread. ``places`` has None for the others."""
+    shape = tuple(n for n, place in zip(data.shape, places, strict=True) if place is None)
+    return _Fixed(
+        shape=shape, dtype=data.dtype.newbyteorder("="), source=data, places=tuple(places)
+    )
 
 
 def sliceable(data: Any) -> Any:
@@ -112,8 +139,15 @@ def sliceable(data: Any) -> Any:
 
 
 def loaded_if_small(data: Any) -> Any:
-    size = math.prod(data.shape) * data.dtype.itemsize
-    return np.ascontiguousarray(data) if is_small(size) else data
+    """A small file's pixels in memory. Of a large one the first pixel is read as a trial, so that
+    a codec that fails is met when the file is opened. A zarr array stays as it is."""
+    if not isinstance(data, np.ndarray | FileArray | da.Array):
+        return data
+    if isinstance(data, np.ndarray) or is_small(data.size * data.dtype.itemsize):
+        return np.ascontiguousarray(data)
+    if not _header_only.get():
+        np.asarray(data[(slice(1),) * data.ndim])
+    return data
 
 
 def transposed(array: Any, order: Sequence[int]) -> Any:

@@ -1,16 +1,16 @@
 """OME-XML: what it says of each image, and the same for a file that is written."""
 
-import itertools
+import re
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from napari_tv.io import metadata
 from napari_tv.io.metadata import Channel, Microscope, positive
-from napari_tv.io.units import MICROMETRE, Size, convert, symbol, unit_named
+from napari_tv.io.units import MICROMETRE, Size, convert, symbol, time_step, unit_named
 
 _NANOMETRE = "nanometer"
-_EVEN_STEPS = 1.1
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _MODES = {"confocal": "LaserScanningConfocalMicroscopy", "widefield": "WideField"}
 
 
@@ -22,8 +22,13 @@ class Described(NamedTuple):
     description: str | None
 
 
+def legal(xml: str) -> str:
+    """With spaces for the control characters that XML forbids, but that programs leave in names."""
+    return _NOT_IN_XML.sub(" ", xml).strip()
+
+
 def parse(xml: str | bytes) -> Element:
-    return ElementTree.fromstring(xml)
+    return ElementTree.fromstring(legal(xml) if isinstance(xml, str) else xml)
 
 
 def _attributes(parent: Element, path: str) -> dict[str, str]:
@@ -50,16 +55,15 @@ def _channel(attributes: dict[str, str]) -> Channel:
         emission=length("EmissionWavelength", _NANOMETRE),
         excitation=length("ExcitationWavelength", _NANOMETRE),
         pinhole_micrometres=length("PinholeSize", MICROMETRE),
+        kind=metadata.kind_in(attributes.get("AcquisitionMode")),
     )
 
 
-def _microscope(root: Element, image: Element) -> Microscope:
+def _microscope(objectives: list[dict[str, str]], image: Element) -> Microscope:
     settings = _attributes(image, "{*}ObjectiveSettings")
-    objectives = [objective.attrib for objective in root.iterfind("{*}Instrument/{*}Objective")]
     used = [o for o in objectives if len(objectives) == 1 or o.get("ID") == settings.get("ID")]
     objective = used[0] if used else {}
     return Microscope(
-        kind=metadata.kind_in(_attributes(image, "{*}Pixels/{*}Channel").get("AcquisitionMode")),
         na=positive(objective.get("LensNA")),
         immersion=metadata.immersion_in(settings.get("Medium") or objective.get("Immersion")),
         refractive_index=positive(settings.get("RefractiveIndex")),
@@ -68,17 +72,16 @@ def _microscope(root: Element, image: Element) -> Microscope:
 
 
 def _time_step(image: Element) -> Size | None:
-    """From the planes' own times, if they are evenly spaced to within a tenth."""
+    """From the planes' own times, if they are evenly spaced."""
     planes = [p.attrib for p in image.iterfind("{*}Pixels/{*}Plane") if "DeltaT" in p.attrib]
     first = [p for p in planes if p.get("TheZ") == p.get("TheC") == "0"]
-    times = sorted(_quantity(plane, "DeltaT", "s") for plane in first)
-    steps = [later.step - earlier.step for earlier, later in itertools.pairwise(times)]
-    if not steps or max(steps) > _EVEN_STEPS * min(steps):
+    times = [_quantity(plane, "DeltaT", "s") for plane in first]
+    if not times:
         return None
-    return Size(sum(steps) / len(steps), times[0].unit)
+    return Size(time_step(sorted(convert(time, times[0].unit) for time in times)), times[0].unit)
 
 
-def _described(root: Element, image: Element) -> Described:
+def _described(objectives: list[dict[str, str]], image: Element) -> Described:
     pixels = _attributes(image, "{*}Pixels")
     names = {"T": ("TimeIncrement", "s")} | {a: (f"PhysicalSize{a}", MICROMETRE) for a in "ZYX"}
     sizes = {a: _quantity(pixels, *name) for a, name in names.items() if name[0] in pixels}
@@ -93,12 +96,13 @@ def _described(root: Element, image: Element) -> Described:
     }
     channels = [_channel(channel.attrib) for channel in image.iterfind("{*}Pixels/{*}Channel")]
     return Described(
-        sizes, origin, channels, _microscope(root, image), image.findtext("{*}Description")
+        sizes, origin, channels, _microscope(objectives, image), image.findtext("{*}Description")
     )
 
 
 def images(root: Element) -> list[Described]:
-    return [_described(root, image) for image in root.iterfind("{*}Image")]
+    objectives = [objective.attrib for objective in root.iterfind("{*}Instrument/{*}Objective")]
+    return [_described(objectives, image) for image in root.iterfind("{*}Image")]
 
 
 def _stated(**attributes: Any) -> dict[str, str]:
@@ -122,15 +126,15 @@ def _add_microscope(root: Element, image: Element, microscope: Microscope) -> No
     )
 
 
-def _channel_attributes(channel: Channel, kind: str | None) -> dict[str, str]:
+def _channel_attributes(channel: Channel) -> dict[str, str]:
     colour = channel.colour and int.from_bytes([*channel.colour, 255], signed=True)
     return _stated(
-        Name=channel.name,
+        Name=channel.label,
         Color=colour,
         EmissionWavelength=channel.emission,
         ExcitationWavelength=channel.excitation,
         PinholeSize=channel.pinhole_micrometres,
-        AcquisitionMode=_MODES.get(kind or ""),
+        AcquisitionMode=_MODES.get(channel.kind or ""),
     )
 
 
@@ -150,7 +154,7 @@ def completed(xml: str, described: Described) -> str:
         if unit or letter != "T":  # A time without a unit would be read as seconds.
             pixels.attrib |= {name: str(step), f"{name}Unit": symbol(unit) if unit else "pixel"}
     for element, channel in zip(pixels.findall("Channel"), described.channels, strict=False):
-        element.attrib |= _channel_attributes(channel, described.microscope.kind)
+        element.attrib |= _channel_attributes(channel)
     if described.origin:
         pixels.append(plane := Element("Plane", TheZ="0", TheT="0", TheC="0"))
         for letter, (place, unit) in described.origin.items():

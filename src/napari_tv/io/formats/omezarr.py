@@ -11,12 +11,14 @@ import numpy as np
 import zarr
 
 from napari_tv.io import metadata
+from napari_tv.io.catalogue import Catalogue, Refusal
 from napari_tv.io.formats import ome_xml, raw
-from napari_tv.io.image import StoredImage, pick
+from napari_tv.io.formats.ome_xml import Described
+from napari_tv.io.image import StoredImage
 from napari_tv.io.metadata import Channel
 from napari_tv.io.recipes import KEY
 from napari_tv.io.units import Size, unit_named
-from napari_tv.pipeline.axes import SPATIAL, letter_for
+from napari_tv.pipeline.axes import SPATIAL, axes_named, letter_for
 from napari_tv.pipeline.memory import readable
 
 # Chosen: no real store or chunk has more bytes.
@@ -27,7 +29,7 @@ _DEEPEST = 4
 def _checked(array: Any) -> Any:
     size, chunk = (math.prod(s) * array.dtype.itemsize for s in (array.shape, array.chunks))
     if size > _LARGEST_STORE or chunk > _LARGEST_CHUNK:
-        raise ValueError(f"its header claims {readable(size)} in chunks of {readable(chunk)}")
+        raise Refusal(f"its header claims {readable(size)} in chunks of {readable(chunk)}")
     return array
 
 
@@ -61,10 +63,8 @@ def _images(node: Any, depth: int = 0) -> Iterator[Any]:
 
 def _bare(array: Any, note: dict[str, Any]) -> StoredImage:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    letters = [letter_for(str(name)) for name in names or ()]
-    if not any(letter and letter != "Q" for letter in letters):
+    if (axes := axes_named(names or ())) is None:
         return raw.unlabelled(_checked(array))
-    axes = _letters([{"name": name} for name in names])
     if not set(axes) & set(SPATIAL):
         axes = axes[:-2] + "YX"[-len(axes) :]
     sizes, origin = (
@@ -88,36 +88,83 @@ def _multiscale(group: Any) -> StoredImage:
     multiscale = _ome(group)["multiscales"][0]
     datasets = multiscale["datasets"]
     data, *levels = (_checked(group[dataset["path"]]) for dataset in datasets)
-    named = multiscale.get("axes", "tczyx"[-data.ndim :])
+    system = multiscale.get("coordinateSystems", [multiscale])[0]  # Version 0.6 names them there.
+    named = system.get("axes", "tczyx"[-data.ndim :])
     described = [axis if isinstance(axis, dict) else {"name": axis} for axis in named]
     steps, shifts = np.ones(data.ndim), np.zeros(data.ndim)
     for part in (datasets[0], multiscale):
         for transform in part.get("coordinateTransformations", ()):
             steps *= transform.get("scale", 1)
             shifts = shifts * transform.get("scale", 1) + transform.get("translation", 0)
-    axes, sizes, origin = _letters(described), {}, {}
+    axes, sizes, origin, note = _letters(described), {}, {}, group.attrs.get(KEY, {})
+    scaled = set(SPATIAL) - set(note.get("unknown steps", "")) if (steps != 1).any() else set()
     for letter, step, shift, axis in zip(axes, steps, shifts, described, strict=True):
         unit = unit_named(axis.get("unit"))
         origin[letter] = Size(shift, unit)
-        if unit or step != 1 or (letter in SPATIAL and (steps != 1).any()):
+        if unit or step != 1 or letter in scaled:
             sizes[letter] = Size(step, unit)
+    remarks = []
+    if others := len(_ome(group)["multiscales"]) - 1:
+        remarks.append(f"{others} further pyramids of this image are left out")
+    if "labels" in group:
+        remarks.append("its label images are left out")
     return StoredImage(
-        data, axes, sizes, levels, group.attrs.get(KEY, {}), origin, _channels(group)
+        data,
+        axes,
+        sizes,
+        levels,
+        note=note,
+        origin=origin,
+        channels=_channels(group),
+        remarks=tuple(remarks),
     )
 
 
-def read(path: Path, series: int) -> StoredImage:
-    root: Any = zarr.open(path, mode="r")
-    images = list(_images(root))
-    node = pick(images, series)
-    image = (
-        _bare(node, root.attrs.get(KEY, {})) if isinstance(node, zarr.Array) else _multiscale(node)
-    )
-    if (xml := path / "OME" / "METADATA.ome.xml").is_file():  # As bioformats2raw leaves it.
-        described = ome_xml.images(ome_xml.parse(xml.read_bytes()))
-        if len(described) == len(images):
-            own = described[series]
-            image = replace(
-                image, channels=own.channels or image.channels, microscope=own.microscope
+def _completed(image: StoredImage, stated: Described) -> StoredImage:
+    """With what bioformats2raw keeps in OME-XML. The display stays the zarr's own."""
+    channels = stated.channels or image.channels
+    if len(channels) == len(image.channels):
+        channels = [
+            replace(
+                own,
+                name=own.name or shown.name,
+                colour=own.colour or shown.colour,
+                limits=shown.limits,
             )
-    return replace(image, series=[each.path for each in images])
+            for own, shown in zip(channels, image.channels, strict=True)
+        ]
+    return replace(
+        image,
+        sizes=stated.sizes | dict(image.sizes),
+        channels=channels,
+        microscope=stated.microscope,
+    )
+
+
+def _xml_by_path(path: Path, listed: list[str], found: list[str]) -> dict[str, Described]:
+    """OME-NGFF pairs the XML's images with the list of series, or else with the groups 0, 1, ..."""
+    if not (xml := path / "OME" / "METADATA.ome.xml").is_file():
+        return {}
+    described = ome_xml.images(ome_xml.parse(xml.read_bytes()))
+    if len(described) == len(found) == 1:
+        return {found[0]: described[0]}
+    paths = listed or [str(k) for k in range(len(described))]
+    return dict(zip(paths, described, strict=True)) if len(paths) == len(described) else {}
+
+
+def catalogue(path: Path) -> Catalogue:
+    root: Any = zarr.open(path, mode="r")
+    nodes = {node.path: node for node in _images(root)}
+    has_list = isinstance(root, zarr.Group) and "OME" in root
+    listed = [str(name) for name in _ome(root["OME"]).get("series", ())] if has_list else []
+    names = list(dict.fromkeys([*listed, *nodes]))
+    described = _xml_by_path(path, listed, list(nodes))
+
+    def read(series: int) -> StoredImage:
+        if (node := nodes.get(names[series])) is None:
+            raise Refusal(f"its series {names[series]} is listed, but was not stored")
+        is_bare = isinstance(node, zarr.Array)
+        image = _bare(node, root.attrs.get(KEY, {})) if is_bare else _multiscale(node)
+        return _completed(image, described[node.path]) if node.path in described else image
+
+    return Catalogue(names=names, read=read)

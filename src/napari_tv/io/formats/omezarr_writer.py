@@ -114,7 +114,7 @@ def _omero(image: StoredImage, coarsest: Any) -> dict[str, Any]:
         start, end = channel.limits or (low, high)
         window = {"min": min(low, start), "max": max(high, end), "start": start, "end": end}
         entry = {"color": bytes(channel.colour or (255,) * 3).hex().upper(), "window": window}
-        channels.append(entry | ({"label": channel.name} if channel.name else {}))
+        channels.append(entry | ({"label": channel.label} if channel.name else {}))
     return {"channels": channels}
 
 
@@ -129,4 +129,5 @@ def finish(path: Path, image: StoredImage) -> None:
     ome: Any = {"version": "0.5", "multiscales": [_multiscale(image, factors, len(levels))]}
     if "S" not in image.axes and any(c.name or c.colour or c.limits for c in image.channels):
         ome["omero"] = _omero(image, levels[-1])
-    attributes.update({"ome": ome, KEY: image.note})
+    unknown = "".join(a for a in image.axes if a in SPATIAL and a not in image.sizes)
+    attributes.update({"ome": ome, KEY: {**image.note, "unknown steps": unknown}})

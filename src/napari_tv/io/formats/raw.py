@@ -11,13 +11,15 @@ from numpy.lib import format as npy
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array
+from napari_tv.io.catalogue import Catalogue, Refusal, check_claim, single
 from napari_tv.io.formats.arrays import FileArray, holds_alpha
-from napari_tv.io.image import StoredImage, check_claim, pick
+from napari_tv.io.image import StoredImage
 from napari_tv.pipeline.axes import guessed_axes
 
 
 @dataclass(frozen=True)
 class RawArray(FileArray):
+    path: Path
     offset: int
     order: Any = "C"
 
@@ -49,17 +51,18 @@ def unlabelled(data: Any) -> StoredImage:
     return StoredImage(data, axes, guessed=axes.replace("YX", "") if len(axes) > 2 else "")
 
 
-def read_npy(path: Path, series: int) -> StoredImage:
+def catalogue(path: Path) -> Catalogue:
     with path.open("rb") as file:
         first = npy.read_magic(file) == (1, 0)
         header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
         shape, fortran, dtype = header(file)
         offset = file.tell()
     if dtype.kind not in "biufc" or not shape or 0 in shape:
-        raise ValueError(f"it holds no image, but an array of {dtype} with shape {shape}")
+        raise Refusal(f"it holds no image, but an array of {dtype} with shape {shape}")
     check_claim(math.prod(shape) * dtype.itemsize, path.stat().st_size - offset)
-    data = RawArray(path.resolve(), shape, dtype, offset, "F" if fortran else "C")
-    return unlabelled(pick([data], series).or_loaded())
+    order = "F" if fortran else "C"
+    data = RawArray(shape=shape, dtype=dtype, path=path.resolve(), offset=offset, order=order)
+    return single(unlabelled(data))
 
 
 def write_npy(path: Path, image: StoredImage) -> None:

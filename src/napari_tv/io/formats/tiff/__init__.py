@@ -1,1 +1,1 @@
-"""TIFF in its plain, ImageJ, OME, Micro-Manager and Zeiss LSM forms, through tifffile."""
+"""TIFF, through tifffile: plain, ImageJ, OME, Micro-Manager, LSM, MetaMorph and ScanImage."""

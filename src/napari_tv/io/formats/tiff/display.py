@@ -1,6 +1,5 @@
 """From a TIFF's stored values to what they mean: palettes, colour spaces, calibration, turning."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from napari_tv.core.arrays import Array
-from napari_tv.io.formats import arrays
+from napari_tv.io.formats.orientation import each_level, upright
 from napari_tv.io.image import StoredImage
 from napari_tv.io.metadata import Channel
 
@@ -18,15 +17,8 @@ _SMOOTH_PALETTE = 8
 JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 _LUMA = (299, 1000, 587, 1000, 114, 1000)
 """TIFF's default, as three fractions."""
+_UNCONVERTED = (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB, PHOTOMETRIC.CFA)
 _IMAGEJ_LINE, _SIGNED = 0, (-32768, 1)
-_FLIPS = {2: "X", 3: "YX", 4: "Y", 5: "", 6: "Y", 7: "YX", 8: "X"}
-_FIRST_TRANSPOSED = 5
-"""For each orientation, the stored axes that are flipped. From 5 on, Y and X then change places."""
-
-
-def _each_level(image: StoredImage, change: Callable[[Any], Any], **others: Any) -> StoredImage:
-    data, *levels = (change(arrays.sliceable(a)) for a in (image.data, *image.levels))
-    return replace(image, data=data, levels=levels, **others)
 
 
 def _looked_up(data: Any, table: Array) -> Any:
@@ -47,12 +39,12 @@ def _from_palette(image: StoredImage, file: Any, page: Any) -> StoredImage:
             image = replace(image, channels=[channels[0].with_lut(lut)])
         return image
     if (table == table[0]).all():
-        return _each_level(image, lambda data: _looked_up(data, table[0]))
+        return each_level(image, lambda data: _looked_up(data, table[0]))
 
     def colours(data: Any) -> Any:
         return np.stack([_looked_up(data, own) for own in table], axis=-1)
 
-    return _each_level(image, colours, axes=image.axes + "S", channels=())
+    return each_level(image, colours, axes=image.axes + "S", channels=())
 
 
 def _inverted(data: Any, bits: int) -> Any:
@@ -71,7 +63,7 @@ def _mixed(image: StoredImage, mix: Callable[..., list[Any]]) -> StoredImage:
         rgb = np.stack(mix(*samples), axis=axis) * top
         return (rgb if top == 1 else np.clip(np.rint(rgb), 0, top)).astype(dtype)
 
-    return _each_level(image, change)
+    return each_level(image, change)
 
 
 def _from_cmyk(image: StoredImage) -> StoredImage:
@@ -106,28 +98,18 @@ def _from_ycbcr(image: StoredImage, page: Any) -> StoredImage:
 def _calibrated(image: StoredImage, imagej: dict[str, Any]) -> StoredImage:
     """ImageJ stores signed 16-bit values as unsigned ones with a straight calibration."""
     if imagej["cf"] != _IMAGEJ_LINE:
-        warnings.warn("ImageJ's curved calibration of the values is not applied.", stacklevel=1)
-        return image
+        return image.remarked("ImageJ's curved calibration of the values is not applied")
     offset, slope = imagej.get("c0", 0), imagej.get("c1", 1)
     dtype = np.int16 if (offset, slope) == _SIGNED and image.data.dtype == np.uint16 else np.float32
     channels = [
         replace(own, limits=own.limits and tuple(sorted(offset + slope * v for v in own.limits)))
         for own in image.channels
     ]
-    return _each_level(
+    return each_level(
         image,
         lambda data: (offset + slope * data.astype(np.float32)).astype(dtype),
         channels=channels,
     )
-
-
-def _upright(image: StoredImage, orientation: int) -> StoredImage:
-    y, x = image.axes.index("Y"), image.axes.index("X")
-    flips = tuple(slice(None, None, -1 if a in _FLIPS[orientation] else 1) for a in image.axes)
-    if orientation < _FIRST_TRANSPOSED:
-        return _each_level(image, lambda data: data[flips])
-    sizes = {{"Y": "X", "X": "Y"}.get(a, a): size for a, size in image.sizes.items()}
-    return _each_level(image, lambda data: np.swapaxes(data[flips], y, x), sizes=sizes)
 
 
 def as_meant(image: StoredImage, file: Any, page: Any) -> StoredImage:
@@ -138,14 +120,13 @@ def as_meant(image: StoredImage, file: Any, page: Any) -> StoredImage:
             own = (image.channels or [Channel()])[0]
             image = replace(image, channels=[own.with_lut(Channel().table()[:, ::-1])])
         elif "PhotometricInterpretation" in page.tags:
-            image = _each_level(image, lambda data: _inverted(data, page.bitspersample))
+            image = each_level(image, lambda data: _inverted(data, page.bitspersample))
     elif page.photometric == PHOTOMETRIC.SEPARATED and image.length("S") >= 4:
         image = _from_cmyk(image)
     elif page.photometric == PHOTOMETRIC.YCBCR and page.compression not in JPEG:
         image = _from_ycbcr(image, page)  # A JPEG's decoder has done so already.
+    elif page.photometric in _UNCONVERTED:
+        image = image.remarked(f"its {page.photometric.name} values are not converted to RGB")
     if "cf" in (file.imagej_metadata or ()):
         image = _calibrated(image, file.imagej_metadata)
-    orientation = int(page.tags.valueof("Orientation", 1))
-    if orientation in _FLIPS and {"Y", "X"} <= set(image.axes):
-        image = _upright(image, orientation)
-    return image
+    return upright(image, int(page.tags.valueof("Orientation", 1)))

@@ -1,11 +1,11 @@
 """Finding the images in a TIFF file, and what their axes are."""
 
 import logging
+import math
 import re
 import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,11 +15,13 @@ import tifffile
 from PIL import TiffImagePlugin
 from tifffile import PHOTOMETRIC
 
-from napari_tv.io.formats import arrays, ome_xml, pictures
+from napari_tv.io.catalogue import ANY_CODEC, Catalogue, Refusal, check_claim, single
+from napari_tv.io.formats import arrays, gaps, ome_xml, pictures
+from napari_tv.io.formats.handles import Handle
 from napari_tv.io.formats.ome_xml import Described
-from napari_tv.io.formats.tiff import dialects, display, pixels, sets
-from napari_tv.io.formats.tiff.pixels import Source
-from napari_tv.io.image import StoredImage, parse_note, pick
+from napari_tv.io.formats.tiff import dialects, display, exif, pixels, scanimage, sets
+from napari_tv.io.formats.tiff.pixels import Stored
+from napari_tv.io.image import StoredImage, parse_note
 from napari_tv.pipeline.axes import guessed_axes
 
 _DAMAGE = re.compile("invalid|corrupt|missing|failed|not match|truncat|incorrect", re.IGNORECASE)
@@ -27,6 +29,12 @@ _HARMLESS = re.compile("TiffTag|read_uic|ImageJ series metadata|OME series|MMSta
 """Complaints about metadata alone, or about planes that ``pixels`` accounts for."""
 _POSITIONS = {"mmstack": "R", "ndtiff": "R", "lsm": "MP"}
 _ALPHAS = ((1,), (2,))
+_ACQUIRED = ("ome", "mmstack", "ndtiff")
+"""The kinds of series whose header is written before the planes, and so may list more."""
+_LEAST_PAGE = 100
+"""Bytes. Derived: a page's directory takes at least this much."""
+_SIGNED_OFFSETS = 1 << 31
+"""Beyond this many bytes, the offsets in an old ScanImage file are wrong."""
 
 
 class _Image(NamedTuple):
@@ -38,9 +46,10 @@ class _Image(NamedTuple):
 
 
 @contextmanager
-def _strict() -> Iterator[None]:
-    """tifffile reads what it can of a damaged file, and only logs the rest. Make that an error."""
-    complaints, thread = [], threading.get_ident()
+def _logged() -> Iterator[list[str]]:
+    """tifffile reads what it can of a damaged file, and only logs the rest. This collects that."""
+    complaints: list[str] = []
+    thread = threading.get_ident()
 
     def note(record: logging.LogRecord) -> bool:
         text = record.getMessage()
@@ -50,11 +59,17 @@ def _strict() -> Iterator[None]:
 
     tifffile.logger().addFilter(note)
     try:
-        yield
+        yield complaints
     finally:
         tifffile.logger().removeFilter(note)
+
+
+@contextmanager
+def _strict() -> Iterator[None]:
+    with _logged() as complaints:
+        yield
     if complaints:
-        raise ValueError(f"it is truncated or damaged ({complaints[0]})")
+        raise Refusal(f"it is truncated or damaged ({complaints[0]})")
 
 
 def members(path: Path) -> list[Path]:
@@ -120,20 +135,9 @@ def _axes(file: Any, series: Any, data: Any) -> tuple[str, str]:
     return axes, guessed
 
 
-def _described(file: Any, image: _Image, ome: sets.OmeSet | None) -> Described:
-    series = file.series[image.number]
-    own = dialects.described(file, series.keyframe)
-    if ome is None:
-        return own
-    stated = ome_xml.images(ome_xml.parse(ome.xml))
-    names = [entry.get("Name") for entry in ome_xml.parse(ome.xml).iterfind("{*}Image")]
-    number = sum(image.position.values()) if image.position else image.number
-    if len(stated) > len(file.series) and not image.position and names.count(series.name) == 1:
-        number = names.index(series.name)  # tifffile skips an image whose files are missing.
-    found = stated[min(number, len(stated) - 1)]
-    if len(found.channels) == len(
-        own.channels
-    ):  # Micro-Manager keeps its display in ImageJ's tags.
+def _with_display(found: Described, own: Described) -> Described:
+    """Micro-Manager keeps the display of an OME-TIFF's channels in ImageJ's tags."""
+    if len(found.channels) == len(own.channels):
         pairs = zip(found.channels, own.channels, strict=True)
         found = found._replace(
             channels=[replace(a, colour=a.colour or b.colour, limits=b.limits) for a, b in pairs]
@@ -141,13 +145,21 @@ def _described(file: Any, image: _Image, ome: sets.OmeSet | None) -> Described:
     return found
 
 
-def _warn_of_stale_header(file: Any, series: Any, name: str) -> None:
-    if file.is_imagej and series.kind not in ("imagej", "ome", "mmstack"):
-        warnings.warn(
-            f"The ImageJ header of {name} speaks of {file.imagej_metadata.get('images', 'other')} "
-            f"planes, but it holds {len(series)}. Those are read, and their axes are a guess.",
-            stacklevel=1,
-        )
+def _unread_pages(file: Any) -> list[str]:
+    """Remarks on a header that does not fit the pages."""
+    first = file.series[0]
+    if file.is_imagej and first.kind not in ("imagej", "ome", "mmstack"):
+        return [
+            f"its ImageJ header speaks of {file.imagej_metadata.get('images', 'other')} planes, "
+            f"but it holds {len(first)}. Those are read, and their axes are a guess"
+        ]
+    if first.kind not in ("imagej", "ome", "shaped"):
+        return []
+    levels = [level for series in file.series for level in series.levels]
+    planes = sum(level.size // max(level.keyframe.size, 1) for level in levels)
+    with _logged():  # ImageJ needs only the first directory, and the others may be broken.
+        extra = len(file.pages) - planes
+    return [f"{extra} pages that its header does not list are left out"] if extra > 0 else []
 
 
 def _needs_pillow(page: Any) -> bool:
@@ -164,11 +176,12 @@ def _appended(file: Any) -> bool:
     return bool(file.is_shaped and len(file.series) > 1 and len(kinds) == 1)
 
 
-def _read_appended(source: Source, file: Any) -> tuple[Any, str, str]:
-    first = file.series[0]
-    joined = replace(source, options={"is_shaped": False})
-    with joined.open() as whole:
-        data = pixels.stored(joined, whole, 0, 0)
+def _read_appended(path: Path, file: Any) -> tuple[Any, str, str]:
+    first, joined = file.series[0], pixels.handle_of(path, is_shaped=False)
+    with joined.use() as whole:
+        data, present = pixels.stored(joined, whole.series[0], 0, 0)
+    joined.close()
+    _check_whole(present)
     shape = (len(file.series), *first.shape)
     data = data if data.shape == shape else arrays.sliceable(data).reshape(shape)
     axes, guessed = _axes(file, first, arrays.sliceable(data)[0])
@@ -176,55 +189,149 @@ def _read_appended(source: Source, file: Any) -> tuple[Any, str, str]:
     return data, outer + axes, outer + guessed
 
 
-def _read(source: Source, file: Any, ome: sets.OmeSet | None, wanted: int) -> StoredImage:
-    images = _images(file)[:1] if _appended(file) else _images(file)
-    image = pick(images, wanted)
-    series, levels = file.series[image.number], []
-    if _needs_pillow(series.keyframe) and len(file.pages) == 1:
-        with TiffImagePlugin.TiffImageFile(source.path) as picture:
-            return pictures.as_displayed(picture)
-    if _appended(file):
-        data, axes, guessed = _read_appended(source, file)
-    else:
-        data, *levels = (
-            pixels.stored(source, file, image.number, k) for k in range(len(series.levels))
-        )
-        axes, guessed = _axes(file, series, data)
-    if image.position:
-        index = tuple(image.position.get(a, slice(None)) for a in axes)
-        data, *levels = (
-            arrays.loaded_if_small(arrays.sliceable(a)[index]) for a in (data, *levels)
-        )
-        axes = "".join(a for a in axes if a not in image.position)
-    _warn_of_stale_header(file, series, source.path.name)
-    found = _described(file, image, ome)
-    stored = StoredImage(
-        data,
-        axes,
-        found.sizes,
-        levels,
-        parse_note(found.description),
-        found.origin,
-        found.channels,
-        found.microscope,
-        icc=series.keyframe.tags.valueof("InterColorProfile"),
-        guessed=guessed,
-        series=[each.name for each in images],
-    )
-    return display.as_meant(stored, file, series.keyframe)
+def _check_whole(present: Any) -> None:
+    if not present.all():
+        raise Refusal("it is truncated or damaged: some of its pixels are missing")
 
 
-def read(path: Path, series: int) -> StoredImage:
+class _Contents:
+    """What is found once for all the images of a file."""
+
+    def __init__(self, handle: Handle, file: Any, xml: Any, remarks: list[str]) -> None:
+        self._handle = handle
+        self._is_appended = _appended(file)
+        self.images = _images(file)[:1] if self._is_appended else _images(file)
+        self._remarks = remarks + (_unread_pages(file) if self.images else [])
+        self._stated = [] if xml is None else ome_xml.images(xml)
+        self._names = [] if xml is None else [e.get("Name") for e in xml.iterfind("{*}Image")]
+        self._positions: dict[int, list[Stored]] = {}
+        if (absent := len(self._stated) - len(self.images)) > 0:
+            self._remarks.append(
+                f"{absent} of the images that it lists have no pixels in its files"
+            )
+
+    def _described(self, file: Any, image: _Image) -> Described:
+        series = file.series[image.number]
+        own = dialects.described(file, series.keyframe)
+        if not self._stated:
+            return own
+        number = sum(image.position.values()) if image.position else image.number
+        is_short = len(self._stated) > len(file.series) and not image.position
+        if is_short and self._names.count(series.name) == 1:
+            number = self._names.index(series.name)  # tifffile skips an image without files.
+        return _with_display(self._stated[min(number, len(self._stated) - 1)], own)
+
+    def _levels(self, series: Any, image: _Image) -> list[Stored]:
+        """All stage positions share one series, whose pages are looked at only once."""
+        if image.number in self._positions:
+            return self._positions[image.number]
+        levels = [
+            pixels.stored(self._handle, series, image.number, k, at_once=not (k or image.position))
+            for k in range(len(series.levels))
+        ]
+        if image.position:
+            self._positions[image.number] = levels
+        return levels
+
+    def _read(self, file: Any, image: _Image) -> StoredImage:
+        series, levels, present = file.series[image.number], [], np.ones((), bool)
+        if _needs_pillow(series.keyframe) and len(file.pages) == 1:
+            with TiffImagePlugin.TiffImageFile(self._handle.path) as picture:
+                return pictures.as_displayed(picture)
+        if self._is_appended:
+            data, axes, guessed = _read_appended(self._handle.path, file)
+        else:
+            (data, present), *coarser = self._levels(series, image)
+            if series.kind not in _ACQUIRED:
+                _check_whole(present)
+            levels = [level.data for level in coarser if level.present.all()]
+            axes, guessed = _axes(file, series, data)
+        if image.position:
+            places = [image.position.get(a) for a in axes]
+            data, *levels = (arrays.fixed(level, places) for level in (data, *levels))
+            present = present[
+                *(slice(None) if k is None else k for k in places[: present.ndim]), ...
+            ]
+            axes = "".join(a for a in axes if a not in image.position)
+        found = self._described(file, image)
+        stored = StoredImage(
+            data,
+            axes,
+            found.sizes,
+            levels,
+            note=parse_note(found.description),
+            origin=found.origin,
+            channels=found.channels,
+            microscope=found.microscope,
+            icc=series.keyframe.tags.valueof("InterColorProfile"),
+            guessed=guessed,
+            photo=exif.read(series.keyframe),
+            remarks=tuple(self._remarks),
+        )
+        return display.as_meant(gaps.recorded(stored, present), file, series.keyframe)
+
+    def read(self, series: int) -> StoredImage:
+        with _strict(), self._handle.use() as file:
+            return self._read(file, self.images[series])
+
+
+def _scanimage(path: Path, file: Any) -> Catalogue:
+    """tifffile infers the pages of a classic ScanImage file from its size, and misses a last page
+    that ends with the file. So it does that here only where the offsets cannot be followed. A
+    recording that was broken off ends in a dangling offset, and keeps its whole pages."""
+    size, remarks = path.stat().st_size, []
+    is_inferred = size >= _SIGNED_OFFSETS and not file.is_bigtiff
+    handle = pixels.handle_of(path, **({} if is_inferred else {"is_scanimage": False}))
+    with _logged() as complaints, handle.use() as pages:
+        stored = pixels.stored(handle, pages.series[0], 0, 0)
+        last = pages.series[0][-1] if is_inferred else None
+        if last is not None and size - last.dataoffsets[0] >= 2 * last.nbytes:
+            remarks.append("its last page cannot be located, and is left out")
+        if others := sum(map(len, pages.series[1:])):
+            remarks.append(f"{others} pages of another size are left out")
+    if complaints:
+        remarks.append("it ends early, and is read as far as its pages are whole")
+    if stored.data.ndim == 2:
+        stored = stored._replace(data=np.asarray(stored.data)[None])
+    image = scanimage.arranged(file, stored).remarked(*remarks)
+    return single(image)._replace(close=handle.close)
+
+
+def _check_planned_planes(xml: Any, files: tuple[Path, ...]) -> None:
+    """tifffile makes a list of all the planes that the XML claims."""
+    size, planned = sum(file.stat().st_size for file in files), 0
+    for image in xml.iterfind("{*}Image/{*}Pixels"):
+        lengths = {a: int(image.get(f"Size{a}", 1)) for a in "TZCYX"}
+        check_claim(lengths["Y"] * lengths["X"], size, ANY_CODEC)
+        planned += math.prod(lengths[a] for a in "TZC")
+    counts = [int(part.get("PlaneCount", 0)) for part in xml.iterfind(".//{*}TiffData")]
+    gaps.check_plan(max(planned, sum(counts)), size // _LEAST_PAGE)
+
+
+def _handle(path: Path, ome: sets.OmeSet | None) -> Handle:
+    if ome is None or not ome.files:
+        return pixels.handle_of(path)
+    xml = ome_xml.legal(ome.xml)
+    if ome.holder in ome.files and xml == ome.xml.strip():
+        return pixels.handle_of(ome.holder)
+    return pixels.handle_of(ome.holder if ome.holder in ome.files else ome.files[0], omexml=xml)
+
+
+def catalogue(path: Path) -> Catalogue:
     with _strict():
-        ome, source = sets.find(path), Source(path, {})
-        if ome and ome.holder in ome.files:
-            source = Source(ome.holder, {})
-        elif ome and ome.files:
-            source = Source(ome.files[0], {"omexml": ome.xml})
-        with source.open() as file:
-            if ome is None and file.is_ome:
-                warnings.warn(
-                    f"{path.name} is read alone: its set's metadata file is missing.",
-                    stacklevel=1,
-                )
-            return _read(source, file, ome, series)
+        ome, xml = sets.find(path), None
+        if ome is not None:
+            _check_planned_planes(xml := ome_xml.parse(ome.xml), ome.files)
+        handle = _handle(path, ome)
+        with handle.use() as file:
+            # A program that edits a recording may keep ScanImage's text beside its own.
+            if file.is_scanimage and not (file.is_ome or file.is_imagej or file.is_shaped):
+                with closing(handle):
+                    return _scanimage(path, file)
+            is_alone = ome is None and file.is_ome
+            remarks = ["it is read alone: its set's metadata file is missing"] if is_alone else []
+            if ome is not None and file.series and file.series[0].kind in ("generic", "uniform"):
+                remarks.append("its OME-XML does not fit its pages, so their axes are a guess")
+            contents = _Contents(handle, file, xml, remarks)
+    names = [image.name for image in contents.images]
+    return Catalogue(names=names, read=contents.read, close=handle.close)

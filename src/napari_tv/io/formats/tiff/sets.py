@@ -21,7 +21,7 @@ class OmeSet(NamedTuple):
 
 def _xml_in(path: Path) -> str | None:
     if path.name.lower().endswith(COMPANION):
-        return path.read_text("utf-8-sig")
+        return path.read_text("utf-8-sig", errors="replace")
     with tifffile.TiffFile(path, is_stk=False) as file:
         return file.ome_metadata if file.is_ome else None
 

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,26 @@ import numpy as np
 import tifffile
 
 from napari_tv.io.formats import ome_xml, raw
-from napari_tv.io.formats.tiff import dialects
+from napari_tv.io.formats.tiff import dialects, exif
 from napari_tv.io.image import StoredImage
-from napari_tv.io.units import symbol
+from napari_tv.io.units import Size, convert, symbol
 from napari_tv.pipeline.axes import SPATIAL
 
 _CLASSIC = 3.9e9
 """Beyond this many bytes a file must be a BigTIFF."""
 _IMAGEJ_UNITS = {"micrometer": "um", "microsecond": "us", "angstrom": "angstrom", "inch": "inch"}
 """Its description is ASCII."""
-_ICC_TAG = 34675
+_FINER_TO_COARSER = (
+    "femtometer",
+    "picometer",
+    "nanometer",
+    "micrometer",
+    "millimeter",
+    "meter",
+    "kilometer",
+)
+_RESOLVED = (1e-5, 1e5)
+"""Chosen: TIFF's fractions of 32-bit numbers hold steps in this range to five digits or more."""
 
 
 def _samples(axes: str, shape: tuple[int, ...]) -> int:
@@ -60,10 +71,24 @@ def _imagej_display(image: StoredImage) -> dict[str, Any]:
     if channels and all(channel.limits for channel in channels):
         metadata["Ranges"] = tuple(end for channel in channels for end in channel.limits or ())
         metadata["min"], metadata["max"] = metadata["Ranges"][:2]
-    if any(channel.name for channel in channels):
+    if any(channel.label for channel in channels):
         repeats = image.length("T") * image.length("Z")
-        metadata["Labels"] = [channel.name or "" for channel in channels] * repeats
+        metadata["Labels"] = [channel.label or "" for channel in channels] * repeats
     return metadata
+
+
+def _for_imagej(image: StoredImage) -> StoredImage | None:
+    """With its lengths in a unit that TIFF's resolution can hold. None if there is none, or if
+    ImageJ's form would invent or lose a calibration: it has either X and Y, or no length at all."""
+    stated = {a for a in SPATIAL if a in image.sizes}
+    if (stated and not {"Y", "X"} <= stated) or ("T" in image.sizes and not image.sizes["T"].unit):
+        return None
+    for unit in (image.unit, *(_FINER_TO_COARSER[::-1] if image.unit else ())):
+        lengths = {a: Size(convert(image.sizes[a], unit), unit) for a in stated}
+        least, most = _RESOLVED if unit == image.unit else (0.1, _RESOLVED[1])
+        if all(least <= lengths[a].step <= most for a in stated - {"Z"}):
+            return replace(image, sizes={**image.sizes, **lengths})
+    return None
 
 
 def _as_imagej(image: StoredImage) -> dict[str, Any]:
@@ -107,8 +132,9 @@ def write(path: Path, image: StoredImage, ome: bool = False) -> None:
     pattern, types = "T?Z?C?YX", ["uint8", "uint16", "int16", "float32"]
     if rgb:
         pattern, types = "T?Z?C?YXS", ["uint8"]
-    if re.fullmatch(pattern, axes) and data.dtype in types and not (ome or big):
-        options = _as_imagej(image)
+    fits_imagej = re.fullmatch(pattern, axes) and data.dtype in types and not (ome or big)
+    if fits_imagej and (rescaled := _for_imagej(image)):
+        options = _as_imagej(rescaled)
     elif ome or re.fullmatch("[TCZ]*(YXS?|SYX)", axes):
         options = _as_ome(image)
     else:
@@ -121,14 +147,14 @@ def write(path: Path, image: StoredImage, ome: bool = False) -> None:
         options["photometric"] = "rgb" if rgb else "minisblack"
     if "colormap" in options and data.dtype == np.uint8:
         options["photometric"] = "palette"
-    if image.icc:
-        options["extratags"] = [(_ICC_TAG, "B", len(image.icc), image.icc, True)]
+    options["extratags"] = exif.extra_tags(image.photo, image.icc, big)
     place = tifffile.imwrite(
         path, shape=data.shape, dtype=data.dtype, bigtiff=big, returnoffset=True, **options
     )
     assert place is not None
     offset, _ = place
     raw.copy_into(data, path, offset)
+    exif.append_directories(path, image.photo)
 
 
 def write_ome(path: Path, image: StoredImage) -> None:

@@ -1,0 +1,111 @@
+"""Images that lack planes, because the acquisition stopped early or skipped some.
+
+Libraries return such planes as zeros, which would be restored as if they had been recorded.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_tv.core.arrays import Array, Shape
+from napari_tv.io.catalogue import Refusal, check_claim
+from napari_tv.io.formats.arrays import PlaneArray
+from napari_tv.io.image import StoredImage
+
+_MOST_MISSING = 5_000_000
+"""Planes. Chosen: users plan for up to a million time points when they mean to stop by hand."""
+_SPARSEST = 1000
+"""Chosen: an image with fewer than one in so many of its planes has a damaged directory."""
+
+
+def check_plan(planned: int, found: int) -> None:
+    """Refuse a count of planes that no stopped acquisition explains."""
+    if planned - found > _MOST_MISSING:
+        raise Refusal(f"its header claims {planned} planes, but it holds {found}: it is damaged")
+
+
+@dataclass(frozen=True)
+class _Recorded(PlaneArray):
+    """The leading part of ``source``, with NaN in the planes that are not ``present``."""
+
+    source: Any
+    present: Array
+
+    def plane(self, place: Shape, window: tuple[Any, ...]) -> Array | float:
+        return np.asarray(self.source[(*place, *window)]) if self.present[place] else math.nan
+
+
+def _leading(lengths: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(map(slice, lengths))
+
+
+def _extent(present: Array) -> list[int]:
+    """Along each axis, the length up to the last plane."""
+    return [int(along.max()) + 1 for along in np.nonzero(present)]
+
+
+def _is_begun(step: Array) -> bool:
+    """Whether these planes are the first ones of a step, in some order of its loops."""
+    orders = itertools.permutations(range(step.ndim))
+    return any(step.transpose(order).ravel()[: step.sum()].all() for order in orders)
+
+
+def _finished(whole: Array, axes: str) -> list[int] | None:
+    """The lengths without the step in which the acquisition stopped, or None if planes are missing
+    elsewhere too. That step is a time point if one fits, and otherwise the smallest that does."""
+    choices = {}
+    for axis, length in enumerate(whole.shape):
+        steps = np.moveaxis(whole, axis, 0)
+        if length > 1 and steps[:-1].all() and _is_begun(np.squeeze(steps[-1])):
+            choices[axis] = [n - (k == axis) for k, n in enumerate(whole.shape)]
+    return choices.get(axes.find("T")) or max(choices.values(), key=math.prod, default=None)
+
+
+def stopped_early(present: Array) -> bool:
+    """Whether all the missing planes come after the last one that is there."""
+    return _is_begun(np.squeeze(present))
+
+
+def recorded(image: StoredImage, present: Array, whole: Array | None = None) -> StoredImage:
+    """The image without the planes that its file lacks, and with a remark on them.
+
+    ``present`` has a flag for each index along the leading axes. If a plane can be there in part,
+    as in a mosaic, ``whole`` flags the complete ones. Where the acquisition stopped, the image ends
+    with its last finished step. Planes that are missing in between become NaN, which every model
+    takes for missing pixels.
+    """
+    whole = present if whole is None else whole
+    if whole.all():
+        return image
+    if not present.any():
+        raise Refusal("it holds no whole plane of this image: it is truncated, or was never filled")
+    lengths = _extent(present)
+    if not whole[_leading(lengths)].all():
+        lengths = _finished(whole[_leading(lengths)], image.axes) or lengths
+    kept = present[_leading(lengths)]
+    remark = (
+        "it is incomplete: the acquisition stopped early or skipped planes, or files of its set "
+        f"are missing. {kept.sum()} of its {present.size} planes are read"
+    )
+    if unfinished := present.sum() - kept.sum():
+        remark += f", and {unfinished} of the unfinished last step are left out"
+    if not kept.all():
+        remark += f", and the {(~kept).sum()} that are missing among them are NaN"
+    if partial := (kept & ~whole[_leading(lengths)]).sum():
+        remark += f", and {partial} lack tiles, which are 0"
+    shape, dtype = (*lengths, *image.data.shape[present.ndim :]), image.data.dtype
+    plane = math.prod(shape[present.ndim :]) * dtype.itemsize
+    check_claim(kept.size * plane, int(kept.sum()) * plane, _SPARSEST)
+    data = _Recorded(
+        shape=shape,
+        dtype=dtype if kept.all() else np.promote_types(dtype, np.float32),
+        inner=len(shape) - present.ndim,
+        source=image.data,
+        present=kept,
+    )
+    channels = image.channels[: shape[image.axes.index("C")] if "C" in image.axes else None]
+    return replace(image, data=data, levels=(), channels=channels).remarked(remark)
