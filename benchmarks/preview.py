@@ -13,8 +13,8 @@ from common import noisy, race, scene, table
 from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_tv.models import MODELS
-from napari_tv.viewer.layers import Writer
-from napari_tv.viewer.task import Task
+from napari_tv.viewer.display.layers import Writer
+from napari_tv.viewer.runs.task import Task
 
 VIEW = 1024
 SLIDERS = {"Adaptive": ("strength", 1.0, 35), "ROF": ("weight", 0.1, 15)}

@@ -12,8 +12,9 @@ from scenes import blobs, noisy, photo
 
 import napari_tv as tv
 from napari_tv.io.script import as_python
-from napari_tv.viewer import chart, source
+from napari_tv.viewer.display import chart
 from napari_tv.viewer.opening import show_file
+from napari_tv.viewer.sources import meaning
 
 ROF = tv.ROF(10)
 ENDLESS = {"tol": 0, "max_iter": 10**9}
@@ -59,7 +60,7 @@ def test_the_result_lies_over_its_source_and_looks_like_it(headless):
     ],
 )
 def test_axes_are_read_from_the_layer(headless, shape, options, axes):
-    assert source.describe(headless.add_image(np.zeros(shape), **options)).axes == axes
+    assert meaning.describe(headless.add_image(np.zeros(shape), **options)).axes == axes
 
 
 def test_a_layers_recipe_and_script_reproduce_it(headless, tmp_path):
@@ -164,7 +165,7 @@ def test_a_file_opens_with_its_metadata(headless, tmp_path):
     )
     (layer,) = show_file(headless, path, tv.read_image(path))
     assert (layer.axis_labels, list(layer.scale)) == (tuple("TZYX"), [2, 0.5, 0.25, 0.25])
-    assert source.describe(layer).sizes == tv.read_image(path).sizes
+    assert meaning.describe(layer).sizes == tv.read_image(path).sizes
     tifffile.imwrite(path, data[0, :3], photometric="rgb", planarconfig="separate")
     assert show_file(headless, path, tv.read_image(path))[0].rgb
 

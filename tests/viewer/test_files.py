@@ -12,8 +12,8 @@ from scenes import blobs, hyperstack, noisy, photo
 import napari_tv as tv
 from napari_tv.io.recipes import recipe_of
 from napari_tv.io.script import as_python
-from napari_tv.viewer import provenance, source
 from napari_tv.viewer.opening import show_file
+from napari_tv.viewer.sources import meaning, provenance
 
 ROF = tv.ROF(10)
 
@@ -30,16 +30,16 @@ def test_naparis_own_reader_gets_the_files_axes_and_sizes(headless, tmp_path, ax
     spacing = (0.5, 0.1, 0.1) if "Z" in axes else (0.1, 0.1)
     expected = tv.restore(data, ROF, None, axes, spacing).image
     assert_allclose(tv.apply(headless, layer, ROF).data, expected)
-    assert source.describe(layer).guessed == ""
+    assert meaning.describe(layer).guessed == ""
 
 
 def test_the_layers_own_labels_and_scale_count_before_its_file(headless, tmp_path):
     hyperstack(path := tmp_path / "a.tif", "ZYX")
     (layer,) = headless.open(path, plugin="napari")
     layer.scale = (4, 1, 1)
-    assert source.describe(layer).spacing == (4, 1, 1)
+    assert meaning.describe(layer).spacing == (4, 1, 1)
     layer.axis_labels = ("time", "y", "x")
-    assert source.describe(layer).axes == "TYX"
+    assert meaning.describe(layer).axes == "TYX"
 
 
 @pytest.mark.parametrize("route", ["ours", "napari", "split", "gif"])
@@ -81,8 +81,8 @@ def test_the_writer_keeps_axes_sizes_and_recipe(headless, tmp_path, name):
 
 def test_corrections_pass_to_results_and_their_files(headless, tmp_path):
     layer = headless.add_image(noisy(blobs((5, 21, 27))))
-    source.correct_axes(layer, "TYX")
-    source.correct_spacing(layer, (0.2, 0.1), "micrometer")
+    meaning.correct_axes(layer, "TYX")
+    meaning.correct_spacing(layer, (0.2, 0.1), "micrometer")
     tv.apply(headless, layer, ROF).save(tmp_path / "r.tif", plugin="napari-tv")
     back = tv.read_image(tmp_path / "r.tif")
     assert (back.axes, back.spacing, back.unit) == ("TYX", (0.2, 0.1), "micrometer")

@@ -52,7 +52,7 @@ def test_one_button_restores(viewer, dock, settle, notifications, name):
     assert [x.name for x in viewer.layers[2:]] == ["convergence", "convergence labels"]
     assert widget.status.value.startswith("Converged")
     assert widget.progress.value == widget.progress.max
-    assert widget.noise.value.startswith("Noise: 1")
+    assert widget.noise.value.startswith("Noise level 1")
     assert not notifications
     for section in widget.sections:
         section.expand(animate=False)

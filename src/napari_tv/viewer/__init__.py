@@ -1,1 +1,1 @@
-"""Result and plot layers, previews and sample data. Needs napari, but no Qt."""
+"""All that concerns a napari viewer and needs no Qt. `state` is what the widgets show."""

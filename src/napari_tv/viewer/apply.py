@@ -14,8 +14,13 @@ from vispy import app
 from napari_tv.models.base import Model
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.tiles.excerpt import Dataset
-from napari_tv.viewer import clock, source
-from napari_tv.viewer.restoration import Restoration
+from napari_tv.viewer.runs import clock
+from napari_tv.viewer.runs.restoration import Restoration
+from napari_tv.viewer.runs.task import has_window
+from napari_tv.viewer.sources import meaning
+
+_START_SECONDS = 0.1
+"""Chosen: a worker that has not begun by then is queued behind others in napari's thread pool."""
 
 
 class Running:
@@ -27,10 +32,21 @@ class Running:
     def __init__(self, restoration: Restoration) -> None:
         self._restoration, self._task = restoration, restoration.task
         self._awaited = False
-        self._windowed = clock.has_window(restoration.viewer)
+        self._windowed = has_window(restoration.viewer)
         if self._windowed:
             clock.keep_polling(self._task)
             self._task.when_done.append(self._tell)
+            self._see_it_begin()
+
+    def _see_it_begin(self) -> None:
+        """napari starts a worker from its event loop, which a script in the console holds up. If
+        all of napari's threads are taken, the script must not wait for them either."""
+        end = time.monotonic() + _START_SECONDS
+        while self._task.is_waiting and time.monotonic() < end:
+            app.process_events()
+            self._task.join(0.001)
+        if self._task.is_waiting:
+            self._task.start_thread()
 
     def _tell(self) -> None:
         if not self._awaited:
@@ -114,11 +130,11 @@ def apply(
     path
         Write the result to this new file, tile by tile, and show that.
     """
-    viewer = source.bare(viewer)
-    layer = viewer.layers[layer] if isinstance(layer, str) else source.bare(layer)
-    image = source.describe(layer)
+    viewer = meaning.bare(viewer)
+    layer = viewer.layers[layer] if isinstance(layer, str) else meaning.bare(layer)
+    image = meaning.describe(layer)
     recipe = image.completed(Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter))
-    output = "lazy" if (source.is_on_demand(layer) if lazy is None else lazy) else "memory"
+    output = "lazy" if (meaning.is_on_demand(layer) if lazy is None else lazy) else "memory"
     restoration = Restoration(
         viewer,
         layer,
@@ -127,5 +143,6 @@ def apply(
         output if path is None else Path(path),
         plot,
     )
-    running = Running(restoration.start())
+    restoration.begin().start(viewer)
+    running = Running(restoration)
     return running.result() if block else running

@@ -1,6 +1,6 @@
 """Showing a file with the axes, sizes, units and channels that it records: napari's reader."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 from napari.utils.colormaps import Colormap
+from napari.utils.notifications import show_info
 
 from napari_tv.io import files, recipes
 from napari_tv.io.formats.arrays import FileArray, sliceable, transposed
@@ -16,7 +17,7 @@ from napari_tv.io.image import StoredImage
 from napari_tv.io.metadata import Channel
 from napari_tv.io.script import FilePart
 from napari_tv.pipeline import memory
-from napari_tv.viewer import provenance
+from napari_tv.viewer.sources import provenance
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -86,36 +87,57 @@ def _layer(image: StoredImage, part: FilePart, name: str, colour: str) -> LayerD
     return arrays if image.levels else arrays[0], state, "image"
 
 
+def title(path: Path, names: Sequence[str], series: int | None) -> str:
+    """The file's name without its suffixes, with that of the image if the file has several."""
+    stem = path.name[: len(path.name) - len(files.suffix(path) or path.suffix)] or path.name
+    if series is None or len(names) < 2:
+        return stem
+    return f"{stem} {names[series] or f'image {series + 1}'}"
+
+
 def layer_data(path: Path, image: StoredImage, series: int = 0) -> list[LayerData]:
     """One layer; or one for each channel, in its colour, whose light adds up."""
     if len(image.axes) < 2:
         raise ValueError(f"{path} has one dimension. napari shows two or more.")
-    image, name = _loaded_if_comfortable(image), path.name.split(".")[0] or path.name
+    image, name = _loaded_if_comfortable(image), title(path, image.series, series)
     part = FilePart(str(path.resolve()), int(series) if image.series[1:] else None)
     if not 1 < image.length("C") <= _MOST_LAYERS or len(image.axes) < 3:
         return [_layer(image, part, name, "gray")]
     found = []
     for index in range(image.length("C")):
         own = _one_channel(image, index)
-        title = (own.channels[0].name if own.channels else None) or f"channel {index}"
+        label = (own.channels[0].name if own.channels else None) or f"channel {index}"
         place = part._replace(channel=(image.axes.index("C"), index))
-        data, state, kind = _layer(own, place, f"{name} {title}", _COLOURS[index])
+        data, state, kind = _layer(own, place, f"{name} {label}", _COLOURS[index])
         found.append((data, state | {"blending": "additive"}, kind))
     return found
 
 
-def show_file(viewer: ViewerModel, path: Path, image: StoredImage, series: int = 0) -> list[Image]:
-    """Add its layers, and select them all."""
-    shown = [Image(data, **state) for data, state, _ in layer_data(path, image, series)]
+def add_layers(viewer: ViewerModel, described: Sequence[LayerData]) -> list[Image]:
+    """And select them all."""
+    shown = [Image(data, **state) for data, state, _ in described]
     for layer in shown:
         viewer.add_layer(layer)
     viewer.layers.selection = set(shown)
     return shown
 
 
+def show_file(viewer: ViewerModel, path: Path, image: StoredImage, series: int = 0) -> list[Image]:
+    return add_layers(viewer, layer_data(path, image, series))
+
+
 def _read(paths: str | list[str]) -> list[LayerData]:
     named = [Path(paths)] if isinstance(paths, str) else map(Path, paths)
-    return [layer for path in named for layer in layer_data(path, files.read_image(path))]
+    found = []
+    for path in named:
+        image = files.read_image(path, 0)
+        found += layer_data(path, image)
+        if len(image.series) > 1:
+            show_info(
+                f"{path.name} holds {len(image.series)} images, and this is the first. Choose "
+                "another under 'in this file' in Plugins > Total variation > Restore."
+            )
+    return found
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]]:

@@ -5,15 +5,17 @@ from functools import partial
 
 from qtpy.QtWidgets import QComboBox, QGridLayout, QLabel, QWidget
 
+from napari_tv.widgets import wheel
+from napari_tv.widgets.fields import WARNING_STYLE
+
 _MEANINGS = {
     "T": "time", "C": "channel", "Z": "Z", "Y": "Y", "X": "X", "S": "colour", "Q": "other",
 }  # fmt: skip
 _TOOLTIP = (
-    "Z, Y and X are smoothed together. Colour shares its edges. Time, channels and others hold "
-    "separate images."
+    "Z, Y and X are smoothed together. Colour shares its edges. Time, channels and others, such as "
+    "stage positions, hold separate images."
 )
 _IN_A_ROW = 3
-_GUESS_STYLE = "color: #e8820c;"
 
 
 class AxesField:
@@ -27,7 +29,7 @@ class AxesField:
         self._grid = QGridLayout(self.native)
         self._grid.setContentsMargins(0, 0, 0, 0)
         self._grid.setSpacing(3)
-        self.guess = QLabel(wordWrap=True, styleSheet=_GUESS_STYLE, visible=False)
+        self.guess = QLabel(wordWrap=True, styleSheet=WARNING_STYLE, visible=False)
         for place in range(_IN_A_ROW):
             self._grid.setColumnStretch(2 * place + 1, 1)
 
@@ -47,6 +49,7 @@ class AxesField:
         line, place = divmod(axis, _IN_A_ROW)
         self._grid.addWidget(length, line, 2 * place)
         self._grid.addWidget(box, line, 2 * place + 1)
+        wheel.guard(self.native)
         self.boxes.append(box)
         self._lengths.append(length)
 
@@ -65,7 +68,7 @@ class AxesField:
             box.setCurrentIndex(box.findData(letter))
             is_guess = letter in guessed and letter not in "YX" and count > 1
             length.setText(f"{count}?" if is_guess else str(count))
-            length.setStyleSheet(_GUESS_STYLE if is_guess else "")
+            length.setStyleSheet(WARNING_STYLE if is_guess else "")
             if is_guess:
                 doubts.append(f"{count} is {box.currentText()}")
         self.guess.setText(f"It is a guess that the axis of {', and of '.join(doubts)}.")

@@ -1,12 +1,12 @@
 """The fields of the forms."""
 
+import html
 import math
 import re
-import textwrap
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from magicgui import widgets as mw
@@ -18,13 +18,60 @@ from superqt import QCollapsible
 
 from napari_tv.core.arrays import figure
 from napari_tv.noise.model import Noise
-from napari_tv.viewer import layers
+from napari_tv.viewer.display import layers
+from napari_tv.viewer.judging.wording import Note
+from napari_tv.widgets import wheel
+
+T = TypeVar("T")
 
 # A slider's positions, and the powers of ten that they span. Chosen: steps of about 1%.
 _STEPS = 600
 _DECADES = 3
 
 _NOTE_LINES, _NOTE_LETTERS, _TOOLTIP_LETTERS = 6, 400, 3000
+WARNING_STYLE = "color: #d9730d;"
+"""It can be read in both of napari's themes."""
+
+
+class Quiet:
+    """Tells a change that the program makes to a control from one that the user makes. It is true
+    inside a ``with`` block."""
+
+    def __init__(self) -> None:
+        self._depth = 0
+
+    def __enter__(self) -> None:
+        self._depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._depth -= 1
+
+    def __bool__(self) -> bool:
+        return self._depth > 0
+
+    def unless(self, action: Callable[[], object]) -> Callable[[], object]:
+        """The action, to be skipped inside such a block."""
+        return lambda: None if self else action()
+
+
+def tie(control: Any, model: Any, name: str) -> None:
+    """Keep a control and a field of an evented model equal."""
+    control.value = getattr(model, name)
+    control.changed.connect(lambda value: setattr(model, name, value))
+    model.events[name].connect(lambda: setattr(control, "value", getattr(model, name)))
+
+
+def value_or_error(read: Callable[[], T]) -> T | Exception:
+    """What a form sends to the settings. A mistake is reported when the value is needed."""
+    try:
+        return read()
+    except (OSError, TypeError, ValueError) as error:
+        return error
+
+
+def as_tooltip(text: str) -> str:
+    """Qt takes a tooltip for markup if it looks like that. This one shows as typed, and wraps."""
+    return f'<p style="white-space: pre-wrap">{html.escape(text[:_TOOLTIP_LETTERS])}</p>'
 
 
 def numbers(text: str, name: str) -> list[float]:
@@ -46,9 +93,10 @@ def column(*children: Any, labels: bool = True, **options: Any) -> Any:
 
     def align() -> None:
         for label in headings:
-            label.setFixedWidth(label.fontMetrics().horizontalAdvance("n" * 13))
+            label.setFixedWidth(label.fontMetrics().horizontalAdvance("n" * 14))
 
     align()
+    wheel.guard(box.native)
     for child in children:  # magicgui sets widths of its own whenever a label changes.
         child.label_changed.connect(align)
     return box
@@ -71,7 +119,8 @@ def choice(choices: Any, **options: Any) -> Any:
 
 
 class _Note(mw.Label):
-    """Plain text that wraps. What does not fit a few lines is only in the tooltip."""
+    """Plain text that wraps. What does not fit a few lines is only in the tooltip. It takes no
+    room while it is empty."""
 
     def __init__(self, tooltip: str) -> None:
         super().__init__(tooltip=tooltip)
@@ -80,6 +129,7 @@ class _Note(mw.Label):
         label.setTextFormat(Qt.TextFormat.PlainText)
         label.setAlignment(Qt.AlignmentFlag.AlignTop)
         label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        label.hide()
 
     @property
     def value(self) -> str:
@@ -87,11 +137,19 @@ class _Note(mw.Label):
 
     @value.setter
     def value(self, text: str) -> None:
-        lines = text.splitlines()
+        self.put(Note(text))
+
+    def put(self, note: Note) -> None:
+        label, lines = self.native, note.text.splitlines()
         shown = "\n".join(lines[:_NOTE_LINES])[:_NOTE_LETTERS]
         is_cut = shown != "\n".join(lines)
-        self.native.setText(f"{shown}…" if is_cut else text)
-        self.native.setToolTip(textwrap.fill(text[:_TOOLTIP_LETTERS]) if is_cut else self._purpose)
+        label.setText(f"{shown}…" if is_cut else note.text)
+        parts = [note.text if is_cut else "", note.detail]
+        label.setToolTip(as_tooltip("\n\n".join(filter(None, parts)) or self._purpose))
+        if label.styleSheet() != (style := WARNING_STYLE if note.is_warning else ""):
+            label.setStyleSheet(style)
+        if label.parentWidget() is not None:
+            label.setVisible(bool(note.text))
 
 
 def note(tooltip: str) -> Any:
@@ -159,7 +217,7 @@ class Field:
     """One parameter in a form. ``changed`` is called when the user changes it."""
 
     def __init__(self, widget: Any, changed: Callable[[], None]) -> None:
-        self.widget, self._changed, self._quiet = widget, changed, False
+        self.widget, self._changed, self._quiet = widget, changed, Quiet()
         self._connect()
 
     def _connect(self) -> None:
@@ -169,19 +227,16 @@ class Field:
         if not self._quiet:
             self._changed()
 
-    @contextmanager
-    def _quietly(self) -> Iterator[None]:
-        before, self._quiet = self._quiet, True
-        try:
-            yield
-        finally:
-            self._quiet = before
-
     def get(self) -> Any:
         return self.widget.value
 
     def put(self, value: Any) -> None:
-        with self._quietly():
+        """As if the user had set it."""
+        self.show(value)
+        self._changed()
+
+    def show(self, value: Any) -> None:
+        with self._quiet:
             self.widget.value = value
 
     def suggest(self, value: Any) -> None:
@@ -202,7 +257,9 @@ class Level(Field):
         self.text = Numbers(
             unset or "", tooltip=f"{tooltip} Type one value, or one for each channel."
         )
-        self.auto = mw.CheckBox(text=unset or "", tooltip="Leave this value open.")
+        self.auto = mw.CheckBox(
+            text=unset or "", tooltip="Leave this value open. Untick to pin it."
+        )
         self.text.max_width, self.slider.min_width = 56, 60
         parts = [self.slider, self.text, self.auto][: 3 if unset else 2]
         super().__init__(row(*parts, label=name.replace("_", " "), tooltip=tooltip), changed)
@@ -215,7 +272,7 @@ class Level(Field):
     def centre(self, value: float) -> None:
         """Put this value at the middle of the slider."""
         self._centre = value
-        with self._quietly():
+        with self._quiet:
             self.slider.value = _STEPS // 2
 
     def _follow(self, values: Sequence[float]) -> None:
@@ -230,14 +287,14 @@ class Level(Field):
     def _slid(self) -> None:
         if not self._quiet:
             value = self._centre * 10 ** (_DECADES * (self.slider.value / _STEPS - 0.5))
-            with self._quietly():
+            with self._quiet:
                 self.text.put([float(f"{v:.3g}") for v in value * self._ratios])
                 self.auto.value = False
             self._changed()
 
     def _typed(self) -> None:
         if not self._quiet:
-            with self._quietly(), suppress(ValueError):  # It is reported when the form is read.
+            with self._quiet, suppress(ValueError):  # It is reported when the form is read.
                 self.auto.value = not self.text.value.strip() and bool(self.auto.text)
                 self._follow(self.text.get(self.name))
             self._changed()
@@ -245,7 +302,7 @@ class Level(Field):
     def _switched(self) -> None:
         if not self._quiet:
             if not self.auto.value and not self.text.value:
-                self.put(self._centre)
+                self.show(self._centre)
             self._changed()
 
     def get(self) -> Any:
@@ -254,16 +311,16 @@ class Level(Field):
         values = self.text.get(self.name)
         return values[0] if len(values) == 1 else tuple(values) or None
 
-    def put(self, value: Any) -> None:
-        with self._quietly():
+    def show(self, value: Any) -> None:
+        with self._quiet:
             self.auto.value = value is None
             self.text.put(value)
             self._follow(self.text.get(self.name))
 
     def suggest(self, value: Any) -> None:
         if self.auto.value and not self.text.native.hasFocus():
-            with self._quietly():
-                self.put(value)
+            with self._quiet:
+                self.show(value)
                 self.auto.value = True
 
 
@@ -273,15 +330,16 @@ class NoiseField(Field):
     def __init__(self, changed: Callable[[], None]) -> None:
         self._found: tuple[Noise, ...] = ()
         self.auto = mw.CheckBox(
-            text="estimate the noise", value=True, tooltip="Untick to set it yourself."
+            text="Estimate the noise", value=True, tooltip="Untick to set it yourself."
         )
         tooltips = {
             "sigma": "The noise's standard deviation at the image's mean intensity.",
             "gain": "How fast the variance grows with intensity: the counts of one photon, or 0.",
             "correlation": "The noise's correlation between neighbours along Y and X, or 0.",
         }
+        labels = {"sigma": "noise level", "gain": "camera gain", "correlation": "correlation"}
         self.boxes = {
-            name: Numbers("auto", label=name, tooltip=tip) for name, tip in tooltips.items()
+            name: Numbers("auto", label=labels[name], tooltip=tip) for name, tip in tooltips.items()
         }
         super().__init__(column(self.auto, *self.boxes.values()), changed)
 
@@ -292,16 +350,16 @@ class NoiseField(Field):
 
     def _typed(self) -> None:
         if not self._quiet:
-            with self._quietly():
+            with self._quiet:
                 self.auto.value = False
             self._changed()
 
     def get(self) -> Any:
         if self.auto.value:
             return None
-        values = {name: box.get(name) or [0.0] for name, box in self.boxes.items()}
+        values = {name: box.get(box.label) or [0.0] for name, box in self.boxes.items()}
         if not self.boxes["sigma"].value.strip():
-            raise ValueError("Give the noise's sigma, or tick 'estimate the noise'.")
+            raise ValueError("Give the noise level, or tick 'Estimate the noise'.")
         found, noises = self._found or (Noise(0),), []
         for k in range(max(len(found), *map(len, values.values()))):
             sigma, gain, r = (entries[min(k, len(entries) - 1)] for entries in values.values())
@@ -311,9 +369,9 @@ class NoiseField(Field):
             noises.append(noise)
         return noises[0] if len(noises) == 1 else tuple(noises)
 
-    def put(self, value: Any) -> None:
+    def show(self, value: Any) -> None:
         self._found = value if isinstance(value, tuple) else (value,) if value else ()
-        with self._quietly():
+        with self._quiet:
             self.auto.value = value is None
             self.boxes["sigma"].put([noise.sigma for noise in self._found])
             self.boxes["gain"].put([noise.gain for noise in self._found])
@@ -321,6 +379,6 @@ class NoiseField(Field):
 
     def suggest(self, value: Any) -> None:
         if self.auto.value:
-            with self._quietly():
-                self.put(value)
+            with self._quiet:
+                self.show(value)
                 self.auto.value = True

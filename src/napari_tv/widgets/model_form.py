@@ -1,22 +1,33 @@
 """The form of a model, which derives from its dataclass."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from magicgui import widgets as mw
 
 from napari_tv.models.base import Model
 from napari_tv.models.parameters import Parameter
 from napari_tv.noise.model import Noise
-from napari_tv.widgets.fields import Field, Level, NoiseField, choice, column, stack
+from napari_tv.viewer.state.settings import FOR_MOVIES
+from napari_tv.widgets.fields import Field, Level, NoiseField, choice, column, stack, value_or_error
 
 _USUAL_LEVEL = 0.05
 """Chosen: a slider is centred on this share of the contrast range."""
-_FOR_MOVIES = "temporal"
-_LABELS = {_FOR_MOVIES: "use neighbouring frames"}
+_LABELS = {
+    FOR_MOVIES: "Use neighbouring frames",
+    "debias": "Keep intensities for measuring",
+    "hot_pixels": "Remove hot pixels",
+    "nonnegative": "No negative values",
+    "noise": "noise level",
+}
+
+
+def label_of(name: str) -> str:
+    return _LABELS.get(name, name.replace("_", " "))
 
 
 def _field(name: str, described: Parameter, automatic: bool, changed: Callable[[], None]) -> Field:
-    label, tooltip = _LABELS.get(name, name.replace("_", " ")), described.help
+    label, tooltip = label_of(name), described.help
     if described.kind is Noise:
         return NoiseField(changed)
     if described.kind is float:
@@ -39,48 +50,50 @@ class ModelForm:
         self.kind, described, default = kind, kind.parameters(), kind()
         self.fields = {k: _field(k, p, k in default.unset(), changed) for k, p in described.items()}
         widgets = {k: f.widget for k, f in self.fields.items() if not isinstance(f, NoiseField)}
+        ticks = [k for k in widgets if described[k].kind is bool]
         self._columns = [
-            column(*(widget for name, widget in widgets.items() if described[name].rare == rare))
+            column(*(widgets[k] for k in names if described[k].rare == rare), labels=has_labels)
             for rare in (False, True)
+            for names, has_labels in (
+                ([k for k in widgets if k not in ticks], True),
+                (ticks, False),
+            )
         ]
         noise = [field.widget for field in self.fields.values() if isinstance(field, NoiseField)]
-        self.usual, self.rare = stack(self._columns[0]), stack(*noise, self._columns[1])
-        self.put(default)
+        self.usual, self.rare = stack(*self._columns[:2]), stack(*noise, *self._columns[2:])
+        self.show(default.values())
+
+    def values(self) -> dict[str, Any]:
+        """A field that cannot be read gives its error."""
+        return {name: value_or_error(field.get) for name, field in self.fields.items()}
 
     def get(self) -> Model:
-        values = {name: field.get() for name, field in self.fields.items()}
-        if not self._has_frames:
-            values.pop(_FOR_MOVIES, None)
-        return self.kind(**values)
-
-    def offer_frames(self, has_frames: bool) -> None:
-        """Show what concerns a movie, or hide it and leave it at its default."""
-        self._has_frames = has_frames
-        if _FOR_MOVIES in self.fields:
-            self.fields[_FOR_MOVIES].widget.visible = has_frames
+        wanted = [name for name in self.fields if self._has_frames or name != FOR_MOVIES]
+        return self.kind(**{name: self.fields[name].get() for name in wanted})
 
     def put(self, model: Model) -> None:
-        for name, value in model.values().items():
-            self.fields[name].put(value)
+        """As if the user had set every field."""
+        self.show(model.values())
+        self.changed()
 
-    def suggest(self, model: Model) -> None:
-        if type(model) is self.kind:
-            for name, value in model.values().items():
-                self.fields[name].suggest(value)
+    def show(self, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            if not isinstance(value, Exception):
+                self.fields[name].show(value)
 
-    def forget(self) -> None:
-        """Make every field that can be automatic so."""
-        for name, described in self.kind.parameters().items():
-            if described.optional:
-                self.fields[name].put(None)
+    def suggest(self, estimates: Mapping[str, Any]) -> None:
+        """An automatic field with no estimate is left empty."""
+        for name, field in self.fields.items():
+            field.suggest(estimates.get(name))
+
+    def offer_frames(self, has_frames: bool) -> None:
+        self._has_frames = has_frames
+        if FOR_MOVIES in self.fields:
+            self.fields[FOR_MOVIES].widget.visible = has_frames
 
     def fit_to(self, span: float) -> None:
-        """For a new image: forget what was suggested, and scale the sliders to its values."""
+        """Scale the automatic sliders to an image's values."""
         for name, field in self.fields.items():
-            field.suggest(None)
-            if (
-                isinstance(field, Level)
-                and self.kind.parameters()[name].intensity
-                and field.auto.value
-            ):
+            is_automatic = isinstance(field, Level) and field.auto.value and not field.text.value
+            if isinstance(field, Level) and is_automatic and self.kind.parameters()[name].intensity:
                 field.centre(_USUAL_LEVEL * span)

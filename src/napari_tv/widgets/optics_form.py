@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from napari_tv.io import psfs
 from napari_tv.psf.microscope import Optics
-from napari_tv.viewer import source
+from napari_tv.viewer.sources import meaning
+from napari_tv.viewer.state.sources import Sources
 from napari_tv.widgets.fields import Numbers
-from napari_tv.widgets.source_form import SourceForm
 
 
 class _Entry(NamedTuple):
@@ -31,7 +31,7 @@ NAMES = {"widefield": tuple(_ENTRIES)[:5], "confocal": tuple(_ENTRIES)}
 
 
 class OpticsForm:
-    def __init__(self, sources: SourceForm, changed: Callable[[], None]) -> None:
+    def __init__(self, sources: Sources, changed: Callable[[], None]) -> None:
         self._sources, self._stated = sources, dict[str, Any]()
         self.boxes = {
             name: Numbers(entry.placeholder, label=entry.label, tooltip=entry.tooltip)
@@ -42,9 +42,9 @@ class OpticsForm:
 
     def follow_source(self) -> None:
         """What the last file gave goes, and what the user typed stays unless this file knows."""
-        if self._sources.choice.value is None:
+        if self._sources.chosen is None:
             return
-        images = [source.describe(layer) for layer in self._sources.layers]
+        images = [meaning.describe(layer) for layer in self._sources.channels]
         channels = [channel for image in images for channel in image.channels]
         complete = len(channels) == sum(image.length("C") for image in images)
         before = self._stated
@@ -56,7 +56,7 @@ class OpticsForm:
                 box.put(self._stated.get(name))
 
     def put(self, optics: Optics) -> None:
-        unit = source.describe(self._sources.layer).unit if self._sources.choice.value else None
+        unit = meaning.describe(self._sources.layer).unit if self._sources.chosen else None
         for name, value in psfs.as_stated(unit, optics).items():
             if name in self.boxes:
                 self.boxes[name].put(value)
@@ -66,17 +66,17 @@ class OpticsForm:
         for name in NAMES[kind]:
             if typed := self.boxes[name].get(_ENTRIES[name].label):
                 values[name] = tuple(typed) if len(typed) > 1 else typed[0]
-        if self._sources.choice.value is None:
+        if self._sources.chosen is None:
             return psfs.optics_in(None, values)
-        image = source.describe(self._sources.layer)
+        image = meaning.describe(self._sources.layer)
         image.check_calibrated()
         return psfs.optics_in(image.unit, values)
 
     def remarks(self, optics: Optics) -> list[str]:
-        image, lines = source.describe(self._sources.layer), []
+        image, lines = meaning.describe(self._sources.layer), []
         if self._stated.get("kind", optics.kind) != optics.kind:
             lines.append(f"The file says that the microscope is {self._stated['kind']}.")
         if not image.unit:
-            lines.append("The spacing has no unit, and is read as µm.")
+            lines.append("The pixel size has no unit, and is read as µm.")
         finest = min(optics.channels() or [optics], key=lambda own: own.wavelength)
         return [*lines, finest.sampling_remark(image.spacing)]

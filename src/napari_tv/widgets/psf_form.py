@@ -1,11 +1,9 @@
 """Choosing the PSF: none, generated, measured, or estimated from the image."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from napari.components import ViewerModel
 
 from napari_tv import psf as shapes
 from napari_tv.core.arrays import Array
@@ -13,13 +11,28 @@ from napari_tv.io import psfs
 from napari_tv.psf.checks import check_size
 from napari_tv.psf.choice import Psf
 from napari_tv.psf.microscope import Optics
-from napari_tv.viewer import layers, source
-from napari_tv.viewer.task import Task
+from napari_tv.viewer.display import layers
+from napari_tv.viewer.display.writer import Writer
+from napari_tv.viewer.runs.task import Task
+from napari_tv.viewer.sources import meaning
+from napari_tv.viewer.state.sources import IMAGES
+from napari_tv.viewer.state.status import Progress
+from napari_tv.viewer.state.workspace import Workspace
 from napari_tv.widgets import optics_form
-from napari_tv.widgets.fields import Numbers, button, choice, column, layer_choice, note, row, stack
+from napari_tv.widgets.fields import (
+    Numbers,
+    Quiet,
+    button,
+    choice,
+    column,
+    layer_choice,
+    note,
+    row,
+    stack,
+    value_or_error,
+)
 from napari_tv.widgets.psf_picture import PsfPicture
-from napari_tv.widgets.source_form import SOURCES, SourceForm
-from napari_tv.widgets.status import Activity, Progress
+from napari_tv.widgets.status import lock, on_click
 
 _UNKNOWN, _LOADED = "unknown: estimate it", "from the recipe"
 _KINDS = {
@@ -52,22 +65,22 @@ _NUMBERS = {
 
 
 class PsfForm:
-    def __init__(
-        self, viewer: ViewerModel, sources: SourceForm, changed: Callable[[], None]
-    ) -> None:
-        self._sources, self._changed = sources, changed
-        self._writer = layers.Writer(viewer, "PSF")
+    def __init__(self, workspace: Workspace) -> None:
+        viewer, sources = workspace.viewer, workspace.sources
+        self._workspace, self._sources, self._quiet = workspace, sources, Quiet()
+        self._writer = Writer(viewer, "PSF")
         self._loaded: Psf = None
         self._estimated: tuple[Any, Array] | None = None
         self._made: tuple[Any, Psf] | None = None
         self.kind = choice(
             lambda _: [*_KINDS] if self._loaded is None else [*_KINDS, _LOADED],
             label="blur (PSF)",
-            tooltip="The point-spread function. 'band-limited' is Malgouyres's eq. 5.",
+            tooltip="Choose how the image was blurred, to sharpen it too. 'band-limited' is "
+            "Malgouyres's eq. 5.",
         )
         self.layer = layer_choice(
             viewer,
-            (*SOURCES, "PSF"),
+            (*IMAGES, "PSF"),
             True,
             label="layer",
             tooltip="Beads, which are averaged and resampled to the image's voxel size; or a "
@@ -76,7 +89,7 @@ class PsfForm:
         self.boxes = {k: Numbers(label=k, tooltip=tip) for k, (_, tip) in _NUMBERS.items()}
         for name, box in self.boxes.items():
             box.put(_NUMBERS[name].default)
-        self.optics = optics_form.OpticsForm(sources, self._edited)
+        self.optics = optics_form.OpticsForm(sources, self._send)
         self.estimate = button("Estimate", "Find the blur of a photograph from it alone.")
         self.show = button("Show PSF", "Add the PSF as a layer.")
         self.picture, self.remark = PsfPicture(), note("What to know about this PSF.")
@@ -85,28 +98,43 @@ class PsfForm:
         self.widget = stack(self._rows[0], self.picture, self.remark, self._rows[1])
         self._arrange()
         self.kind.changed.connect(self._arrange)
+        self.layer.changed.connect(lambda layer: sources.set_helper("PSF", layer))
         for widget in (self.kind, self.layer, *self.boxes.values()):
-            widget.changed.connect(self._edited)
-
-    def _edited(self) -> None:
-        self._describe()
-        self._changed()
+            widget.changed.connect(self._send)
+        on_click(workspace.status, self.show, self.add_layer)
+        on_click(workspace.status, self.estimate, self._start_estimate)
+        lock(workspace.activity, self.estimate)
+        sources.listed.connect(self.layer.reset_choices)
+        sources.changed.connect(self._follow_source)
+        workspace.settings.events.psf.connect(self._quiet.unless(self._show))
+        workspace.listen(viewer.layers.events, self._on_layers)
 
     def _arrange(self) -> None:
         for name, widget in self._entries.items():
             widget.visible = name in _KINDS.get(self.kind.value, ())
-        self.show.visible = self.remark.visible = self.kind.value != "none"
+        self.show.visible = self.kind.value != "none"
         self.estimate.visible = self.kind.value == _UNKNOWN
 
-    def follow_source(self) -> None:
-        self.optics.follow_source()
-        self._describe()
+    def _on_layers(self, event: Any) -> None:
+        if event.type in ("data", *meaning.GEOMETRY) and event.sources[0] is self.layer.value:
+            self._send()
+
+    def _follow_source(self) -> None:
+        with self._quiet:
+            self.optics.follow_source()
+        self._send()
+
+    def _send(self) -> None:
+        if not self._quiet:
+            with self._quiet:
+                self._workspace.settings.psf = value_or_error(self.get)
+            self._describe()
 
     def _describe(self) -> None:
         """Show the PSF; or why there is none, with no notification while the user is typing."""
         try:
             psf, lines = self.get(), []
-            spacing = self._sources.steps() or ()
+            spacing = self._sources.spacing if self._sources.chosen and psf is not None else ()
             if isinstance(psf, Optics):
                 lines = self.optics.remarks(psf)
             self.picture.put(_first(psf, _PICTURED[-len(spacing) :], spacing), spacing)
@@ -114,17 +142,21 @@ class PsfForm:
             self.picture.put(None)
             lines = [str(error)]
         self.remark.value = "\n".join(filter(None, lines))
-        self.remark.visible = bool(self.remark.value)
+
+    def _show(self) -> None:
+        if not isinstance(psf := self._workspace.settings.psf, Exception):
+            self.put(psf)
 
     def put(self, psf: Psf) -> None:
-        self._loaded = None if isinstance(psf, Optics) else psf
-        self.kind.reset_choices()
-        if isinstance(psf, Optics):
-            self.optics.put(psf)
-            self.kind.value = psf.kind
-        else:
-            self.kind.value = "none" if psf is None else _LOADED
-        self._describe()
+        with self._quiet:
+            self._loaded = None if isinstance(psf, Optics) else psf
+            self.kind.reset_choices()
+            if isinstance(psf, Optics):
+                self.optics.put(psf)
+                self.kind.value = psf.kind
+            else:
+                self.kind.value = "none" if psf is None else _LOADED
+        self._send()
 
     def _one(self, name: str) -> float:
         values = self.boxes[name].get(name)
@@ -135,15 +167,15 @@ class PsfForm:
     def _from_layer(self) -> Psf:
         if (layer := self.layer.value) is None:
             raise ValueError("Choose the layer that holds the PSF.")
-        image = source.describe(layer)
+        image = meaning.describe(layer)
         check_size(image.data.shape)
         if self.kind.value.startswith("transfer"):
             values = np.asarray(image.data)
             values = values[..., :3].mean(axis=-1) if layer.rgb else values
             return shapes.from_transfer(np.fft.ifftshift(values.squeeze()))
         beads = psfs.BeadFile(image, exact=layers.role(layer) == "PSF")
-        has_source = self._sources.choice.value is not None
-        return beads.fitted_to(source.describe(self._sources.layer) if has_source else image)
+        has_source = self._sources.chosen is not None
+        return beads.fitted_to(meaning.describe(self._sources.layer) if has_source else image)
 
     def _make(self) -> Psf:
         kind, names = self.kind.value, _KINDS[self.kind.value]
@@ -165,29 +197,30 @@ class PsfForm:
             if self._estimated is None or self._estimated[0] != self._sources.layer.unique_id:
                 raise ValueError("Press Estimate to find this image's blur.")
             return self._estimated[1]
-        texts = [box.value for box in (self.kind, self._sources.spacing, *self.boxes.values())]
-        key = texts, self._sources.spacing.label, layer and (layer.unique_id, id(layer.data))
+        texts, image = [box.value for box in (self.kind, *self.boxes.values())], self._sources.image
+        beads = layer and (layer.unique_id, id(layer.data), dict(meaning.describe(layer).sizes))
+        key = texts, beads, image and (image.spacing, image.unit)
         if self._made is None or self._made[0] != key:
             self._made = key, self._make()
         return self._made[1]
 
-    def start_estimate(self, activity: Activity, wake: Callable[[], None]) -> None:
+    def _start_estimate(self) -> None:
         dataset, owner = self._sources.dataset(), self._sources.layer.unique_id
         size, shares = round(self._one("size")) if self.boxes["size"].value else None, [0.0]
 
         def keep(psf: Array) -> None:
             self._estimated = owner, psf
-            self._edited()
+            self._send()
 
         def work(task: Task) -> None:
             psf = psfs.estimated(dataset.data, dataset.layout, size, shares.append)
             task.post("psf", partial(keep, psf))
 
-        task = Task(work, wake).start()
-        activity.follow(
+        task, status = Task(work, title="Estimating the blur"), self._workspace.status
+        self._workspace.activity.start(
             task,
             lambda: Progress(shares[-1], "Estimating the blur…"),
-            lambda: "Cancelled." if task.cancelled else str(task.error or "The blur is estimated."),
+            lambda: status.say("Cancelled." if task.cancelled else "The blur is estimated."),
         )
 
     def add_layer(self) -> None:
@@ -195,7 +228,7 @@ class PsfForm:
         layer, viewer = self._sources.layer, self._writer.viewer
         layout = self._sources.dataset().layout
         sides = [layout.shape[axis] for axis in layout.spatial]
-        psf = _first(self.get(), sides, self._sources.steps() or ())
+        psf = _first(self.get(), sides, self._sources.spacing)
         assert psf is not None
         psf = psf.reshape((1,) * (2 - psf.ndim) + psf.shape) / psf.sum()
         if psf.ndim > len(sides):

@@ -1,59 +1,40 @@
-"""Polling background tasks from Qt's event loop."""
+"""Polling a workspace's background tasks from Qt's event loop."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
-from napari.utils.notifications import Notification, notification_manager
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
 
-from napari_tv.viewer.task import Task
+from napari_tv.viewer.runs.task import Task
+from napari_tv.viewer.runs.tasks import Tasks
 
-
-def notify(error: BaseException) -> None:
-    notification_manager.dispatch(Notification.from_exception(error))
+_LEAST_THREADS = 16
+"""Chosen. Qt gives napari's workers one thread a core, and on a small machine a preview would wait
+behind a long run. Most of these threads only wait for our own pool, which has one a core."""
 
 
 class Worker(QObject):
-    """Each turn of the event loop carries out one action of one task."""
+    """Each turn of the event loop carries out one action."""
 
     _due = Signal()
 
-    def __init__(self, parent: QObject) -> None:
+    def __init__(self, parent: QObject, tasks: Tasks) -> None:
         super().__init__(parent)
-        self.tasks: list[Task] = []
+        pool = QThreadPool.globalInstance()
+        pool.setMaxThreadCount(max(pool.maxThreadCount(), _LEAST_THREADS))
+        self._tasks = tasks
         self._timer = QTimer(self, singleShot=True, interval=0)
-        self._timer.timeout.connect(self._poll)
+        self._timer.timeout.connect(tasks.poll)
         self._due.connect(self._timer.start)
-        self.destroyed.connect(partial(_cancel, self.tasks))
+        self.destroyed.connect(lambda: tasks.abandon())
+        tasks.on_wake = self.wake
+
+    @property
+    def tasks(self) -> list[Task]:
+        return self._tasks.running
 
     def wake(self) -> None:
         with suppress(RuntimeError):  # The widget is gone.
             self._due.emit()
 
-    def watch(self, task: Task, failed: Callable[[BaseException], object] = notify) -> Task:
-        def finish() -> None:
-            self.tasks.remove(task)
-            if task.error:
-                failed(task.error)
-
-        self.tasks.append(task)
-        task.when_done.append(finish)
-        self.wake()
-        return task
-
-    def _poll(self) -> None:
-        for task in list(self.tasks):
-            if task.poll():
-                return
-
     def cancel(self) -> None:
-        for task in list(self.tasks):
-            task.cancel()
-
-
-def _cancel(tasks: list[Task], *_: object) -> None:
-    """The widgets that their endings would update no longer exist."""
-    for task in tasks:
-        task.when_done.clear()
-        task.cancel()
+        self._tasks.cancel()

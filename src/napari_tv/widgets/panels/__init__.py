@@ -1,1 +1,1 @@
-"""The folded panels of the restore widget."""
+"""The panels of the restore widget. Each knows the session, and none knows another."""

@@ -1,21 +1,20 @@
 """The settings and the export of the convergence plot."""
 
 from magicgui import widgets as mw
-from napari.components import ViewerModel
 
 from napari_tv.io.atomic import write_whole
-from napari_tv.viewer import chart
-from napari_tv.viewer.plot import Plot
+from napari_tv.viewer.display import chart
+from napari_tv.viewer.state.session import Session
 from napari_tv.widgets.dialogs import ask_path
-from napari_tv.widgets.fields import button, choice, column, row
-from napari_tv.widgets.status import Status
+from napari_tv.widgets.fields import button, choice, column, row, tie
+from napari_tv.widgets.status import on_click
 
 
 class ComparePanel:
-    def __init__(self, viewer: ViewerModel, status: Status) -> None:
-        self.plot = Plot.of(viewer)
+    def __init__(self, session: Session) -> None:
+        self.plot, status = session.plot, session.status
         self.shown = mw.CheckBox(
-            text="convergence plot",
+            text="Show the plot",
             value=True,
             tooltip="Beside the image. Runs of other models and solvers on it are added.",
         )
@@ -32,10 +31,11 @@ class ComparePanel:
         )
         for widget in (self.up, self.across):
             widget.changed.connect(self._redraw)
+        tie(self.shown, session.settings, "is_plotted")
         self.shown.changed.connect(self._switch)
-        status.on_click(self.clear, self.plot.clear)
-        status.on_click(self.csv, lambda: self._export(".csv"))
-        status.on_click(self.png, lambda: self._export(".png"))
+        on_click(status, self.clear, self.plot.clear)
+        on_click(status, self.csv, lambda: self._export(".csv"))
+        on_click(status, self.png, lambda: self._export(".png"))
 
     def _redraw(self) -> None:
         self.plot.up, self.plot.across = self.up.value, self.across.value

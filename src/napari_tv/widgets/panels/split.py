@@ -3,39 +3,40 @@
 from typing import Any
 
 from magicgui import widgets as mw
-from napari.components import ViewerModel
-from qtpy.QtCore import QObject, QTimer
 
-from napari_tv.viewer import layers
-from napari_tv.viewer.split import Split
+from napari_tv.viewer.display import layers
+from napari_tv.viewer.display.split import Split
+from napari_tv.viewer.state.session import Session
 from napari_tv.widgets.divider import Divider
-from napari_tv.widgets.status import Status
 
 
 class SplitPanel:
-    def __init__(self, viewer: ViewerModel, parent: QObject, status: Status) -> None:
-        self._viewer, self._status, self._split = viewer, status, Split(viewer)
-        self._timer = QTimer(parent, interval=0, singleShot=True, timeout=self._draw)
+    def __init__(self, session: Session) -> None:
+        self._viewer, self._status, self._tasks = session.viewer, session.status, session.tasks
+        self._split = Split(session.viewer)
         self.divider: Divider | None = None
         self._is_drawing = False
         self.shown = mw.CheckBox(
-            text="split view", tooltip="Before on the left of a divider, and after on its right."
+            text="Split view", tooltip="Before on the left of a divider, and after on its right."
         )
         self.shown.changed.connect(self._switch)
+        viewer = session.viewer
         camera, dims = viewer.scene.camera.events, viewer.dims.events
-        moves = camera.center, camera.zoom, dims.order, dims.ndisplay, viewer.canvas.events.size
-        self.listeners: list[Any] = [(event, self.refresh) for event in moves]
-        self.listeners.append((viewer.layers.events, self._on_layers))
+        for event in (camera.center, camera.zoom, dims.order, dims.ndisplay):
+            session.listen(event, self.refresh)
+        session.listen(viewer.canvas.events.size, self.refresh)
+        session.listen(viewer.layers.events, self._on_layers)
+        session.screen.events.to_save.connect(self.refresh, max_args=0)
 
     def refresh(self, _: object = None) -> None:
         if self.divider:
-            self._timer.start()
+            self._tasks.soon(self._draw)
 
     def _on_layers(self, event: Any) -> None:
         if event.type == "removed" and layers.role(event.value) == "split":
             if not self._is_drawing:
                 self.shown.value = False
-        elif event.type == "removed" or (
+        elif event.type in ("removed", "contrast_limits") or (
             event.type == "data" and layers.role(event.sources[0]) in ("result", "preview")
         ):
             self.refresh()

@@ -1,0 +1,241 @@
+"""The layers that we have added: what each was made from, and which of them is on screen.
+
+A *cover* is a layer that stands in for its source: a result, a preview, a sweep or the split view.
+Covers lie just above their source, the latest first, and one of them at a time is shown.
+"""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet, ref
+
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+
+from napari_tv.viewer.display import canvas, looks
+
+_COVERING = ("result", "preview", "sweep", "split")
+_JUDGING = ("removed", "edges")
+_ADDING = ("additive", "minimum", "multiplicative")
+"""Under these blendings a source would show through its result."""
+
+
+@dataclass
+class _Origin:
+    """``turn`` is higher for a layer that was on screen more recently."""
+
+    role: str
+    source: ref[Layer]
+    turn: int = 0
+
+
+_origins: WeakKeyDictionary[Layer, _Origin] = WeakKeyDictionary()
+_turns = itertools.count(1)
+_toggled_off: WeakSet[Layer] = WeakSet()
+_hidden_for_volume: WeakSet[Layer] = WeakSet()
+_watched: WeakSet[ViewerModel] = WeakSet()
+_rearranging: list[ViewerModel] = []
+
+
+def role(layer: Layer) -> str | None:
+    return _origins[layer].role if layer in _origins else None
+
+
+def source_of(layer: Layer) -> Any:
+    """The layer that this one was made from, if we made it."""
+    return _origins[layer].source() if layer in _origins else None
+
+
+@contextmanager
+def keeping_the_view(viewer: ViewerModel) -> Iterator[None]:
+    """napari fits the view anew whenever the number of dimensions changes."""
+    camera = viewer.scene.camera
+    center, zoom = camera.center, camera.zoom
+    yield
+    camera.center, camera.zoom = center, zoom
+
+
+@contextmanager
+def keeping_the_selection(viewer: ViewerModel) -> Iterator[None]:
+    """napari selects a layer that is added, or the neighbour of one that is removed."""
+    selected = set(viewer.layers.selection)
+    _rearranging.append(viewer)
+    try:
+        yield
+        viewer.layers.selection = {layer for layer in selected if layer in viewer.layers}
+    finally:
+        _rearranging.pop()
+
+
+def is_rearranging(viewer: ViewerModel) -> bool:
+    """Whether the selection is not the user's for a moment."""
+    return any(viewer is each for each in _rearranging)
+
+
+def add(
+    viewer: ViewerModel, layer: Layer, role: str | None = None, source: Layer | None = None
+) -> None:
+    """A cover goes just above its source and is shown. Any other layer goes on top."""
+    _watch(viewer)
+    index = len(viewer.layers)
+    if role and source is not None:
+        _origins[layer] = _Origin(role=role, source=ref(source))
+        if role in _COVERING and source in viewer.layers:
+            index = viewer.layers.index(source) + 1
+    with keeping_the_view(viewer), keeping_the_selection(viewer):
+        viewer.layers.insert(index, layer)
+    if role in _COVERING:
+        show_alone(viewer, layer)
+
+
+def remove(viewer: ViewerModel, layer: Layer) -> None:
+    """If the layer was selected, its source is selected in its place."""
+    if layer not in viewer.layers:
+        return
+    source = source_of(layer)
+    if layer in viewer.layers.selection and source in viewer.layers:
+        viewer.layers.selection.add(source)
+    with keeping_the_view(viewer), keeping_the_selection(viewer):
+        viewer.layers.remove(layer)
+
+
+def covers(viewer: ViewerModel, source: Layer | None = None) -> list[Image]:
+    """Of this source, the latest first; or of all."""
+    found: list[Any] = [layer for layer in viewer.layers if role(layer) in _COVERING]
+    return [layer for layer in found if source is None or source_of(layer) is source]
+
+
+def front(viewer: ViewerModel, source: Layer) -> Image | None:
+    """The source's result, preview or sweep that is on screen. While the split view or the source
+    itself is shown instead, it is the one that was on screen last."""
+    own = [layer for layer in covers(viewer, source) if role(layer) != "split"]
+    visible = [layer for layer in own if layer.visible]
+    if viewer.canvas.grid.enabled:
+        visible = [layer for layer in visible if layer in viewer.layers.selection] or visible
+    if visible:
+        return visible[-1]
+    return max(own, key=lambda layer: _origins[layer].turn, default=None)
+
+
+def set_visible(layer: Layer, visible: bool) -> None:
+    if layer.visible != visible:
+        layer.visible = visible
+
+
+def _reveal(layer: Layer, visible: bool) -> None:
+    source = source_of(layer)
+    set_visible(layer, visible)
+    if role(layer) not in _COVERING or source is None:
+        return
+    if source.blending in _ADDING or source.opacity < 1 or not visible:
+        set_visible(source, not visible)
+
+
+def show_alone(viewer: ViewerModel, layer: Any) -> None:
+    """Show this cover and hide the others of its source. The split view stays, and now shows it."""
+    others = covers(viewer, source_of(layer))
+    shown = next((other for other in others if role(other) == "split"), layer)
+    for other in others:
+        if other is not shown:
+            set_visible(other, False)
+    _reveal(shown, True)
+    _origins[layer].turn = next(_turns)
+    _clear_volumes(ref(viewer))
+
+
+def set_shown(viewer: ViewerModel, source: Layer, is_shown: bool) -> None:
+    """Hide a source with all that covers it; or show it again, or its result."""
+    for layer in (*covers(viewer, source), source):
+        set_visible(layer, is_shown and layer is source)
+    if is_shown and (latest := front(viewer, source)) is not None:
+        show_alone(viewer, latest)
+
+
+def bring_forward(viewer: ViewerModel, layer: Image) -> None:
+    """Make this the latest cover of its source, and show it."""
+    source, layers = source_of(layer), viewer.layers
+    if source not in layers:
+        return
+    if (index := layers.index(layer)) != layers.index(source) + 1:
+        with keeping_the_selection(viewer):
+            layers.move(index, layers.index(source) + 1)
+    show_alone(viewer, layer)
+
+
+def toggle(viewer: ViewerModel) -> None:
+    """Before and after: hide all that lies over a source, or show again what was hidden."""
+    over = [layer for layer in viewer.layers if role(layer) in _COVERING + _JUDGING]
+    shown = [layer for layer in over if layer.visible]
+    fronts = [layer for layer in over if layer is front(viewer, source_of(layer))]
+    for layer in shown or [layer for layer in over if layer in _toggled_off] or fronts:
+        _reveal(layer, not shown)
+    _toggled_off.clear()
+    _toggled_off.update(shown)
+
+
+# Following what the user does. The listeners hold the viewer weakly, so that it can be freed.
+
+
+def _watch(viewer: ViewerModel) -> None:
+    if viewer in _watched:
+        return
+    _watched.add(viewer)
+    canvas.guard(viewer)
+    viewer.layers.events.removed.connect(partial(_on_removed, ref(viewer)))
+    viewer.layers.events.connect(partial(_on_layer_event, ref(viewer)))
+    viewer.dims.events.ndisplay.connect(partial(_clear_volumes, ref(viewer)), position="last")
+
+
+def _on_removed(alive: ref[ViewerModel], event: Any) -> None:
+    """What a deleted cover had displaced shows again. The results of a deleted source become
+    ordinary layers."""
+    viewer, gone = alive(), event.value
+    if viewer is None:
+        return
+    for layer in viewer.layers:
+        if source_of(layer) is gone and role(layer) in ("result", "degraded"):
+            del _origins[layer]
+    source = source_of(gone)
+    if role(gone) not in _COVERING or source not in viewer.layers:
+        return
+    if any(layer.visible for layer in covers(viewer, source)):
+        return
+    if gone.visible and (earlier := front(viewer, source)) is not None:
+        show_alone(viewer, earlier)
+    else:
+        set_visible(source, True)
+        _hidden_for_volume.discard(source)
+
+
+def _on_layer_event(alive: ref[ViewerModel], event: Any) -> None:
+    viewer, layer = alive(), event.sources[0]
+    if viewer is None or not isinstance(layer, Image):
+        return
+    is_cover = role(layer) in _COVERING
+    if event.type in looks.LINKED:
+        source = source_of(layer) if is_cover else layer
+        if source is not None:
+            looks.copy(layer, [source, *covers(viewer, source)], event.type)
+    elif event.type == "visible" and is_cover:
+        if layer.visible:
+            _origins[layer].turn = next(_turns)
+        _clear_volumes(alive)
+
+
+def _clear_volumes(alive: ref[ViewerModel], _: object = None) -> None:
+    """In 3-D display a source shows through the dark parts of its cover, whatever the blending. It
+    is hidden for as long as that would be so."""
+    if (viewer := alive()) is None:
+        return
+    shown = covers(viewer) if viewer.dims.ndisplay == 3 else []
+    covered = {source_of(layer) for layer in shown if layer.visible}
+    for layer in viewer.layers:
+        if layer in covered and layer.visible:
+            _hidden_for_volume.add(layer)
+            layer.visible = False
+        elif layer in _hidden_for_volume and layer not in covered:
+            _hidden_for_volume.discard(layer)
+            set_visible(layer, True)

@@ -1,0 +1,103 @@
+"""The one place that writes image layers."""
+
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
+
+from napari_tv.viewer.display import layers, looks
+from napari_tv.viewer.sources.region import geometry
+
+_DISPLAY = (
+    "colormap", "contrast_limits", "gamma", "blending", "opacity", "interpolation2d",
+    "interpolation3d", "rendering", "attenuation", "iso_threshold", "projection_mode",
+)  # fmt: skip
+
+
+class Writer:
+    """Keeps one layer up to date. A layer that the user has renamed is theirs: the next ``begin``
+    leaves it alone."""
+
+    def __init__(self, viewer: ViewerModel, role: str) -> None:
+        self.viewer, self.role = viewer, role
+        self.layer: Image | None = None
+        self._name = ""
+
+    @property
+    def is_renamed(self) -> bool:
+        return self.layer is not None and self.layer.name != self._name
+
+    def rename(self, name: str) -> None:
+        """Unless the user has."""
+        if self.layer is not None and not self.is_renamed:
+            self.layer.name = name
+            self._name = self.layer.name
+
+    @property
+    def present(self) -> bool:
+        return self.layer is not None and self.layer in self.viewer.layers
+
+    def begin(self, source: Image) -> bool:
+        """Let go of a layer that must not be reused for this source. True if one is kept."""
+        if self.layer is None or not self.present or self.is_renamed:
+            self.layer = None
+        elif layers.source_of(self.layer) is not source:
+            self.remove()
+        return self.layer is not None
+
+    def remove(self) -> None:
+        """What the layer had displaced shows again."""
+        layer, self.layer = self.layer, None
+        if layer is not None:
+            layers.remove(self.viewer, layer)
+
+    def show(
+        self,
+        source: Image,
+        data: Any,
+        title: str,
+        place: dict[str, Any] | None = None,
+        metadata: dict[str, Any] | None = None,
+        range_of: Image | None = None,
+        **display: Any,
+    ) -> Image:
+        """``data`` is an array, or a list of them for a multiscale layer. Its place and its
+        display settings are the source's unless given. Its contrast limits stay equal to those of
+        the layer ``range_of``."""
+        place, many = place or geometry(source), isinstance(data, list)
+        rgb, layer = display.pop("rgb", source.rgb), self.layer
+        kind, name = (many, rgb, len(place["scale"])), f"{source.name} {title}"
+        if layer and self.present and (layer.multiscale, layer.rgb, layer.ndim) == kind:
+            layer.data = data
+            for key, value in (place | display).items():
+                now = layer.affine.affine_matrix if key == "affine" else getattr(layer, key)
+                if not np.array_equal(getattr(now, "name", now), value):
+                    setattr(layer, key, value)
+            if not layer.name.startswith(name):
+                self.rename(name)
+            layer.metadata.update(metadata or {})
+        else:
+            self.remove()
+            settings = {key: getattr(source, key) for key in _DISPLAY} | display
+            self.layer = layer = Image(
+                data,
+                name=name,
+                rgb=rgb,
+                multiscale=many,
+                metadata=dict(metadata or {}),
+                **place,
+                **settings,
+            )
+            if "contrast_limits" not in display:
+                layer.contrast_limits_range = source.contrast_limits_range
+                if rgb:
+                    looks.borrow_thumbnail(layer, source)
+            layers.add(self.viewer, layer, self.role, source)
+            self._name = layer.name
+        looks.share_range(layer, range_of)
+        return layer
+
+    def raise_up(self) -> None:
+        if self.layer and self.present:
+            layers.bring_forward(self.viewer, self.layer)

@@ -1,0 +1,1 @@
+"""What an image layer is: its axes and sizes, its file, its channels and its part on screen."""

@@ -1,0 +1,71 @@
+"""Choosing among the images of one file: its positions, scenes or wells."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from napari.components import ViewerModel
+from napari.layers import Image
+
+from napari_tv.io import files
+from napari_tv.viewer import opening
+from napari_tv.viewer.display import layers
+from napari_tv.viewer.runs.task import Task
+from napari_tv.viewer.sources import provenance
+from napari_tv.viewer.state.status import Progress
+from napari_tv.viewer.state.workspace import Workspace
+
+
+class Series(NamedTuple):
+    path: str
+    names: Sequence[str]
+    shown: int
+
+
+def of(layer: Image | None) -> Series | None:
+    """None unless the layer is one of several images in its file."""
+    if layer is None or layers.role(layer) is not None:
+        return None
+    part, stored = provenance.part(layer), provenance.stored(layer)
+    if part is None or part.series is None or stored is None:
+        return None
+    names = [name or f"image {index + 1}" for index, name in enumerate(stored.series)]
+    return Series(path=str(Path(part.path).resolve()), names=names, shown=part.series)
+
+
+def _open_images(viewer: ViewerModel, path: str) -> dict[Image, int]:
+    """The layers that were read from this file, each with the number of its image."""
+    found = {x: own for x in viewer.layers if isinstance(x, Image) and (own := of(x))}
+    return {x: own.shown for x, own in found.items() if own.path == path}
+
+
+def show(workspace: Workspace, index: int) -> None:
+    """Put another image of the chosen layer's file in its place. The present one is only hidden."""
+    viewer, series = workspace.viewer, of(workspace.sources.chosen)
+    if series is None or index == series.shown:
+        return
+
+    def switch(described: Sequence[opening.LayerData] = ()) -> None:
+        opening.add_layers(viewer, described)
+        opened = _open_images(viewer, series.path)
+        for layer, number in opened.items():
+            layers.set_shown(viewer, layer, number == index)
+        viewer.layers.selection = {layer for layer, number in opened.items() if number == index}
+        viewer.reset_view()
+
+    if index in _open_images(viewer, series.path).values():
+        switch()
+        return
+
+    def work(task: Task) -> None:
+        path = Path(series.path)
+        task.post(
+            "", partial(switch, opening.layer_data(path, files.read_image(path, index), index))
+        )
+
+    workspace.activity.start(
+        Task(work, title="Opening an image"),
+        lambda: Progress(0.0, f"Opening {series.names[index]}…"),
+        lambda: workspace.status.say(""),
+    )

@@ -1,0 +1,335 @@
+"""The state of the restore widget, and the commands that change it.
+
+It holds these rules:
+
+- Save writes what is on screen, with all the image's channels. For a preview it first restores the
+  whole image.
+- The verdict, the noise readout and the plot are those of the selected result, or are empty.
+  Selecting a result puts it on screen. Of several channels they report the worst, by name.
+- A value that was estimated for one image reaches another only if the user has pinned it.
+
+All that depends on the picture is derived in one place, ``refresh``, from the viewer's layers and
+from their records in ``runs.pictures``. No panel keeps a copy of it.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from napari.components import ViewerModel
+from napari.layers import Image
+from napari.utils.notifications import show_warning
+
+from napari_tv.models import Adaptive
+from napari_tv.models.base import Model
+from napari_tv.pipeline.recipe import Recipe
+from napari_tv.viewer.display import layers
+from napari_tv.viewer.display.plot import Plot
+from napari_tv.viewer.runs import pictures
+from napari_tv.viewer.runs.pictures import Picture, Stage
+from napari_tv.viewer.runs.restoration import Restoration
+from napari_tv.viewer.runs.task import Task
+from napari_tv.viewer.saving import saveable
+from napari_tv.viewer.sources import meaning
+from napari_tv.viewer.state import saver
+from napari_tv.viewer.state.folder import FolderRun
+from napari_tv.viewer.state.judge import Judge
+from napari_tv.viewer.state.noise import NoiseReadout
+from napari_tv.viewer.state.previews import Previews
+from napari_tv.viewer.state.runner import Runner
+from napari_tv.viewer.state.screen import Screen, Shown, shown_for
+from napari_tv.viewer.state.settings import RECIPE_FIELDS
+from napari_tv.viewer.state.sweeper import Sweeper
+from napari_tv.viewer.state.workspace import Workspace
+
+_CHANGING_THE_SCREEN = ("inserted", "removed", "moved", "visible", "name", "data")
+
+
+class Session(Workspace):
+    def __init__(self, viewer: ViewerModel, kind: type[Model] = Adaptive) -> None:
+        super().__init__(viewer, originals=(None, "degraded"))
+        self.settings.kind = kind
+        self.screen, self.plot = Screen(), Plot.of(viewer)
+        self.judge, self.noise, self.saver = Judge(self), NoiseReadout(self), saver.Saver(self)
+        self.previews, self.runner = Previews(self, self.recipe), Runner(self.activity)
+        self.sweeper, self.folder = Sweeper(self, self.recipe), FolderRun(self.activity)
+        self._chosen: Image | None = None
+        self._automatic: dict[Image, Recipe] = {}
+        """What Auto found for each channel. Any change of source or settings empties it."""
+
+        self.sources.changed.connect(self._on_source)
+        for name in RECIPE_FIELDS:
+            self.settings.events[name].connect(self._on_recipe)
+        self.activity.events.is_busy.connect(self._on_busy)
+        self.judge.events.worst.connect(self._follow_with_plot)
+        self.noise.events.found.connect(self._note_noise)
+        self.listen(pictures.changed, self._refresh_soon)
+        self.listen(viewer.layers.events, self._on_layers)
+        self.listen(viewer.layers.selection.events.changed, self._on_selection)
+
+    def open(self) -> None:
+        super().open()
+        self._refresh_soon()
+
+    def close(self) -> None:
+        self.previews.is_live = False
+        super().close()
+
+    # The recipe
+
+    def _joint_recipe(self) -> Recipe:
+        axes, spacing = self.sources.axes, self.sources.spacing
+        return replace(self.settings.recipe(self.sources.has_frames), axes=axes, spacing=spacing)
+
+    def recipe(self, layer: Image | None = None) -> Recipe:
+        """By default for the chosen layer. Of several values, each channel's layer has its own."""
+        recipe, layer = self._joint_recipe(), layer or self.sources.layer
+        if "C" in self.sources.axes:
+            return recipe
+        counts = {len(v) for v in recipe.model.values().values() if isinstance(v, tuple)}
+        together, whole = self.sources.channels, self.sources.all_channels
+        if layer not in together or counts == {len(whole)}:
+            together = whole
+        if len(together) == 1:
+            return recipe
+        return recipe.for_channel(together.index(layer), len(together))
+
+    def recipe_for_other_files(self) -> Recipe:
+        """Each file has its own axes and spacing, unless the user had to correct them here."""
+        if self.sources.chosen is None:
+            return self.settings.recipe()
+        recipe = self._joint_recipe()
+        corrected = self.sources.layer.metadata.get(meaning.CORRECTIONS, {})
+        return replace(
+            recipe,
+            axes=recipe.axes if "axes" in corrected else None,
+            spacing=recipe.spacing if "steps" in corrected else None,
+        )
+
+    def load(self, recipe: Recipe) -> None:
+        """Take a recipe, and so pin its values. Axes and spacing that cannot fit are left out."""
+        self.settings.load(recipe)
+        if (image := self.sources.image) is None:
+            return
+        recipe = image.adapted(recipe)
+        if recipe.axes and recipe.axes != image.axes:
+            self.sources.correct_axes(recipe.axes)
+        if recipe.spacing and tuple(recipe.spacing) != meaning.describe(self.sources.layer).spacing:
+            self.sources.correct_spacing(recipe.spacing)
+            if remark := image.relabelled(recipe.axes).spacing_remark(recipe.spacing):
+                show_warning(f"{self.sources.layer.name}: {remark}.")
+
+    def resolve(self, then: Callable[[list[Recipe]], None]) -> Task:
+        """Fill in the automatic values of each selected channel's recipe, in the background."""
+        channels = self.sources.channels or [self.sources.layer]
+        asked = [(self.sources.dataset(layer), self.recipe(layer)) for layer in channels]
+
+        def work(task: Task) -> None:
+            task.post("", partial(then, [dataset.resolve(recipe) for dataset, recipe in asked]))
+
+        return self.tasks.start(Task(work), self.status.fail)
+
+    # Following changes
+
+    def _on_source(self) -> None:
+        layer, settings = self.sources.chosen, self.settings
+        if layer is not self._chosen:
+            self._chosen = layer
+            if layer is None:
+                self.previews.is_live = False
+            elif (settings.output == "memory") == meaning.is_on_demand(layer):
+                settings.output = "lazy" if meaning.is_on_demand(layer) else "memory"
+            if not self.activity.is_busy:
+                self.status.say("")
+        settings.estimates = {}
+        self._on_recipe()
+
+    def _on_recipe(self) -> None:
+        self._automatic = {}
+        self.previews.renew()
+        self._refresh_soon()
+
+    def _on_busy(self, is_busy: bool) -> None:
+        if is_busy:
+            self.previews.is_live = False
+        self._refresh_soon()
+
+    def _on_layers(self, event: Any) -> None:
+        is_image = event.type != "data" or isinstance(event.sources[0], Image)
+        if event.type in _CHANGING_THE_SCREEN and is_image:
+            self._refresh_soon()
+
+    def _on_selection(self, event: Any) -> None:
+        """A result that the user selects comes on screen, unless others of its source are too."""
+        viewer, selection = self.viewer, self.viewer.layers.selection
+        self._refresh_soon()
+        if layers.is_rearranging(viewer) or viewer.canvas.grid.enabled:
+            return
+        for layer in [x for x in event.added if layers.role(x) == "result" and x in viewer.layers]:
+            source = layers.source_of(layer)
+            is_alone = not any(
+                x in selection for x in layers.covers(viewer, source) if x is not layer
+            )
+            if is_alone and layers.front(viewer, source) is not layer:
+                self.tasks.soon(partial(self._show_selected, layer))
+
+    def _show_selected(self, layer: Image) -> None:
+        if layer in self.viewer.layers.selection and layers.role(layer) == "result":
+            if layers.source_of(layer) in self.previews.of:
+                self.previews.is_live = False
+            layers.show_alone(self.viewer, layer)
+            self._refresh_soon()
+
+    def _refresh_soon(self) -> None:
+        if self.is_open:
+            self.tasks.soon(self.refresh)
+
+    def _is_current(self, source: Image, picture: Picture) -> bool:
+        try:
+            return picture.follows(self.sources.dataset(source), self.recipe(source))
+        except (TypeError, ValueError):
+            return False
+
+    def _shown(self, sources: Sequence[Image]) -> list[Shown]:
+        return [shown_for(self.viewer, source, self._is_current) for source in sources]
+
+    def refresh(self) -> None:
+        """Bring all that the panel says in line with what is on screen."""
+        selected, to_save = self.sources.channels, self._shown(self.sources.all_channels)
+        by_source = {own.source: own for own in to_save}
+        shown = [by_source[source] for source in selected]
+        self.screen.update(shown, to_save)
+        self.noise.follow(shown, is_one_of_several=len(to_save) > 1)
+        self.judge.follow(shown, is_one_of_several=len(to_save) > 1)
+        self.saver.follow(to_save)
+        self._follow_with_plot()
+        self._note_noise()
+        current = [
+            own.picture.resolved
+            for own in shown
+            if own.picture and own.picture.resolved and self._is_current(own.source, own.picture)
+        ]
+        if shown and len(current) == len(shown):
+            self._note_estimates(current)
+
+    def _follow_with_plot(self) -> None:
+        """The plot shows the channel that is being restored, or else that of the verdict."""
+        shown = [own for own in self.screen.shown if own.layer is not None]
+        running = [own for own in shown if own.stage is Stage.RUNNING]
+        worst = [own for own in shown if own == self.judge.worst]
+        first = next(iter(running + worst + shown), None)
+        title = first.source.name if first and len(self.screen.to_save) > 1 else ""
+        self.plot.follow(first.layer if first else None, title)
+
+    def _note_noise(self) -> None:
+        self.settings.estimates = {**self.settings.estimates, "noise": self.noise.found or None}
+
+    def _note_estimates(self, resolved: Sequence[Recipe]) -> None:
+        with suppress(ValueError):  # Channels may differ in more than their automatic values.
+            model = Recipe.joined(resolved).model if resolved[1:] else resolved[0].model
+            self.settings.estimates = model.values() | {"noise": self.noise.found or None}
+
+    # Commands
+
+    def auto(self) -> None:
+        """Release the pins, and show what this image's automatic values are."""
+        self.settings.reset()
+        channels = self.sources.channels
+        automatic: dict[Image, Recipe] = {}
+        self._automatic = automatic
+
+        def show(resolved: list[Recipe]) -> None:
+            if automatic is self._automatic:
+                automatic.update(zip(channels, resolved, strict=True))
+                self._note_estimates(resolved)
+                self.status.say("The form shows the values estimated for this image.")
+
+        self.resolve(show)
+
+    def recipe_in_form(self, layer: Image | None = None) -> Recipe:
+        """After Auto, and until anything changes, it has the estimated values filled in."""
+        return self._automatic.get(layer or self.sources.layer) or self.recipe(layer)
+
+    def mark_empty(self) -> None:
+        self.sources.mark_empty()
+        self.status.say("Drag a rectangle over a part that holds nothing but noise.")
+
+    def _start(self, restorations: Sequence[Restoration], ended: Callable[[bool], None]) -> None:
+        for restoration in restorations:
+            restoration.picture.together.update(own.source for own in restorations)
+        self.previews.is_live = False
+        self.runner.start(restorations, ended)
+
+    def run(self) -> None:
+        """Restore the selected channels; or the part of them in a drawn rectangle."""
+        self.activity.check_free()
+        channels, restorations = self.sources.channels or [self.sources.layer], []
+        for layer, output in zip(channels, self.settings.targets(len(channels)), strict=True):
+            limit = self.sources.limit(layer)
+            restorations.append(
+                Restoration(
+                    self.viewer,
+                    layer,
+                    self.sources.dataset(layer),
+                    self.recipe(layer),
+                    output,
+                    plotted=self.settings.is_plotted,
+                    region=limit.region if limit else None,
+                )
+            )
+        self._start(restorations, lambda _: None)
+
+    def _to_save(self) -> list[Shown]:
+        """A preview that was asked for counts, also before its first picture."""
+        self.previews.follow()
+        shown = self._shown(self.sources.all_channels or [self.sources.layer])
+        for index, own in enumerate(shown):
+            if own.source in self.previews.of:
+                self.recipe(own.source)  # The preview stands still while the form has a mistake.
+                preview = self.previews.of[own.source]
+                if not preview.writer.present:
+                    shown[index] = own._replace(stage=Stage.PREVIEW, picture=preview.picture)
+        saver.check_stage(shown)
+        return shown
+
+    def name_to_save(self) -> tuple[str, tuple[str, ...]]:
+        """A path without a suffix, and the suffixes that suit. Raises if nothing can be saved."""
+        return saver.offered_name(self._to_save())
+
+    def save(self, target: Path) -> None:
+        """Write what is on screen, with all its channels."""
+        self.activity.check_free()
+        shown = self._to_save()
+        sources = [own.source for own in shown]
+        saveable.of_layers(sources).check(target)
+        restorations = [
+            Restoration(
+                self.viewer,
+                own.source,
+                own.picture.dataset,
+                own.picture.asked,
+                "lazy" if meaning.is_on_demand(own.source) else "memory",
+                plotted=self.settings.is_plotted,
+            )
+            for own in shown
+            if own.picture and own.stage is Stage.PREVIEW
+        ]
+        if not restorations:
+            self.saver.write(shown, target)
+            return
+
+        def write(has_succeeded: bool) -> None:
+            if not has_succeeded or any(source not in self.viewer.layers for source in sources):
+                self.status.say(f"{self.status.note.text}. Nothing was saved.")
+                return
+            try:
+                for restoration in restorations:
+                    restoration.writer.raise_up()
+                self.saver.write(self._shown(sources), target)
+            except (OSError, ValueError) as error:
+                self.status.fail(error)
+
+        self._start(restorations, write)

@@ -1,0 +1,234 @@
+"""The image that is worked on, with its channel layers, and what its axes mean."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet, ref
+
+from napari.components import ViewerModel
+from napari.layers import Image, Shapes
+from psygnal import Signal
+
+from napari_tv.io.image import StoredImage
+from napari_tv.pipeline.axes import Layout
+from napari_tv.tiles.excerpt import Dataset
+from napari_tv.viewer.display import layers, marking
+from napari_tv.viewer.runs import pictures
+from napari_tv.viewer.sources import channels, meaning, provenance
+from napari_tv.viewer.state.settings import checked
+
+IMAGES = (None, "result", "degraded")
+"""The roles of the layers that can be chosen by name."""
+EMPTY_REGION = "empty region"
+
+
+class Sources:
+    """It follows the viewer's selection, in which a layer that we made stands for its source,
+    unless its role is one of ``originals``. Other selected layers of the chosen one's shape are
+    restored with it.
+
+    ``changed`` says that the channels, their pixels or what they mean are new. ``listed`` says
+    that the layers on offer, or the scope of a Run, may have changed.
+    """
+
+    changed = Signal()
+    listed = Signal()
+
+    def __init__(self, viewer: ViewerModel, originals: Collection[str | None]) -> None:
+        self._viewer, self._originals = viewer, originals
+        self.chosen: Image | None = None
+        self.image: StoredImage | None = None
+        """The chosen layer's data, with the user's corrections."""
+        self.mistakes: dict[str, Exception] = {}
+        """Why the "axes" or the "spacing" that the user gave last cannot be used."""
+        self._selected: list[Image] = []
+        self._before: Callable[[], Image | None] = lambda: None
+        self._helpers: dict[str, Image | None] = {}
+        self._datasets: WeakKeyDictionary[Image, Dataset] = WeakKeyDictionary()
+        self._empty: Shapes | None = None
+        self._empty_of: WeakSet[Image] = WeakSet()
+
+    @property
+    def offered(self) -> list[Image]:
+        return [x for x in self._viewer.layers if isinstance(x, Image) and layers.role(x) in IMAGES]
+
+    @property
+    def layer(self) -> Image:
+        if self.chosen is None:
+            raise ValueError("Open an image first, for example from File > Open Sample.")
+        return self.chosen
+
+    @property
+    def channels(self) -> list[Image]:
+        """The chosen layer and those selected with it, from the lowest up. Run restores these."""
+        if self.chosen not in self._selected:
+            return [] if self.chosen is None else [self.chosen]
+        shape = meaning.levels(self.layer)[0].shape
+        alike = [x for x in self._selected if meaning.levels(x)[0].shape == shape]
+        return [layer for layer in alike if layer in self._viewer.layers]
+
+    @property
+    def all_channels(self) -> list[Image]:
+        """With the image's channels that are not selected. Save writes these."""
+        originals = [x for x in self.offered if layers.role(x) is None]
+        found = [own for layer in self.channels for own in channels.of(layer, originals)]
+        picture = pictures.of(layers.front(self._viewer, self.chosen)) if self.chosen else None
+        if picture and any(layer not in found for layer in picture.together):
+            found = [x for x in self.offered if x in found or x in picture.together]
+        return list(dict.fromkeys(found))
+
+    # The selection
+
+    def _stands_for(self, layer: Any) -> Any:
+        return layer if layers.role(layer) in self._originals else layers.source_of(layer)
+
+    def follow_viewer(self, _: object = None) -> None:
+        """After a change of the layers or of their selection."""
+        offered, before, chosen = self.offered, self._selected, self.chosen
+        if not layers.is_rearranging(self._viewer):
+            wanted = set(map(self._stands_for, self._viewer.layers.selection))
+            wanted -= set(self._helpers.values())
+            selected = [layer for layer in offered if layer in wanted]
+            if selected and selected != before:
+                self._selected = selected
+                chosen = chosen if chosen in selected else selected[0]
+        self._selected = [layer for layer in self._selected if layer in offered]
+        if chosen not in offered:
+            spare = [x for x in offered if layers.role(x) in self._originals]
+            chosen = next(iter(self._selected + spare), None)
+        if self._empty is not None and self._empty not in self._viewer.layers:
+            self._empty = None
+            self.changed.emit()
+        if chosen is not self.chosen:
+            self.choose(chosen)
+        elif self._selected != before:
+            self.changed.emit()
+        self.listed.emit()
+
+    def choose(self, layer: Image | None) -> None:
+        if layer is not self.chosen:
+            if self.chosen is not None:
+                self._before = ref(self.chosen)
+            self.chosen = layer
+            self._read()
+
+    def _read(self) -> None:
+        self.image = meaning.describe(self.chosen) if self.chosen else None
+        self.mistakes = {}
+        self.listed.emit()
+        self.changed.emit()
+
+    def on_layer_event(self, event: Any) -> None:
+        layer = event.sources[0]
+        if isinstance(layer, Shapes):
+            is_drawn = getattr(event, "action", "changed") in ("added", "changed", "removed")
+            if layer is self._empty and event.type == "data" and is_drawn:
+                self.changed.emit()
+            elif event.type in ("data", "visible", "name"):
+                self.listed.emit()
+        elif isinstance(layer, Image) and event.type == "name":
+            self.listed.emit()
+        elif isinstance(layer, Image) and event.type in ("data", *meaning.GEOMETRY):
+            if event.type == "data":
+                self._forget(layer)
+            if layer in self.channels:
+                self._read()
+
+    def _forget(self, layer: Image) -> None:
+        self._datasets.pop(layer, None)
+        for picture in filter(None, map(pictures.of, layers.covers(self._viewer, layer))):
+            picture.is_source_changed = True
+
+    def select_opened(self, opened: Any) -> None:
+        """napari selects only the last channel of a file that it has opened."""
+        is_ours = layers.role(opened) is None and provenance.PART in opened.metadata
+        if is_ours and opened is self._viewer.layers.selection.active:
+            originals = [x for x in self.offered if layers.role(x) is None]
+            self._viewer.layers.selection = set(channels.of(opened, originals))
+
+    def set_helper(self, purpose: str, layer: Image | None) -> None:
+        """A layer that serves the restoration of another, such as a bead or a reference. If it
+        became the source on being opened, the one before it is the source again."""
+        self._helpers[purpose] = layer
+        if layer is self.chosen and (before := self._before()) in self.offered:
+            self.choose(before)
+
+    # Axes and spacing
+
+    def correct_axes(self, axes: str) -> None:
+        """For all the image's channels."""
+        try:
+            Layout.of(tuple(meaning.levels(self.layer)[0].shape), axes)
+        except ValueError as error:
+            self.mistakes["axes"] = error
+            self.changed.emit()
+            return
+        for layer in self.all_channels:
+            meaning.correct_axes(layer, axes)
+        self._read()
+
+    def correct_spacing(self, steps: Sequence[float] | Exception) -> None:
+        image = meaning.describe(self.layer)
+        if isinstance(steps, Exception):
+            self.mistakes["spacing"] = steps
+        elif len(steps) != len(image.spacing) or not all(0 < s < float("inf") for s in steps):
+            self.mistakes["spacing"] = ValueError(
+                f"The pixel size must be {len(image.spacing)} numbers above 0, one for each "
+                "spatial axis."
+            )
+        else:
+            self.mistakes.pop("spacing", None)
+            for layer in self.all_channels:
+                meaning.correct_spacing(layer, steps, image.unit)
+            self.image = meaning.describe(self.layer)
+        self.changed.emit()
+
+    @property
+    def axes(self) -> str:
+        return checked(self.mistakes.get("axes", (self.image or meaning.describe(self.layer)).axes))
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        image = self.image or meaning.describe(self.layer)
+        return checked(self.mistakes.get("spacing", image.spacing))
+
+    @property
+    def has_frames(self) -> bool:
+        """With no image, the settings may be for a folder of movies."""
+        return self.image is None or self.image.length("T") > 1
+
+    def dataset(self, layer: Image | None = None) -> Dataset:
+        """By default the chosen layer's. It remembers the layer's noise."""
+        layer, axes = layer or self.layer, self.axes
+        data, known = meaning.levels(layer)[0], self._datasets.get(layer)
+        empty = marking.box(self._empty, layer) if self._empty and layer in self._empty_of else None
+        is_same = known and known.data is data and known.layout.axes == axes
+        if not (known and is_same and known.sample.empty == empty):
+            self._datasets[layer] = Dataset(data, axes, empty)
+        return self._datasets[layer]
+
+    # Regions
+
+    def mark_empty(self) -> None:
+        """Add a layer to draw on. Its last shape holds for this image, until it is deleted."""
+        owners = WeakSet(self.all_channels or [self.layer])
+        if self._empty is not None:
+            layers.remove(self._viewer, self._empty)
+        self._empty = marking.new_layer(self._viewer, self.layer, EMPTY_REGION, "yellow")
+        self._empty_of = owners
+
+    def limit(self, layer: Image) -> marking.Limit | None:
+        return marking.limit(self._viewer, layer, (self.image or meaning.describe(layer)).axes)
+
+    def scope(self) -> str:
+        """What a Run will restore, where that is not just the chosen layer."""
+        lines, count, total = [], len(self.channels), len(self.all_channels)
+        if count < total:
+            lines.append(f"Run restores {count} of the {total} channels. Select more to add them.")
+        elif count > 1:
+            lines.append(f"The {count} selected layers are restored together.")
+        if self.chosen and (limit := self.limit(self.chosen)):
+            lines.append(
+                f"Run is limited to the rectangle in '{limit.shapes.name}'. "
+                "Hide that layer to restore all."
+            )
+        return "\n".join(lines)
