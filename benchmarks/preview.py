@@ -13,7 +13,7 @@ from common import noisy, race, scene, table
 from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_tv.models import MODELS
-from napari_tv.viewer.display.layers import Writer
+from napari_tv.viewer.display.writer import Writer
 from napari_tv.viewer.runs.task import Task
 
 VIEW = 1024

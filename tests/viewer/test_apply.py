@@ -35,7 +35,7 @@ def test_the_result_lies_over_its_source_and_looks_like_it(headless):
         gamma=0.7,
     )
     result = tv.apply(headless, layer, ROF)
-    assert_array_equal(result.data, tv.restore(layer.data, ROF, spacing=(0.3, 0.1, 0.1)).image)
+    assert_array_equal(result.data, tv.restore(layer.data, ROF, spacing=(0.3, 0.2, 0.2)).image)
     assert_allclose(result.data_to_world((1, 2, 3)), layer.data_to_world((1, 2, 3)))
     for key in ("units", "axis_labels", "colormap", "contrast_limits", "gamma", "rgb"):
         assert getattr(result, key) == getattr(layer, key)

@@ -5,6 +5,7 @@ import npe2
 import numpy as np
 import pytest
 import tifffile
+from napari.layers._source import layer_source
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from scenes import blobs, hyperstack, noisy, photo
@@ -16,11 +17,6 @@ from napari_tv.viewer.opening import show_file
 from napari_tv.viewer.sources import meaning, provenance
 
 ROF = tv.ROF(10)
-
-
-@pytest.fixture(autouse=True)
-def _plugins():
-    npe2.PluginManager.instance().discover()
 
 
 @pytest.mark.parametrize("axes", ["ZCYX", "TZCYX", "TYX", "CYX"])
@@ -112,3 +108,42 @@ def test_raw_integers_are_saved_as_they_are(headless, tmp_path, dtype):
     raw = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (9, 11), dtype)
     headless.add_image(raw).save(str(tmp_path / "raw.tif"), plugin="napari-tv")
     assert_array_equal(tifffile.imread(tmp_path / "raw.tif"), raw, strict=True)
+
+
+def test_an_affine_counts_in_the_pixel_size_and_a_rotation_is_named(headless, tmp_path):
+    affine = np.array([[0.2, 0, 7], [0, 0.1, 9], [0, 0, 1]])
+    layer = headless.add_image(photo(), scale=(2, 3), affine=affine, units="um")
+    for saved in (layer, tv.apply(headless, layer, ROF, plot=False)):
+        saved.save(tmp_path / "a.ome.tif", plugin="napari-tv")
+        back = tv.read_image(tmp_path / "a.ome.tif")
+        assert_allclose([*back.spacing, *(back.origin[a].step for a in "YX")], [0.4, 0.3, 7, 9])
+    layer.affine, layer.rotate = np.eye(3), 30
+    with pytest.warns(UserWarning, match="rotation"):
+        layer.save(tmp_path / "a.ome.tif", plugin="napari-tv")
+    assert tv.read_image(tmp_path / "a.ome.tif").spacing == (2, 3)
+
+
+def test_every_layer_gets_a_file_of_its_own(headless, tmp_path):
+    names = ["w 0.5", "w 0,5", "W 0_5", "w 0_5 (2)", "..", "NUL", "µ" * 300, "µ" * 301]
+    for value, name in enumerate(names):
+        headless.add_image(np.full((5, 7), value, np.uint8), name=name)
+    headless.add_labels(np.full((5, 7), len(names), np.uint8), name="w 0+5")
+    headless.layers.save(tmp_path / "all", plugin="napari-tv")
+    paths = list((tmp_path / "all").iterdir())
+    assert sorted(tifffile.imread(path).max() for path in paths) == list(range(len(names) + 1))
+    assert len({path.name.lower() for path in paths} - {"nul.tif"}) == len(paths)
+
+
+@pytest.mark.parametrize(
+    ("order", "axes"),
+    [((0, 1, 2, 3, 4), "QTZYX"), ((1, 0, 2, 3, 4), "TQZYX"), ((2, 0, 1, 3, 4), "ZQQYX")],
+)
+def test_stage_positions_are_never_taken_for_z(headless, tmp_path, order, axes):
+    """Whichever way another reader arranges two positions of two frames each."""
+    data = noisy(np.zeros((2, 2, 3, 21, 27))).astype("f4")
+    with tifffile.TiffWriter(path := tmp_path / "a.ome.tif") as writer:
+        for position in data:
+            writer.write(position, photometric="minisblack", metadata={"axes": "TZYX"})
+    with layer_source(path=str(path), reader_plugin="other"):
+        layer = headless.add_image(data.transpose(order))
+    assert meaning.describe(layer).axes == axes

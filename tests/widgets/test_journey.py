@@ -66,7 +66,9 @@ def test_channels_are_restored_and_saved_together(viewer, channels, dock, settle
         ("cells", True),
     ]
     assert viewer.layers[1].blending == "additive"
-    assert widget.judge.verdict.value.startswith("Removed")
+    assert widget.judge.verdict.value.startswith(
+        ("a channel 0, the worst", "a channel 1, the worst")
+    )
     raw = tv.read_image(tmp_path / "a.tif")
     expected = tv.restore(raw.data, tv.ROF(), None, raw.axes, raw.spacing)
     answer(tmp_path / "out.tif")

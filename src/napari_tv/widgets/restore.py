@@ -39,6 +39,7 @@ class RestoreWidget(Dock):
         self._model, self._run, noise = ModelPanel(session), RunPanel(session), NoisePanel(session)
         self.model, self.noise, self.source.empty = self._model.choice, noise.readout, noise
         self.live, self.auto, self.run = self._run.live, self._run.auto, self._run.run
+        self.pins = self._model.pins
         self.settings = SettingsForm(session.settings)
         self.judge, self.split = JudgePanel(session), SplitPanel(session)
         self.sweep, self.compare = SweepPanel(session), ComparePanel(session)
