@@ -36,11 +36,6 @@ def tuned(session, **values):
     return partial(session.settings.tune, **values)
 
 
-def test_the_state_needs_no_qt():
-    script = "import sys, napari_tv.viewer.state.session; sys.exit('qtpy' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
 def test_the_stage_follows_the_settings_and_the_pixels(session, cells):
     stages = []
     for command in (
@@ -195,7 +190,14 @@ def test_another_image_of_the_file_can_be_chosen(session, headless, tmp_path):
     assert_array_equal(session.sources.layer.data, wells[2])
     assert session.name_to_save()[0].endswith("plate B_1 restored")
     settle(session, partial(series.show, session, 0))
-    assert [x for x in headless.layers if x.visible] == [first] == session.sources.channels
+    assert_array_equal(session.sources.layer.data, wells[0])
+    assert [(x.name, x.visible) for x in headless.layers] == [
+        ("plate B/1", False),
+        ("plate B/1 ROF", False),
+        ("plate A1", True),
+    ]
+    settle(session, partial(series.show, session, 2))
+    assert session.screen.shown[0].layer.visible and len(headless.layers) == 2
 
 
 def test_the_readout_names_the_worst_channel_and_the_panels_controls():

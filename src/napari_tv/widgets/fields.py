@@ -29,8 +29,8 @@ _STEPS = 600
 _DECADES = 3
 
 _NOTE_LINES, _NOTE_LETTERS, _TOOLTIP_LETTERS = 6, 400, 3000
-WARNING_STYLE = "color: #d9730d;"
-"""It can be read in both of napari's themes."""
+WARNING_STYLE = "QLabel { border-left: 3px solid #e8820c; border-radius: 0; padding-left: 2px; }"
+"""A bar beside the text, since no colour of text reads well in both of napari's themes."""
 
 
 class Quiet:

@@ -19,6 +19,7 @@ _LABELS = {
     "hot_pixels": "Remove hot pixels",
     "nonnegative": "No negative values",
     "noise": "noise level",
+    "data_term": "kind of noise",
 }
 
 

@@ -22,6 +22,7 @@ COLOURS = ("#2f9be8", "#e8820c", "#1fae6f", "#e0559f", "#a07be8", "#c4a000", "#e
 """Each can be read on black and on white."""
 
 _SEGMENTS = 170
+_TITLE_LETTERS = 22
 _LINE = 0.075
 _LEFT, _RIGHT, _BOTTOM = 0.24, 0.94, 0.82
 Point = tuple[float, float]
@@ -96,7 +97,8 @@ def draw(curves: Mapping[str, History], across: str, up: str, ink: str, title: s
     middle = (_LEFT + _RIGHT) / 2
     chart.labels += [((0.96, middle), across, ink), ((top - 0.9 * _LINE, middle), up, ink)]
     if title:
-        chart.labels.append(((heading / 2, middle), title, ink))
+        short = title if len(title) <= _TITLE_LETTERS else f"…{title[1 - _TITLE_LETTERS :]}"
+        chart.labels.append(((heading / 2, middle), short, ink))
     for row, (name, (x, y), colour) in enumerate(zip(curves, series, COLOURS, strict=False)):
         chart.labels.append(((heading + line * (row + 0.5), middle), name, colour))
         kept = np.unique(np.linspace(0, 1, _SEGMENTS // len(curves)) ** 2 * (len(x) - 1) // 1)

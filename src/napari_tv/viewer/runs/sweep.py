@@ -61,7 +61,7 @@ class Sweep:
             stack, alike = np.stack(pictures), layer if recipe.psf is None else None
             task.post("stack", partial(self._show, layer, seen, stack, name, values, alike))
 
-        return Task(work, title=f"Sweeping {name}", progress=lambda: self.progress)
+        return Task(work, title=f"Sweeping {name}")
 
     def _show(
         self,

@@ -12,7 +12,7 @@ from napari_tv.io import files
 from napari_tv.viewer import opening
 from napari_tv.viewer.display import layers
 from napari_tv.viewer.runs.task import Task
-from napari_tv.viewer.sources import provenance
+from napari_tv.viewer.sources import meaning, provenance
 from napari_tv.viewer.state.status import Progress
 from napari_tv.viewer.state.workspace import Workspace
 
@@ -40,8 +40,14 @@ def _open_images(viewer: ViewerModel, path: str) -> dict[Image, int]:
     return {x: own.shown for x, own in found.items() if own.path == path}
 
 
+def _is_worked_on(viewer: ViewerModel, layer: Image) -> bool:
+    made = any(layers.source_of(other) is layer for other in viewer.layers)
+    return made or meaning.CORRECTIONS in layer.metadata
+
+
 def show(workspace: Workspace, index: int) -> None:
-    """Put another image of the chosen layer's file in its place. The present one is only hidden."""
+    """Put another image of the chosen layer's file in its place. The present one is closed,
+    unless it has results or corrections: it is then only hidden."""
     viewer, series = workspace.viewer, of(workspace.sources.chosen)
     if series is None or index == series.shown:
         return
@@ -49,9 +55,13 @@ def show(workspace: Workspace, index: int) -> None:
     def switch(described: Sequence[opening.LayerData] = ()) -> None:
         opening.add_layers(viewer, described)
         opened = _open_images(viewer, series.path)
-        for layer, number in opened.items():
-            layers.set_shown(viewer, layer, number == index)
         viewer.layers.selection = {layer for layer, number in opened.items() if number == index}
+        worked_on = {number for layer, number in opened.items() if _is_worked_on(viewer, layer)}
+        for layer, number in opened.items():
+            if number == index or number in worked_on:
+                layers.set_shown(viewer, layer, number == index)
+            else:
+                layers.remove(viewer, layer)
         viewer.reset_view()
 
     if index in _open_images(viewer, series.path).values():
