@@ -1,7 +1,5 @@
 """What you see is what is judged and what is saved: single cases, without a window."""
 
-import subprocess
-import sys
 from functools import partial
 
 import numpy as np

@@ -3,7 +3,7 @@
 from typing import Any
 
 from qtpy.QtCore import QEvent, Qt, QTimer
-from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_tv.viewer.state.workspace import Workspace
 from napari_tv.widgets.fields import stack
@@ -42,7 +42,9 @@ class Dock(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 4, 4, 4)
         layout.addWidget(self.scroll, 1)
-        layout.addWidget(stack(self.compiling.widget, self.status.widget, *messages, *buttons))
+        layout.addWidget(stack(*messages, self.compiling.widget, self.status.widget))
+        layout.addWidget(lowest := stack(*buttons))
+        lowest.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
         self.resume()
 
     def resume(self) -> None:

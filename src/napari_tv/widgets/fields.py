@@ -119,17 +119,22 @@ def choice(choices: Any, **options: Any) -> Any:
 
 
 class _Note(mw.Label):
-    """Plain text that wraps. What does not fit a few lines is only in the tooltip. It takes no
-    room while it is empty."""
+    """Plain text that wraps. What does not fit a few lines is only in the tooltip. It always
+    takes the room of ``lines``, and else none while it is empty."""
 
-    def __init__(self, tooltip: str) -> None:
+    def __init__(self, tooltip: str, lines: int) -> None:
         super().__init__(tooltip=tooltip)
         self._purpose, label = tooltip, self.native
         label.setWordWrap(True)
         label.setTextFormat(Qt.TextFormat.PlainText)
         label.setAlignment(Qt.AlignmentFlag.AlignTop)
         label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        label.hide()
+        self._has_room = lines > 0
+        if self._has_room:
+            label.setMinimumHeight(lines * label.fontMetrics().lineSpacing())
+            label.setAlignment(Qt.AlignmentFlag.AlignBottom)
+        else:
+            label.hide()
 
     @property
     def value(self) -> str:
@@ -149,11 +154,11 @@ class _Note(mw.Label):
         if label.styleSheet() != (style := WARNING_STYLE if note.is_warning else ""):
             label.setStyleSheet(style)
         if label.parentWidget() is not None:
-            label.setVisible(bool(note.text))
+            label.setVisible(bool(note.text) or self._has_room)
 
 
-def note(tooltip: str) -> Any:
-    return _Note(tooltip)
+def note(tooltip: str, lines: int = 0) -> Any:
+    return _Note(tooltip, lines)
 
 
 def stack(*parts: Any) -> QWidget:

@@ -56,7 +56,7 @@ class RestoreWidget(Dock):
         usual = [self.source.widget, self.noise, self._model.widget, self.psf.widget]
         self.arrange(
             scrolling=[*usual, self.settings.destination, *self.sections],
-            messages=[self._run.caption, self.judge.verdict],
+            messages=[self.judge.verdict, self._run.caption],
             buttons=[self.judge.buttons, self.progress, self._buttons, self.saver.widget],
         )
 

@@ -37,6 +37,7 @@ class Preview:
     def __init__(self, viewer: ViewerModel) -> None:
         self.viewer, self.writer = viewer, Writer(viewer, "preview")
         self.picture: Picture | None = None
+        """That of the latest request. The layer keeps the last one until it has new pixels."""
         self._task: Task | None = None
         self._asked: Any = None
         self._last: _WarmStart | None = None
@@ -52,9 +53,8 @@ class Preview:
         self._asked, asked_at = (dataset, seen, recipe), time.perf_counter()
         level = meaning.levels(layer)[seen.level]
         self.picture = picture = Picture(stage=Stage.PREVIEW, dataset=dataset, asked=recipe)
-        if self.writer.begin(layer):
-            self.writer.raise_up()
-            self._record(picture)
+        self.writer.begin(layer)
+        self.writer.raise_up()
 
         def solve(task: Task) -> Outcome:
             resolved = dataset.resolve(recipe)

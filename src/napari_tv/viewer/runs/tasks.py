@@ -40,13 +40,12 @@ class Tasks:
         return task.start(self.viewer)
 
     def poll(self) -> None:
-        """Carry out one action."""
-        if self._soon:
-            action = next(iter(self._soon))
-            del self._soon[action]
-            self.wake()
-            action()
-            return
+        """Carry out what was asked for ``soon``, and one action of one task."""
+        for action in list(self._soon):
+            if action in self._soon:
+                del self._soon[action]
+                self.wake()  # The rest is still due if this action fails.
+                action()
         for task in list(self.running):
             if task.poll():
                 return

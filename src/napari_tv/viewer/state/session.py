@@ -290,7 +290,7 @@ class Session(Workspace):
             if own.source in self.previews.of:
                 self.recipe(own.source)  # The preview stands still while the form has a mistake.
                 preview = self.previews.of[own.source]
-                if not preview.writer.present:
+                if not preview.writer.present or own.layer is preview.writer.layer:
                     shown[index] = own._replace(stage=Stage.PREVIEW, picture=preview.picture)
         saver.check_stage(shown)
         return shown

@@ -18,7 +18,7 @@ KEY = "B"
 class JudgePanel:
     def __init__(self, session: Session) -> None:
         self._session, viewer, judge = session, session.viewer, session.judge
-        self.verdict = note("What was removed is searched for structure.")
+        self.verdict = note("What was removed is searched for structure.", lines=3)
         self.mark = button(
             "Mark what was lost", "Ring the places where structure was removed, in a Points layer."
         )
