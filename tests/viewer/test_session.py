@@ -209,3 +209,28 @@ def test_the_readout_names_the_worst_channel_and_the_panels_controls():
     assert "texture fills it" in note.detail and "DNA: 5000" in note.detail
     for remark in channels[1].estimated.remarks():
         assert "--" not in for_the_panel(remark)
+
+
+@pytest.mark.parametrize("is_preview", [False, True])
+def test_the_worst_channel_is_named_and_its_lost_spots_are_marked(session, headless, is_preview):
+    """One spot is on screen in the second channel's last frame, and another beside the screen."""
+    clean = np.full((3, 2, 90, 101), 100.0)
+    clean[2, 1, 59:62, 69:72] = clean[2, 1, 59:62, 44:47] = 140
+    layer = headless.add_image(noisy(clean, 5), axis_labels=tuple("TCYX"), translate=(0, 0, 5, 7))
+    session.settings.tune(weight=200)
+    if is_preview:
+        headless.dims.point = (2, 1, 0, 0)
+        camera = headless.scene.camera
+        camera.center, camera.zoom = (65, 77), max(headless.canvas.size) / 30
+        session.previews.is_live = True
+    settle(session, bool if is_preview else session.run)
+    assert session.judge.verdict.is_warning
+    assert is_preview or session.judge.verdict.text.startswith("channel 1, the worst of 2")
+    marks = session.judge.mark()
+    expected = [(2, 1, 60, 70)] if is_preview else [(2, 1, 60, 45), (2, 1, 60, 70)]
+    assert_allclose(sorted(map(tuple, marks.data)), expected, atol=1)
+    assert f"at {len(expected)} place" in session.judge.verdict.text
+    assert_array_equal(marks.translate, layer.translate)
+    assert headless.dims.point[:2] == (2, 1)
+    settle(session, partial(headless.layers.remove, session.judge.worst.layer))
+    assert list(headless.layers) == [layer]

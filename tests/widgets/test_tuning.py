@@ -126,11 +126,15 @@ def test_auto_fills_the_form_and_the_noise_can_be_overridden(viewer, layer, dock
     assert viewer.layers[1].metadata["napari_tv"]["model"]["noise"]["sigma"] == 2
 
 
+def check_of(layer, result):
+    return tv.check_residual(layer.data, tv.restore(layer.data, **recipe_of(result)))
+
+
 def test_judging(viewer, layer, dock, settle, qtbot):
     widget = dock("HalfQuadratic")
     settle(widget, widget.run)
     result = viewer.layers[1]
-    assert "being lost" not in widget.judge.verdict.value
+    assert widget.judge.verdict.value.startswith(str(check_of(layer, result)))
     qtbot.keyClick(widget, Qt.Key.Key_B)
     assert not result.visible
     widget.judge.toggle.native.click()
@@ -140,7 +144,9 @@ def test_judging(viewer, layer, dock, settle, qtbot):
     widget.form.fields["weight"].text.value = "150"
     settle(widget, widget.run)
     result = viewer.layers[1]
-    assert "Structure is being lost" in widget.judge.verdict.value
+    assert "Structure was removed" in widget.judge.verdict.value
+    settle(widget, widget.judge.mark)
+    assert_array_equal(viewer.layers["lost structure"].data, check_of(layer, result).places)
     assert (
         f"PSNR {tv.metrics.psnr(clean.data, result.data, 255):.2f} dB, SNR"
         in widget.judge.verdict.value

@@ -369,6 +369,8 @@ class NoiseField(Field):
         for k in range(max(len(found), *map(len, values.values()))):
             sigma, gain, r = (entries[min(k, len(entries) - 1)] for entries in values.values())
             noise = replace(found[min(k, len(found) - 1)], sigma=sigma, gain=gain)
+            if any(box.edited for box in self.boxes.values()):  # These described the estimate.
+                noise = replace(noise, doubt="", uncertainty=0.0, samples=())
             if self.boxes["correlation"].edited:
                 noise = replace(noise, correlation=((r, r**4),) * 2 if r else ())
             noises.append(noise)

@@ -48,9 +48,9 @@ def edges(writer: Writer, source: Image, outcome: Outcome) -> Action:
 
 def mark(viewer: ViewerModel, source: Image, named: Sequence[tuple[str, Finding]]) -> Points:
     """Ring the places of these channels, and move the sliders to the strongest."""
-    places = np.concatenate([finding.places for _, finding in named])[:, : source.ndim]
-    scores = np.concatenate([finding.scores for _, finding in named])
-    names = np.array([name for name, finding in named for _ in finding.scores])
+    places = np.concatenate([finding.check.places for _, finding in named])[:, : source.ndim]
+    scores = np.concatenate([finding.check.scores for _, finding in named])
+    names = np.array([name for name, finding in named for _ in finding.check.scores])
     order = np.argsort(-scores, kind="stable")
     side = max(meaning.levels(source)[0].shape[: source.ndim][-2:])
     points = Points(

@@ -6,72 +6,64 @@ from typing import Any
 
 import numpy as np
 
-from napari_tv.core.arrays import Array
-from napari_tv.noise.model import Noise
 from napari_tv.pipeline import judge
 from napari_tv.pipeline.axes import SPATIAL
-from napari_tv.pipeline.result import Result
+from napari_tv.pipeline.residual_check import ResidualCheck, check_residual
+from napari_tv.tiles.excerpt import Box
 from napari_tv.viewer.runs.pictures import Outcome
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """The check of one channel. ``places`` are indices into the whole source, strongest first."""
+    """The check of one channel, whose places are indices into the whole source."""
 
     channel: int
-    passed: bool
-    text: str
-    places: Array
-    scores: Array
+    check: ResidualCheck
 
     @property
-    def severity(self) -> tuple[bool, float]:
-        return not self.passed, float(self.scores.max(initial=0))
+    def severity(self) -> tuple[bool, bool, float]:
+        """A channel that fails is worse than one that cannot be judged."""
+        check = self.check
+        return bool(check.reasons), not check.is_judged, float(check.scores.max(initial=0))
 
 
-class _Interim:
-    def __init__(self, image: Array, result: Result, noise: Noise) -> None:
-        self.removed = judge.removed(image, result, noise, 0)
-        self.passed = "lost" not in str(self.removed)
-        self.places = np.array([[n // 2 for n in image.shape]] * (not self.passed), int)
-        self.places = self.places.reshape(-1, image.ndim)
-        self.scores = np.full(len(self.places), 9.0)
-
-    def __str__(self) -> str:
-        return str(self.removed)
-
-
-def _check(image: Array, result: Result, noise: Noise) -> Any:
-    return _Interim(image, result, noise)
+def _within(check: ResidualCheck, box: Box) -> ResidualCheck:
+    """Without the places outside the box. The first reason of a check counts its places."""
+    starts, stops = np.array([(part.start, part.stop) for part in box]).T
+    is_inside = ((check.places >= starts) & (check.places < stops)).all(axis=1)
+    if is_inside.all():
+        return check
+    scores, reasons = check.scores[is_inside], check.reasons[1:]
+    if len(scores):
+        count = "1 place" if len(scores) == 1 else f"{len(scores)} places"
+        strongest = f"by up to {scores[0]:.0f} standard deviations of the noise"
+        reasons = (f"Structure was removed at {count}, {strongest}.", *reasons)
+    return replace(check, places=check.places[is_inside], scores=scores, reasons=reasons)
 
 
 def _of_channel(outcome: Outcome, index: int, count: int) -> Finding:
     """An excerpt is checked with its spatial margins, which a PSF needs, but without the frames
-    that were only drawn on. Only the places that are on screen count."""
+    that were only drawn on. Only the places in the part that is shown count."""
     excerpt, result, axes = outcome.excerpt, outcome.result, outcome.dataset.layout.axes
     whole = tuple(slice(0, n) for n in outcome.image.shape)
     window, inner = (excerpt.window, excerpt.inner) if excerpt else (whole, whole)
-    box = [
-        all_ if a in SPATIAL + "S" else own for a, own, all_ in zip(axes, inner, whole, strict=True)
-    ]
-    recipe = result.recipe
+    box = [whole[k] if letter in SPATIAL + "S" else inner[k] for k, letter in enumerate(axes)]
+    recipe, sample = result.recipe, outcome.dataset.sample
     if count > 1:
         box[axes.index("C")] = slice(index, index + 1)
         recipe = recipe.for_channel(index, count)
     channel = index + (excerpt.channel if excerpt else 0)
-    check = _check(
+    check = check_residual(
         outcome.image[*box],
         replace(result, image=result.image[*box], recipe=recipe),
-        outcome.dataset.sample.noise(channel, recipe.model),
+        noise=sample.noise(channel) if recipe.psf is None else sample.noise_with_psf_error(channel),
     )
-    places = check.places + [part.start for part in box]
-    return Finding(
-        channel=channel,
-        passed=check.passed,
-        text=str(check),
-        places=places + [part.start for part in window],
-        scores=check.scores,
-    )
+    check = _within(replace(check, places=check.places + _corner(box)), inner)
+    return Finding(channel=channel, check=replace(check, places=check.places + _corner(window)))
+
+
+def _corner(box: Sequence[slice]) -> list[int]:
+    return [part.start for part in box]
 
 
 def findings(outcome: Outcome) -> list[Finding]:

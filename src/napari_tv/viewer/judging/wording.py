@@ -45,8 +45,8 @@ def worst_of(name: str, count: int) -> str:
 def _in_full(channel: ChannelNoise) -> str:
     noise = channel.estimated
     text = f"{channel.name}: {noise.in_words()}."
-    if uncertainty := getattr(noise, "uncertainty", 0):
-        text += f" The level is known to about {figure(100 * uncertainty, 2)}%."
+    if noise.uncertainty:
+        text += f" The level is known to about {figure(100 * noise.uncertainty, 2)}%."
     return f"{text} It is uncertain: {noise.doubt}." if noise.doubt else text
 
 

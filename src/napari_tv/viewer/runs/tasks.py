@@ -40,15 +40,20 @@ class Tasks:
         return task.start(self.viewer)
 
     def poll(self) -> None:
-        """Carry out what was asked for ``soon``, and one action of one task."""
+        """Carry out one action of one task. What was asked for ``soon`` is done before and after,
+        so that the panel is painted once with the picture and with what it says of it."""
+        self._catch_up()
+        for task in list(self.running):
+            if task.poll():
+                break
+        self._catch_up()
+
+    def _catch_up(self) -> None:
         for action in list(self._soon):
             if action in self._soon:
                 del self._soon[action]
                 self.wake()  # The rest is still due if this action fails.
                 action()
-        for task in list(self.running):
-            if task.poll():
-                return
 
     def cancel(self) -> None:
         while self.running:

@@ -78,7 +78,7 @@ class Judge:
         self.worst = worst.shown if worst else restored[0] if is_known else None
         self._drop_stale_marks()
         self._back(self.worst, is_due=bool(restored))
-        self.places = sum(len(own.finding.places) for own in self._judged)
+        self.places = sum(len(own.finding.check.places) for own in self._judged)
         if worst:
             self.verdict = self._in_words(worst)
         elif is_known:
@@ -87,15 +87,17 @@ class Judge:
             self.verdict = Note(text=failure, is_warning=bool(failure))
 
     def _in_words(self, worst: _Judged) -> Note:
-        text, count = worst.finding.text, len(self._judged)
+        text, count = str(worst.finding.check), len(self._judged)
+        if worst.finding.check.reasons:
+            text += " Smooth less to keep it."
         if count > 1 or self._is_named:
             text = f"{worst_of(worst.name, count)}: {text}"
-        details = [f"{own.name}: {own.finding.text}" for own in self._judged if count > 1]
+        details = [f"{own.name}: {own.finding.check}" for own in self._judged if count > 1]
         purpose = "What was removed is searched for structure that noise does not explain."
         return Note(
             text=f"{text}\n{self._scores}".strip(),
             detail="\n".join([purpose, *details]),
-            is_warning=not worst.finding.passed,
+            is_warning=not worst.finding.check.passed,
         )
 
     def _check(self, outcomes: list[Outcome]) -> None:

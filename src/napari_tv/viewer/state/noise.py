@@ -50,7 +50,7 @@ class NoiseReadout:
         except ValueError:
             datasets = []
         model = self._plain_model()
-        asked = datasets, type(model), model.frame_reach()
+        asked = datasets, type(model)
         if asked == self._asked and not (self._task and self._task.cancelled):
             self._describe()
             return
@@ -62,7 +62,7 @@ class NoiseReadout:
         def work(task: Task) -> None:
             """It also compiles the kernels that Run will need."""
             found = [
-                own.sample.noise(channel, model)
+                own.sample.noise(channel)
                 for own in datasets
                 for channel in range(own.layout.length("C"))
             ]
