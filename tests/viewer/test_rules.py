@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from hypothesis import HealthCheck, seed, settings
+from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 from napari.components import ViewerModel
@@ -30,6 +30,7 @@ INDEX = st.integers(0, 11)
     stateful_step_count=16,
     deadline=None,
     database=None,
+    phases=[Phase.generate],  # Shrinking a failure takes minutes.
     suppress_health_check=list(HealthCheck),
 )
 class User(RuleBasedStateMachine):

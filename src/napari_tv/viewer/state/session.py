@@ -163,7 +163,8 @@ class Session(Workspace):
             self._refresh_soon()
 
     def _on_selection(self, event: Any) -> None:
-        """A result that the user selects comes on screen, unless others of its source are too."""
+        """A result that the user selects comes on screen and ends the preview, unless other results
+        of its source are selected too."""
         viewer, selection = self.viewer, self.viewer.layers.selection
         self._refresh_soon()
         if layers.is_rearranging(viewer) or viewer.canvas.grid.enabled:
@@ -173,13 +174,12 @@ class Session(Workspace):
             is_alone = not any(
                 x in selection for x in layers.covers(viewer, source) if x is not layer
             )
-            if is_alone and layers.front(viewer, source) is not layer:
+            if is_alone and (self.previews.is_live or layers.front(viewer, source) is not layer):
                 self.tasks.soon(partial(self._show_selected, layer))
 
     def _show_selected(self, layer: Image) -> None:
         if layer in self.viewer.layers.selection and layers.role(layer) == "result":
-            if layers.source_of(layer) in self.previews.of:
-                self.previews.is_live = False
+            self.previews.is_live = False
             layers.show_alone(self.viewer, layer)
             self._refresh_soon()
 
