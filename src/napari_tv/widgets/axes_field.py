@@ -16,6 +16,8 @@ _TOOLTIP = (
     "stage positions, hold separate images."
 )
 _IN_A_ROW = 3
+_ARROW_LETTERS = 5
+"""A list's frame and arrow are about as wide as this many letters."""
 
 
 class AxesField:
@@ -30,8 +32,6 @@ class AxesField:
         self._grid.setContentsMargins(0, 0, 0, 0)
         self._grid.setSpacing(3)
         self.guess = QLabel(wordWrap=True, styleSheet=WARNING_STYLE, visible=False)
-        for place in range(_IN_A_ROW):
-            self._grid.setColumnStretch(2 * place + 1, 1)
 
     @property
     def value(self) -> str:
@@ -71,6 +71,11 @@ class AxesField:
             length.setStyleSheet(WARNING_STYLE if is_guess else "")
             if is_guess:
                 doubts.append(f"{count} is {box.currentText()}")
+        for place in range(_IN_A_ROW):
+            words = [box.currentText() for box in self.boxes[place : len(axes) : _IN_A_ROW]]
+            self._grid.setColumnStretch(
+                2 * place + 1, _ARROW_LETTERS + max(map(len, words or [""]))
+            )
         self.guess.setText(f"It is a guess that the axis of {', and of '.join(doubts)}.")
         self.guess.setVisible(bool(doubts))
 

@@ -8,7 +8,7 @@ from napari_tv.core.arrays import figure
 from napari_tv.noise.model import Noise
 
 _CONTROLS = {
-    "--hot-pixels": "To remove them, tick 'Remove hot pixels' under More settings.",
+    "--hot-pixels": "Tick 'Remove hot pixels' under More settings.",
     "--axes": "If that is wrong, open one of the files and correct its axes in the panel.",
     "--overwrite": "Choose another folder, or delete that file.",
 }
@@ -47,6 +47,8 @@ def _in_full(channel: ChannelNoise) -> str:
     text = f"{channel.name}: {noise.in_words()}."
     if noise.uncertainty:
         text += f" The level is known to about {figure(100 * noise.uncertainty, 2)}%."
+    if noise.hot:
+        text += f" {figure(100 * noise.hot, 2)}% of its pixels look hot or dead."
     return f"{text} It is uncertain: {noise.doubt}." if noise.doubt else text
 
 
@@ -65,17 +67,11 @@ def noise_readout(
         lines.append("It was measured in the marked region.")
     if worst.is_uncertain:
         lines.append("Under More settings, mark an empty region or set the level.")
-    hottest = max(channels, key=lambda own: own.estimated.hot)
-    if hottest.estimated.hot and not removes_hot:
-        where = f" in {hottest.name}" if is_named else ""
-        lines.append(
-            f"{figure(100 * hottest.estimated.hot, 2)}% of the pixels{where} look hot or dead. "
-            + (
-                _CONTROLS["--hot-pixels"]
-                if can_remove_hot
-                else "The automatic model can remove them."
-            )
+    if any(own.estimated.hot for own in channels) and not removes_hot:
+        advice = (
+            _CONTROLS["--hot-pixels"] if can_remove_hot else "The automatic model can remove them."
         )
+        lines.append(f"Some pixels look hot or dead. {advice}")
     heading = "The level is the standard deviation of the noise, in the image's units."
     return Note(
         text="\n".join(lines),

@@ -96,7 +96,7 @@ def record(layer: Layer, picture: Picture) -> None:
 
 
 def summary(result: Result, seconds: float) -> str:
-    return f"{result.iterations} iterations, {seconds:.2f} s"
+    return f"{result.iterations} iteration{'s' * (result.iterations != 1)}, {seconds:.2f} s"
 
 
 def accuracy(result: Result) -> str:

@@ -79,7 +79,10 @@ class _ActivityBar:
 
     def _update(self) -> None:
         if self._bar is None:
-            self._bar = cancelable_progress(desc=self._task.title, total=_PERCENT)
+            # tqdm's usual figures would push Cancel out of the dock.
+            self._bar = cancelable_progress(
+                desc=self._task.title, total=_PERCENT, bar_format="|{elapsed}"
+            )
         elif self._bar.is_canceled:
             self._task.cancel()
         elif (gained := int(_PERCENT * self._task.progress()) - self._bar.n) > 0:
