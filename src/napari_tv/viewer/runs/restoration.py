@@ -198,7 +198,14 @@ class Restoration:
             region=self.region,
             excerpt=excerpt if self.region else None,
         )
-        task.post("end", partial(self._conclude, outcome, fit))
+        remarks = self._beyond_the_noise([*metadata["remarks"], *result.remarks])
+        task.post("end", partial(self._conclude, outcome, fit, remarks))
+
+    def _beyond_the_noise(self, remarks: list[str]) -> list[str]:
+        """Without what the noise readout says already."""
+        channels = range(self.dataset.layout.length("C") if remarks else 0)
+        told = tuple(line for k in channels for line in self.dataset.sample.noise(k).remarks())
+        return [remark for remark in dict.fromkeys(remarks) if not remark.endswith(told)]
 
     def _show(self, result: Result, picture: Array, images: int, metadata: dict[str, Any]) -> None:
         self.snapshot, self.status = result, summary(result, time.perf_counter() - self._started)
@@ -206,12 +213,12 @@ class Restoration:
         layer = self._write([picture], metadata | state)
         self._plot.record(layer, result.model, result.history, images)
 
-    def _conclude(self, outcome: Outcome, fit: contrast.Fit | None) -> None:
+    def _conclude(self, outcome: Outcome, fit: contrast.Fit | None, remarks: list[str]) -> None:
         self.picture.outcome = outcome
         verdict = (
             "Converged" if outcome.result.converged else "Not converged (stopped at the limit)"
         )
-        self.status = f"{verdict}: {self.status}"
+        self.status = "\n".join([f"{verdict}: {self.status}", *remarks])
         if fit and self.writer.layer is not None:
             fit.apply(self.writer.layer, self.source)
 

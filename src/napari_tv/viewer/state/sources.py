@@ -109,9 +109,10 @@ class Sources:
             if self.chosen is not None:
                 self._before = ref(self.chosen)
             self.chosen = layer
-            self._read()
+            self.read()
 
-    def _read(self) -> None:
+    def read(self) -> None:
+        """Find out anew what the chosen layer means."""
         self.image = meaning.describe(self.chosen) if self.chosen else None
         self.mistakes = {}
         self.listed.emit()
@@ -131,7 +132,7 @@ class Sources:
             if event.type == "data":
                 self._forget(layer)
             if layer in self.channels:
-                self._read()
+                self.read()
 
     def _forget(self, layer: Image) -> None:
         self._datasets.pop(layer, None)
@@ -164,7 +165,7 @@ class Sources:
             return
         for layer in self.all_channels:
             meaning.correct_axes(layer, axes)
-        self._read()
+        self.read()
 
     def correct_spacing(self, steps: Sequence[float] | Exception) -> None:
         image = meaning.describe(self.layer)

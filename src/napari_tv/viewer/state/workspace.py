@@ -43,6 +43,7 @@ class Workspace:
             for event, listener in self._listeners:
                 event.connect(listener)
             self.sources.follow_viewer()
+            self.sources.read()
 
     def close(self) -> None:
         """Cancel all work, and leave the viewer alone from now on."""
