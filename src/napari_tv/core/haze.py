@@ -6,10 +6,11 @@ stands in for whatever shines in from farther out.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, Shape, dot
@@ -23,11 +24,27 @@ _LEAST_MARGIN_PLANES = 3
 _MOST_OVERSAMPLING = 4
 _MOST_ROUGH_HAZE = 0.002
 """Chosen, as a share of the PSF's energy: the core grows until coarse pixels lose less."""
+_DARK_WINDOW = (1, 1, 9, 9)
+_HAZE_IN_THE_DARK = 0.3
+"""Chosen: the darkest place lies this share of the mean light above the even light."""
 
 
 def is_hazy(psf: Array | None, periodic: bool) -> bool:
     """Whether the PSF is split into a core and haze."""
     return psf is not None and not periodic and is_wide(psf.shape) and bool(psf.min() >= 0)
+
+
+def even_light(image: Array, zero: float | None, shared: Callable[[float], float]) -> float:
+    """The camera's offset and the light that is the same everywhere, which no scene need explain.
+
+    It lies a little below the darkest part of the image, since haze reaches that too. ``zero`` is
+    an intensity that it cannot be below, if one is known. Tiles agree on it through ``shared``.
+    """
+    darkest = float(ndimage.uniform_filter(image, _DARK_WINDOW).min())
+    light = float(image.mean(dtype=np.float64)) - darkest
+    if zero is not None:
+        light = min(light, darkest - zero)
+    return min(shared(darkest - _HAZE_IN_THE_DARK * light), darkest)
 
 
 def tents(length: int, pitch: int, origin: int = 0) -> Array:

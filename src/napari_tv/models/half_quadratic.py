@@ -7,12 +7,14 @@ import numpy as np
 
 from napari_tv.core.arrays import Array
 from napari_tv.core.differences import gradient, with_constant
+from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import refuse
 from napari_tv.models.measurable import Measurable
 from napari_tv.models.methods import smooth
 from napari_tv.models.methods.gauss_seidel import GaussSeidel
 from napari_tv.models.methods.primal_dual import Schedule
+from napari_tv.models.methods.scaled_gradient import ScaledSmooth
 from napari_tv.models.methods.terms import Gaussian, Penalty
 from napari_tv.models.parameters import (
     Level,
@@ -105,6 +107,9 @@ class HalfQuadratic(Measurable):
     def copies(self, axes: int, blurred: bool) -> float:
         return (21 if blurred else 11) + 3 * axes
 
+    def splits_haze(self) -> bool:
+        return self.solver == "auto"
+
     def solve(self, problem: Problem) -> Solver:
         assert isinstance(self.weight, float) and isinstance(self.edge, float)
         if self.solver == "gauss-seidel":
@@ -119,8 +124,10 @@ class HalfQuadratic(Measurable):
         if self.solver == "auto" and potential.convex:
             penalty = self._convex_penalty(self.weight, self.edge)
             return minimise(problem, penalty, fit, self.nonnegative, _SCHEDULE)
-        fastest = smooth.Momentum if problem.psf is None else smooth.AdditiveMomentum
         weight = max(self.weight, least_weight(problem, fit))
+        if self.solver == "auto" and is_hazy(problem.psf, problem.periodic):
+            return ScaledSmooth(problem, fit, weight, self.edge, potential)
+        fastest = smooth.Momentum if problem.psf is None else smooth.AdditiveMomentum
         return _NAMED.get(self.solver, fastest)(problem, weight, self.edge, potential)
 
     def _convex_penalty(self, weight: float, edge: float) -> Penalty:

@@ -6,10 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import Model, is_flat
 from napari_tv.models.methods.admm import Admm, FitSplit
 from napari_tv.models.methods.primal_dual import PrimalDual, Schedule
+from napari_tv.models.methods.scaled_gradient import ScaledProximal
 from napari_tv.models.methods.terms import Absolute, Fit, Gaussian, Penalty, Poisson, mean_step
 from napari_tv.models.parameters import Level, nonnegative_parameter, parameter, weight_parameter
 from napari_tv.models.statistics import ImageStatistics
@@ -46,6 +48,9 @@ def minimise(
     """The fastest solver for fit + penalty."""
     if problem.psf is None:
         return PrimalDual(problem, penalty, fit, nonnegative, schedule)
+    penalty = replace(penalty, weight=max(penalty.weight, least_weight(problem, fit)))
+    if is_hazy(problem.psf, problem.periodic):
+        return ScaledProximal(problem, fit, nonnegative, penalty)
     return deblurring(problem, penalty, fit, nonnegative)
 
 
@@ -111,6 +116,9 @@ class Penalised(Model):
     def reach(self, contrast: float) -> float:
         units = {"gaussian": 1 / contrast, "poisson": 1.0, "l1": _L1_REACH}[self.data_term]
         return self.near + REACH_PER_WEIGHT * float(np.max(self.weight or 0)) * units
+
+    def splits_haze(self) -> bool:
+        return True
 
     def fit(self, problem: Problem) -> Fit:
         if self.data_term == "gaussian":

@@ -8,9 +8,11 @@ import numpy as np
 from napari_tv.core.arrays import SPACE, Array
 from napari_tv.core.blur import Laplacian
 from napari_tv.core.differences import gradient, magnitude
+from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Drift, Problem, Solver
 from napari_tv.models.base import Model, refuse
 from napari_tv.models.methods.admm import Admm, FitSplit
+from napari_tv.models.methods.scaled_gradient import ScaledProximal, approach
 from napari_tv.models.methods.terms import Gaussian, Penalty
 from napari_tv.models.parameters import (
     Level,
@@ -25,6 +27,8 @@ _WEIGHT = 1.3
 """As a share of ROF's. Fitted for the best PSNR on noisy photographs."""
 _REACH = 48
 """Chosen: the model is not local, and wider margins hardly hide more of a seam."""
+_FIELD_STEP = 50.0
+"""Tuned for the fewest iterations on simulated widefield stacks."""
 _LEAST_TRAVEL = 16
 """Tuned: until iterations² · step is this large, FISTA has barely moved a large image, and its
 drift says nothing."""
@@ -59,6 +63,9 @@ class RelaxedTV(Model):
     def copies(self, axes: int, blurred: bool) -> float:
         return 20 + 5 * axes
 
+    def splits_haze(self) -> bool:
+        return self.solver == "auto"
+
     def solve(self, problem: Problem) -> Solver:
         assert isinstance(self.weight, float)
         fit = Gaussian(problem)
@@ -67,6 +74,8 @@ class RelaxedTV(Model):
         weight = max(self.weight, least_weight(problem, fit))
         if self.solver == "fista":
             return _Fista(problem, weight)
+        if is_hazy(problem.psf, problem.periodic):
+            return _RelaxedScaled(problem, fit, self.nonnegative, Penalty(gradient, weight))
         return _RelaxedAdmm(problem, weight, self.nonnegative)
 
 
@@ -91,6 +100,31 @@ class _RelaxedAdmm(Admm):
         potential[scene] = self._laplacian.filter(potential[scene], self._inverse_laplacian)
         self.offset -= self.operator.apply(potential)
         return adjoint
+
+
+class _RelaxedScaled(ScaledProximal):
+    """Under a wide PSF. As above, p = ∇u + ψ. ψ takes projected steps against the dual."""
+
+    def __init__(self, problem: Problem, fit: Gaussian, nonnegative: bool, penalty: Penalty) -> None:
+        super().__init__(problem, fit, nonnegative, penalty)
+        self.offset, self.leading_offset = (self.operator.new_components() for _ in range(2))
+        self._field, scene = self.operator.new_components(), self.blur.scene
+        self._laplacian = Laplacian(scene, problem.axes(scene), False, self.offset.dtype)
+        self._inverse_laplacian = self._laplacian.inverse(0, 1)
+
+    def rescale(self, curvatures: Array) -> None:
+        super().rescale(curvatures)
+        self.dual_steps = 1 / (1 / self.dual_steps + _FIELD_STEP)
+
+    def regularise(self, share: float) -> None:
+        super().regularise(share)
+        potential = self.operator.adjoint(self.dual)[0]
+        move = self.operator.apply(self._laplacian.filter(potential, self._inverse_laplacian))
+        move -= self.dual
+        move *= _FIELD_STEP / share
+        self._field += move
+        np.add(self._field, move, out=self.leading_offset)  # The dual's next step looks ahead.
+        approach(self.offset, self._field, share)
 
 
 class _Fista(Solver):

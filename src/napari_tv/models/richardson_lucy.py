@@ -19,8 +19,6 @@ _NEAR = 16
 """Pixels away that the image matters even under a small weight. Fitted to tiles' seams."""
 _UNFINISHED = 4
 """The error stays this many times the tolerance or more, so that none cuts the iterations short."""
-_HAZY_SHARE = 0.35
-"""Of the usual weight, under a wide PSF. Fitted on simulated widefield stacks."""
 _MOST_ITERATIONS = 1_000_000
 
 
@@ -61,8 +59,7 @@ class RichardsonLucy(Model):
 
     def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
         light = max(statistics.brightness - min(statistics.lowest, 0), 1e-300)
-        share = _HAZY_SHARE if statistics.is_hazy else 1.0
-        return {"weight": share * statistics.weight() / light}
+        return {"weight": statistics.weight() / light}
 
     def refined(self) -> str | None:
         return None

@@ -77,6 +77,9 @@ class ROF(Measurable, Penalised):
             return 18 + 2 * axes
         return (2 if self._is_plain else 10) + max(axes, 2)
 
+    def splits_haze(self) -> bool:
+        return self.sigma is None
+
     @property
     def _is_plain(self) -> bool:
         return self.solver == "auto" and self.data_term == "gaussian" and not self.nonnegative

@@ -14,6 +14,9 @@ _BLURRED_WEIGHT = 0.4
 _NOISINESS_POWER = 0.55
 _PSF_NORM_POWER = 0.72
 _MOST_NOISINESS = 100
+# Fitted likewise, on simulated widefield and confocal stacks of 20 to 10,000 photons.
+_VOLUME_WEIGHT = 7.3
+_VOLUME_NOISINESS = (0.005, 0.1)  # The range of the noise level over the contrast.
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,20 @@ class ImageStatistics:
         """The number of axes that have differences, each counted by its squared scale."""
         return max(sum(scale**2 for scale in self.scales), 1)
 
+    def _volume_share(self, psf_norm: float) -> float:
+        """At the minimum, the penalty's gradient balances Kᵀ of the residual. So the weight goes
+        with the level of Kᵀ applied to the noise, which is the noise's level times the PSF's norm,
+        however wide the PSF is. A scene of higher contrast needs less."""
+        noisiness = self.level / max(self.peak - self.brightness, 1e-300)
+        return _VOLUME_WEIGHT * psf_norm * float(np.clip(noisiness, *_VOLUME_NOISINESS)) ** 0.5
+
     def weight(self) -> float:
         """A good ROF weight."""
         weight = self.level * (self.samples * 2 / self.directions) ** 0.5
         if self.psf_norm is None or weight == 0:
             return _WEIGHT_PER_SIGMA * weight
+        if len(self.scales) == 3:
+            return min(1.0, self._volume_share(self.psf_norm)) * weight
         noisiness = min(self.level / max(self.detail, 1e-300), _MOST_NOISINESS)
         share = _BLURRED_WEIGHT * noisiness**_NOISINESS_POWER * self.psf_norm**_PSF_NORM_POWER
         return min(1.0, share) * weight

@@ -313,3 +313,75 @@ def measure(
                     gap += widen(cost * radii[g] - load(pairings, x, LANES), width - x)
             sums[ENERGY, y] += total(energy)
             sums[GAP, y] += total(gap)
+
+
+@kernel
+def scaled_ascent(
+    fields: Array,
+    dual: Array,
+    table: Table,
+    penalty: Norms,
+    steps: Array,
+    factor: Any,
+    rounding: Any,
+    shape: ImageShape,
+    first: int,
+    stop: int,
+) -> None:
+    """dual ← Π((dual + σ · A·fields) / (1 + σ · rounding)), with σ = factor · a pixel's step."""
+    mode = swap_float_mode(FLUSH)
+    flags, bounds, radii, offset = penalty
+    samples, depth, height, width = shape
+    rows = np.empty(len(table.coefficients), np.intp)
+    line, norms = scratch(dual, width), scratch(dual, width)
+    for z in range(depth):
+        for y in range(first, stop):
+            row = locate(table, shape, z, y, rows)
+            for g in range(len(radii)):
+                clear(norms, width)
+                for m in range(bounds[g], bounds[g + 1]):
+                    for s in range(samples):
+                        j = _argument(line, fields, table, rows, offset, shape, m, s, row)
+                        for x in range(0, width, LANES):
+                            n = width - x
+                            step = load(steps, row + x, n) * factor
+                            q = load(dual, j + x, n) + load(line, x, LANES) * step
+                            q = flagged(q / (1 + step * rounding), flags, row + x, n, m)
+                            store(dual, j + x, n, q)
+                            accumulate(norms, x, q * q)
+                _shrinkage(norms, radii[g], width)
+                for k in range(bounds[g] * samples, bounds[g + 1] * samples):
+                    rescale(dual, k * depth * height * width + row, norms, width)
+    swap_float_mode(mode)
+
+
+@kernel
+def scaled_descent(
+    out: Array,
+    start: Array,
+    dual: Array,
+    table: Table,
+    steps: Array,
+    factor: Any,
+    lowest: Any,
+    shape: ImageShape,
+    first: int,
+    stop: int,
+) -> None:
+    """out ← start − factor · a pixel's step · Aᵀdual, with the first field at least ``lowest``."""
+    mode = swap_float_mode(FLUSH)
+    samples, depth, height, width = shape
+    size, rows = depth * height * width, np.empty(len(table.coefficients), np.intp)
+    line = scratch(out, width)
+    for z in range(depth):
+        for y in range(first, stop):
+            row = locate(table, shape, z, y, rows)
+            for m in range(len(table.starts) - 1):
+                for s in range(samples):
+                    combine(line, dual, table, rows, m, s * size, width)
+                    for x in range(0, width, LANES):
+                        n, i = width - x, (m * samples + s) * size + row + x
+                        step = load(steps, row + x, n) * factor
+                        new = load(start, i, n) - load(line, x, LANES) * step
+                        store(out, i, n, maximum(new, lowest) if m == 0 else new)
+    swap_float_mode(mode)

@@ -5,9 +5,9 @@ negative can fill. So the pilot is Richardson and Lucy's. One round of shrinkage
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from napari_tv.core import fitted, haze
 from napari_tv.core.arrays import Array, dot
@@ -20,24 +20,11 @@ from napari_tv.models.methods.lucy import Counts, DetailLucy
 # Chosen.
 _PILOT_STAGES = (2, 4, 8, 10, 12, 12)  # Iterations between two pictures.
 _PILOT_TIME = 0.9
-_DARK_WINDOW = (1, 1, 9, 9)
-_HAZE_IN_THE_DARK = 0.3  # The darkest place is this share of the mean light above the background.
 _LEAST_LIGHT = 0.1  # In units of the noise, as is the next.
 _LEAST_PEDESTAL = 3.0
 
 _FITTED_WIDTH = 2.0
 """Of the focus, in pixels, in the stacks that the weight was fitted on."""
-
-
-def _background(scaled: Scaled) -> float:
-    """The even light and the camera's offset, which the scene need not explain."""
-    image = scaled.problem.image
-    darkest = float(ndimage.uniform_filter(image, _DARK_WINDOW).min())
-    light = float(image.mean(dtype=np.float64)) - darkest
-    own = darkest - _HAZE_IN_THE_DARK * light
-    if scaled.zero is not None:
-        own = max(own, darkest - _HAZE_IN_THE_DARK * (darkest - scaled.zero))
-    return min(scaled.shared_intensity("background", own), darkest)
 
 
 def _fineness(psf: Array) -> float:
@@ -46,7 +33,9 @@ def _fineness(psf: Array) -> float:
 
 
 def stages(scaled: Scaled) -> Iterator[Stage]:
-    problem, background = scaled.problem, _background(scaled)
+    problem = scaled.problem
+    shared = partial(scaled.shared_intensity, "background")
+    background = haze.even_light(problem.image, scaled.zero, shared)
     assert problem.psf is not None
     mean = scaled.shared_intensity("mean", float(problem.image.mean(dtype=np.float64)))
     light = max(mean - background, _LEAST_LIGHT)

@@ -5,6 +5,7 @@ predictions that fall outside the scene or the frame are split off too, at no co
 linear system circulant and the open boundary exact.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from napari_tv.core import threads
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import Array, dot
 from napari_tv.core.blur import Blur
 from napari_tv.core.kernels import stencils
 from napari_tv.core.problem import DRIFT_WINDOW, Drift, Problem, Solver
@@ -24,6 +25,7 @@ _FIT_RHO = 0.8
 _ABSOLUTE_FIT_RHO = 4.0
 _NONNEGATIVE_RHO = 0.3
 _PENALTY_RHO = 0.8  # At first. It grows as the power below of 1 + iterations / the period.
+_BLURRED_RHO = 2.0  # Of the data term's mean curvature. A larger rho is drawn toward that.
 _RHO_GROWTH_PERIOD = 10
 _RHO_GROWTH_POWER = 0.2
 _LEAST_DIFFERENCE = 0.01  # Of the image's mean step: it bounds rho as the iterate turns flat.
@@ -137,6 +139,8 @@ class Admm(Solver):
             self._positive = Pointwise(self.fields[0], (...,), lambda v, _: np.maximum(v, 0))
         self._mean_step = mean_step(problem.image)
         self._drift = Drift(DRIFT_WINDOW)
+        psf = problem.psf
+        self._fit_curvature = 0.0 if psf is None else data.curvature * dot(psf, psf)
         self._eliminate()
         self.rho = 1.0
         self._retune(self._mean_step)
@@ -155,12 +159,18 @@ class Admm(Solver):
             self._stiffness = self._stiffness - (full[0, 1:] * self._coupling).sum(axis=0).real
 
     def _retune(self, typical: float) -> None:
-        """Choose rho so that the shrinkage is in proportion to a ``typical`` difference."""
+        """Choose rho so that the shrinkage is in proportion to a ``typical`` difference.
+
+        A wide PSF leaves the data term little curvature: the mean of |K̂|², which is the PSF's
+        energy. A rho far above that would hold the iterate back wherever the scene is not flat.
+        """
         typical = self.problem.step_log.shared(
             "typical", max(typical, _LEAST_DIFFERENCE * self._mean_step)
         )
         factor = _PENALTY_RHO * (1 + self.iterations / _RHO_GROWTH_PERIOD) ** _RHO_GROWTH_POWER
         rho = factor * self.penalty.weight / typical
+        if self._fit_curvature:
+            rho = math.sqrt(rho * min(rho, _BLURRED_RHO * self._fit_curvature))
         self.target += (1 - self.rho / rho) * self.dual
         self.dual *= self.rho / rho
         self.rho, self._tuned_at = rho, self.iterations

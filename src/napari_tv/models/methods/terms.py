@@ -15,6 +15,8 @@ from napari_tv.core.problem import Problem
 _LEAST_RATE = 1e-6
 """Chosen: an early iterate may predict no light where some was seen. It is taken to predict this
 share of it, which keeps its energy finite."""
+_FIRST_SHARPNESS, _SHARPENING = 0.03, 1.3
+"""Tuned for the fewest iterations of the L1 term on simulated widefield stacks."""
 
 
 class Fit(ABC):
@@ -42,6 +44,22 @@ class Fit(ABC):
     @abstractmethod
     def energy(self, prediction: Array) -> float: ...
 
+    def slope(self, prediction: Array) -> Array:
+        """The derivative at each pixel, for gradient methods."""
+        slope = self._slope(prediction)
+        return slope if self.valid is None else slope * self.valid
+
+    def linearised(self, prediction: Array) -> Array | float:
+        """Prepare ``slope`` for use near this prediction, and bound its derivative there."""
+        bound = self._linearised(prediction)
+        return bound if self.valid is None else np.where(self.valid, bound, 0)
+
+    @abstractmethod
+    def _slope(self, prediction: Array) -> Array: ...
+
+    def _linearised(self, prediction: Array) -> Array | float:
+        return self.curvature
+
 
 class Gaussian(Fit):
     kind = stencils.GAUSSIAN
@@ -51,6 +69,9 @@ class Gaussian(Fit):
 
     def energy(self, prediction: Array) -> float:
         return 0.5 * self.total(np.square(prediction - self.data))
+
+    def _slope(self, prediction: Array) -> Array:
+        return prediction - self.data
 
 
 class Poisson(Fit):
@@ -75,6 +96,16 @@ class Poisson(Fit):
         rate = np.maximum(prediction + self.background, _LEAST_RATE * self.data, dtype=np.float64)
         return self.total(kl_div(self.data, rate))
 
+    def _rate(self, prediction: Array) -> Array:
+        return np.maximum(prediction + self.background, _LEAST_RATE / self.curvature)
+
+    def _slope(self, prediction: Array) -> Array:
+        return 1 - self.data / self._rate(prediction)
+
+    def _linearised(self, prediction: Array) -> Array:
+        rate = self._rate(prediction)
+        return np.maximum(self.data / rate, 1) / rate
+
 
 class Absolute(Fit):
     kind = stencils.ABSOLUTE
@@ -82,12 +113,21 @@ class Absolute(Fit):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.curvature = problem.step_log.shared("curvature", 1 / mean_step(self.data))
+        self._sharpness = _FIRST_SHARPNESS * self.curvature
 
     def _prox(self, value: Array, step: float) -> Array:
         return value + np.clip(self.data - value, -step, step)
 
     def energy(self, prediction: Array) -> float:
         return self.total(np.abs(prediction - self.data))
+
+    def _slope(self, prediction: Array) -> Array:
+        """That of Huber's function, whose corner is sharper after each call of ``linearised``."""
+        return np.clip(self._sharpness * (prediction - self.data), -1, 1)
+
+    def _linearised(self, prediction: Array) -> float:
+        self._sharpness *= _SHARPENING
+        return self._sharpness
 
 
 def mean_step(image: Array) -> float:

@@ -1,0 +1,191 @@
+"""Deblurring under a wide PSF, by an accelerated gradient method with a step for each voxel.
+
+The blur is that of ``core.haze``, which no Fourier transform diagonalises, so ADMM's exact step is
+not available. The unknown is the light above the image's even level. Three sequences are kept, as
+by Chen, Lan and Ouyang (2014), with θ = 2 / (k + 4) at iteration k:
+
+    y = (1 − θ) u + θ z
+    z ← the proximal step of the penalty from z − (τ / θ) ∇fit(y)
+    u ← (1 − θ) u + θ z
+
+For any positive w, the diagonal matrix Kᵀ(c · Kw) / w bounds the Hessian of a fit with the second
+derivatives c (De Pierro 1995). τ is its inverse, with w the current light. Bright voxels thus take
+long steps, as they do in Richardson and Lucy's method.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+from scipy import ndimage
+
+from napari_tv.core import blas, haze
+from napari_tv.core.arrays import Array, aligned_copy
+from napari_tv.core.differences import Operator, gradient
+from napari_tv.core.kernels import stencils
+from napari_tv.core.problem import Drift, Problem, Solver
+from napari_tv.models.methods.smooth import Potential
+from napari_tv.models.methods.terms import Fit, Penalty, Poisson
+
+# Tuned for the fewest iterations on simulated widefield stacks.
+_STEP = 1.25  # Of the bound's inverse. Momentum is stable below 4/3.
+_LEAST_LIGHT = 0.3  # Of the mean light. It is added to w, so that dark voxels move too.
+_LEAST_CURVATURE = 0.05  # Of the usual one. It limits the steps of voxels that are hardly seen.
+_RESCALING_GROWTH = 1.3  # The steps are renewed whenever the iterations have grown by this factor.
+_DUAL_STEP = 1.3
+_STRIDE = 8
+_STRIDE_GROWS_EVERY = 256
+
+_DRIFT_WINDOW = 0.2
+"""Derived: if the energy's excess falls as 1/k³, as it does on widefield stacks, then what is left
+of it equals the fall over the last fifth of the run."""
+
+
+class ScaledGradient(Solver):
+    """The iteration, without a penalty. The error is the energy's drift."""
+
+    budget = 2000
+
+    def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
+        assert problem.psf is not None
+        image, log = problem.image, problem.step_log
+        self.problem, self.fit, self.penalty = problem, fit, penalty
+        self.blur = haze.HazyBlur(image.shape[1:], problem.psf, False, image.dtype)
+        scene = np.ones(self.blur.scene, bool)
+        self.operator: Operator = problem.operator(
+            penalty.stencil(problem.axes(scene.shape)), scene
+        )
+        above = image - fit.background
+        zero = 0.0 if above.min() >= 0 else None
+        self._even = haze.even_light(above, zero, lambda own: log.shared("even light", own))
+        # A gradient cannot keep a Poisson rate positive where no photon was counted.
+        is_bounded = nonnegative or isinstance(fit, Poisson)
+        if is_bounded:
+            self._even = max(self._even, 0.0)
+        self.lowest = image.dtype.type(0 if is_bounded else np.finfo(image.dtype).min)
+        light = float(np.abs(above - self._even).mean(dtype=np.float64))
+        self._light = log.shared("light", light or problem.peak)
+        self.fields = self.operator.new_fields()
+        self.fields[0] = self._light
+        self.leading = aligned_copy(self.fields)
+        with blas.serial():
+            self._prediction = self._predict(self.fields[0])
+        self._leading_prediction = self._prediction.copy()
+        self._next_rescaling, self._drift = 0.0, Drift(_DRIFT_WINDOW)
+
+    def _predict(self, light: Array) -> Array:
+        prediction = self.blur.apply(light)
+        prediction += self._even
+        return prediction
+
+    def stride(self) -> int:
+        return _STRIDE * (1 + self.iterations // _STRIDE_GROWS_EVERY)
+
+    def _curvatures(self) -> Array:
+        """The diagonal bound ``(Z, Y, X)`` on the fit's Hessian."""
+        light = np.abs(self.fields[0])
+        light += _LEAST_LIGHT * self._light
+        weighted = self.blur.apply(light)
+        weighted *= self.fit.linearised(self._prediction)
+        bound = np.maximum(self.blur.adjoint(weighted), 0)
+        bound += _LEAST_CURVATURE * self._light * self.fit.curvature
+        bound /= light
+        return bound.max(axis=0)
+
+    def rescale(self, curvatures: Array) -> None:
+        """Set ``steps``, which is τ."""
+        self.steps = _STEP / curvatures
+
+    @abstractmethod
+    def regularise(self, share: float) -> None:
+        """Move ``leading``, which has taken the fit's step, by the penalty. ``share`` is θ."""
+
+    @abstractmethod
+    def cost(self) -> float:
+        """The penalty at ``fields``."""
+
+    @blas.serial()
+    def step(self) -> None:
+        if self.iterations >= self._next_rescaling:
+            self.rescale(self._curvatures())
+            self._next_rescaling = _RESCALING_GROWTH * self.iterations
+        # θ starts at ½, so that no step can take all the light from a Poisson rate.
+        share = 2 / (self.iterations + 4)
+        between = self._prediction + share * (self._leading_prediction - self._prediction)
+        slope = self.fit.slope(between)
+        slope *= 1 / share
+        move = self.blur.adjoint(slope)
+        move *= self.steps
+        self.leading[0] -= move
+        del between, slope, move
+        self.regularise(share)
+        self._leading_prediction = self._predict(self.leading[0])
+        approach(self.fields, self.leading, share)
+        approach(self._prediction, self._leading_prediction, share)
+
+    def measure(self) -> tuple[float, float]:
+        energy = self.cost() + self.fit.energy(self._prediction)
+        drift = self._drift(self.iterations, energy)
+        return energy, self.problem.relative(drift, energy, self.penalty.weight, self.fit.curvature)
+
+    def solution(self) -> Array:
+        return self.fields[0][self.blur.frame] + self._even
+
+
+def approach(mean: Array, target: Array, share: float) -> None:
+    """mean ← (1 − share) · mean + share · target, without a temporary array."""
+    mean *= (1 - share) / share
+    mean += target
+    mean *= share
+
+
+class ScaledProximal(ScaledGradient):
+    """For a convex penalty. Its proximal step is one projected gradient step on the dual, from
+    where the last iteration left that (Yan 2018)."""
+
+    def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
+        super().__init__(problem, fit, nonnegative, penalty)
+        self.dual, self._moved = self.operator.new_components(), self.operator.new_fields()
+        self.offset = self.leading_offset = penalty.offset(self.operator)
+
+    def rescale(self, curvatures: Array) -> None:
+        super().rescale(curvatures)
+        longest = ndimage.maximum_filter(self.steps, 3)  # Of the voxels that a difference reads.
+        self.dual_steps = _DUAL_STEP / (self.operator.norm_squared() * longest)
+
+    def regularise(self, share: float) -> None:
+        operator, real = self.operator, self.operator.dtype.type
+        norms = self.penalty.arguments(operator, self.leading_offset, self.penalty.weight)
+        descent = operator.adjoint_table, self.steps.reshape(-1), real(1 / share), self.lowest
+        rounding = real(self.penalty.huber / self.penalty.weight)
+        ascent = operator.forward_table, norms, self.dual_steps.reshape(-1), real(share), rounding
+        operator.each_row(stencils.scaled_descent, self._moved, self.leading, self.dual, *descent)
+        operator.each_row(stencils.scaled_ascent, self._moved, self.dual, *ascent)
+        operator.each_row(stencils.scaled_descent, self.leading, self.leading, self.dual, *descent)
+
+    def cost(self) -> float:
+        return self.penalty.measure(self.operator, self.offset, self.fields, self.dual)[0]
+
+
+class ScaledSmooth(ScaledGradient):
+    """For a differentiable potential, whose gradient and curvature are added to the fit's."""
+
+    def __init__(
+        self, problem: Problem, fit: Fit, weight: float, edge: float, potential: Potential
+    ) -> None:
+        super().__init__(problem, fit, False, Penalty(gradient, weight))
+        self._edge, self._potential, self._stiffness = edge, potential, weight / edge
+        self._last = self.leading[0].copy()
+
+    def rescale(self, curvatures: Array) -> None:
+        own = self._potential.max_curvature * self._stiffness * self.operator.norm_squared()
+        super().rescale(curvatures + own)
+
+    def regularise(self, share: float) -> None:
+        approach(self._last, self.fields[0], 1 - share)  # It held z, and is now y.
+        flux = self._potential.flux(self.operator, self._last, self._edge).field
+        self.leading[0] -= self._stiffness / share * self.steps * self.operator.adjoint(flux)[0]
+        self._last[...] = self.leading[0]
+
+    def cost(self) -> float:
+        total = self._potential.flux(self.operator, self.fields[0], self._edge).cost
+        return self.penalty.weight * self._edge * total
