@@ -24,6 +24,9 @@ _LEAST_MARGIN_PLANES = 3
 _MOST_OVERSAMPLING = 4
 _MOST_ROUGH_HAZE = 0.002
 """Chosen, as a share of the PSF's energy: the core grows until coarse pixels lose less."""
+_HAZE_PIXEL = 8
+"""Tuned for the fewest iterations on simulated widefield stacks."""
+_OTF_SIDE = 256
 _DARK_WINDOW = (1, 1, 9, 9)
 _HAZE_IN_THE_DARK = 0.3
 """Chosen: the darkest place lies this share of the mean light above the even light."""
@@ -76,6 +79,18 @@ def oversampling(psf: Array) -> int:
     """How many times finer the pixels are than the focus needs, as a power of two."""
     width = min(focus_widths(psf)[1:])
     return min(2 ** int(math.log2(max(width / 2, 1))), _MOST_OVERSAMPLING)
+
+
+def haze_pixel(psf: Array) -> int:
+    """The distance in the plane over which haze hardly varies."""
+    return _HAZE_PIXEL * oversampling(psf)
+
+
+def fine_stiffness(psf: Array, pitch: int) -> float:
+    """The largest |K̂|² of what is left after local means ``pitch`` apart are taken off."""
+    passed = np.abs(fft.fft2(wrap_psf(psf.sum(axis=0), (_OTF_SIDE, _OTF_SIDE)))) ** 2
+    coarse = np.sinc(pitch * fft.fftfreq(_OTF_SIDE)) ** 4
+    return float((passed * (1 - np.outer(coarse, coarse))).max())
 
 
 def _central(psf: Array, radii: Any) -> tuple[slice, ...]:

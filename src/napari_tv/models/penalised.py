@@ -98,7 +98,9 @@ class Penalised(Model):
     def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
         weight = statistics.weight()
         if self.data_term == "poisson":
-            weight /= max(statistics.brightness, 1e-300)
+            weight = statistics.poisson_weight()
+        elif self.data_term == "l1" and statistics.is_hazy and statistics.psf_norm:
+            weight = statistics.volume_share(statistics.psf_norm)  # This term's slope is ±1.
         elif self.data_term == "l1":
             weight = _L1_WEIGHT * statistics.samples**0.5 / statistics.directions
             weight *= (statistics.psf_norm or 1) ** _L1_PSF_NORM_POWER

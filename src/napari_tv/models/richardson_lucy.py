@@ -1,6 +1,6 @@
 """Richardson–Lucy deconvolution with a TV term, after Dey et al. (2006)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +8,14 @@ from scipy.special import kl_div
 
 from napari_tv.core import blas
 from napari_tv.core.arrays import Array
+from napari_tv.core.differences import gradient, with_constant
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import Model, is_flat
-from napari_tv.models.methods.lucy import Counts, Lucy
+from napari_tv.models.methods.lucy import EDGE, Counts, Lucy, check_not_negative
+from napari_tv.models.methods.scaled_gradient import ScaledProximal
+from napari_tv.models.methods.terms import Penalty, Poisson
 from napari_tv.models.parameters import Level, parameter
-from napari_tv.models.penalised import REACH_PER_WEIGHT
+from napari_tv.models.penalised import REACH_PER_WEIGHT, least_weight
 from napari_tv.models.statistics import ImageStatistics
 
 _NEAR = 16
@@ -24,11 +27,12 @@ _MOST_ITERATIONS = 1_000_000
 
 @dataclass(frozen=True)
 class RichardsonLucy(Model):
-    """A set number of multiplicative steps toward the least KL(f, Ku + background) + weight · TV.
+    """A set number of steps toward the least KL(f, Ku + background) + weight · TV.
 
     With ``weight=0`` and ``accelerated=False`` it is the classical method, from a flat start and
-    with Bertero and Boccacci's weights at an open boundary. The result is not negative, unless
-    the image is: that is then raised to 0 for the run, and the result lowered again.
+    with Bertero and Boccacci's weights at an open boundary. With acceleration the gradient is
+    scaled in the same way, and momentum is added. The result is not negative, unless the image
+    is: that is then raised to 0 for the run, and the result lowered again.
     """
 
     weight: Level = parameter(
@@ -55,11 +59,11 @@ class RichardsonLucy(Model):
     def solve(self, problem: Problem) -> Solver:
         if is_flat(problem) and not self.background:
             return Finished(problem.image)
+        check_not_negative(problem.psf)
         return _Iterations(problem, self)
 
     def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
-        light = max(statistics.brightness - min(statistics.lowest, 0), 1e-300)
-        return {"weight": statistics.weight() / light}
+        return {"weight": statistics.poisson_weight()}
 
     def refined(self) -> str | None:
         return None
@@ -74,28 +78,18 @@ class RichardsonLucy(Model):
         return _NEAR + REACH_PER_WEIGHT * float(np.max(self.weight or 0))
 
     def copies(self, axes: int, blurred: bool) -> float:
-        return 20
+        return 26
 
     def splits_haze(self) -> bool:
         return True
 
 
-class _Iterations(Solver):
-    """The error is the energy's relative change, and 0 after the last iteration."""
+class _Classical(Solver):
+    """Multiplicative steps, on an image in units of its mean."""
 
-    def __init__(self, problem: Problem, model: RichardsonLucy) -> None:
-        assert isinstance(model.weight, float)
-        self._problem, self.budget, log = problem, model.iterations, problem.step_log
-        lowest = min(float(problem.image.min()), 0.0)
-        self._floor = min(log.shared("floor", lowest), lowest)
-        image = problem.image - self._floor
-        self._unit = log.shared("unit", float(image.mean(dtype=np.float64)) or 1.0)
-        counts = Counts(image / self._unit, model.background / self._unit)
-        self._lucy = Lucy(problem, counts, model.weight, accelerated=model.accelerated)
-        self._energy = np.inf
-
-    def stride(self) -> int:
-        return min(4 * super().stride(), self.budget - self.iterations)
+    def __init__(self, problem: Problem, weight: float, background: float) -> None:
+        self._valid = True if problem.valid is None else problem.valid
+        self._lucy = Lucy(problem, Counts(problem.image, background), weight, accelerated=False)
 
     @blas.serial()
     def step(self) -> None:
@@ -103,16 +97,56 @@ class _Iterations(Solver):
 
     @blas.serial()
     def measure(self) -> tuple[float, float]:
-        lucy, valid = self._lucy, self._problem.valid
+        lucy = self._lucy
         terms = kl_div(lucy.counts.image, lucy.predict(lucy.scene))
-        fit = np.sum(terms, dtype=np.float64, where=True if valid is None else valid)
-        cost = lucy.weight * lucy.gradient_norms().sum(dtype=np.float64)
-        before, self._energy = self._energy, float(self._unit * (fit + cost))
+        fit = np.sum(terms, dtype=np.float64, where=self._valid)
+        return float(fit + lucy.weight * lucy.gradient_norms().sum(dtype=np.float64)), 1.0
+
+    def solution(self) -> Array:
+        return self._lucy.scene[self._lucy.blur.frame]
+
+
+def _accelerated(problem: Problem, weight: float, background: float) -> Solver:
+    """The same energy and the same scaling of the gradient. Momentum on the multiplicative steps
+    would overshoot at each spot in turn, whereas this method's mean of iterates does not."""
+    fit = Poisson(problem, background)
+    penalty = Penalty(
+        lambda scales: with_constant(gradient(scales)),
+        max(weight, least_weight(problem, fit)),
+        constant=EDGE,
+    )
+    return ScaledProximal(problem, fit, True, penalty)
+
+
+class _Iterations(Solver):
+    """The error is the energy's relative change, and 0 after the last iteration."""
+
+    def __init__(self, problem: Problem, model: RichardsonLucy) -> None:
+        assert isinstance(model.weight, float)
+        self._tol, self.budget, log = problem.tol, model.iterations, problem.step_log
+        lowest = min(float(problem.image.min()), 0.0)
+        self._floor = min(log.shared("floor", lowest), lowest)
+        image = problem.image - self._floor
+        self._unit = log.shared("unit", float(image.mean(dtype=np.float64)) or 1.0)
+        image /= self._unit
+        method = _accelerated if model.accelerated and problem.axes() else _Classical
+        scaled = replace(problem, image=image, peak=float(image.max()))
+        self._method = method(scaled, model.weight, model.background / self._unit)
+        self._energy = np.inf
+
+    def stride(self) -> int:
+        return min(4 * super().stride(), self.budget - self.iterations)
+
+    def step(self) -> None:
+        self._method.advance(1)
+
+    def measure(self) -> tuple[float, float]:
+        before, self._energy = self._energy, self._unit * self._method.measure()[0]
         self.share_done = self.iterations / self.budget
         if self.iterations >= self.budget:
             return self._energy, 0.0
         change = min(abs(before - self._energy) / (abs(self._energy) or 1), 1)
-        return self._energy, max(change, _UNFINISHED * self._problem.tol, 1e-9)
+        return self._energy, max(change, _UNFINISHED * self._tol, 1e-9)
 
     def solution(self) -> Array:
-        return self._lucy.scene[self._lucy.blur.frame] * self._unit + self._floor
+        return self._method.solution() * self._unit + self._floor

@@ -17,6 +17,7 @@ _MOST_NOISINESS = 100
 # Fitted likewise, on simulated widefield and confocal stacks of 20 to 10,000 photons.
 _VOLUME_WEIGHT = 7.3
 _VOLUME_NOISINESS = (0.005, 0.1)  # The range of the noise level over the contrast.
+_NOISY_BACKGROUND = 3  # Without haze, no even level bounds the background, so it needs more weight.
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class ImageStatistics:
         """The number of axes that have differences, each counted by its squared scale."""
         return max(sum(scale**2 for scale in self.scales), 1)
 
-    def _volume_share(self, psf_norm: float) -> float:
+    def volume_share(self, psf_norm: float) -> float:
         """At the minimum, the penalty's gradient balances Kᵀ of the residual. So the weight goes
         with the level of Kᵀ applied to the noise, which is the noise's level times the PSF's norm,
         however wide the PSF is. A scene of higher contrast needs less."""
@@ -72,7 +73,17 @@ class ImageStatistics:
         if self.psf_norm is None or weight == 0:
             return _WEIGHT_PER_SIGMA * weight
         if len(self.scales) == 3:
-            return min(1.0, self._volume_share(self.psf_norm)) * weight
+            return min(1.0, self.volume_share(self.psf_norm)) * weight
         noisiness = min(self.level / max(self.detail, 1e-300), _MOST_NOISINESS)
         share = _BLURRED_WEIGHT * noisiness**_NOISINESS_POWER * self.psf_norm**_PSF_NORM_POWER
         return min(1.0, share) * weight
+
+    def poisson_weight(self) -> float:
+        """The same for the Poisson data term, whose curvature is one over the intensity."""
+        floor = min(self.lowest, 0)
+        light = max(self.brightness - floor, 1e-300)
+        if self.psf_norm is not None and len(self.scales) == 3:
+            # Most of a volume is dark, and its objects lie between the mean and the peak.
+            objects = light**0.5 * (self.peak - floor) ** 0.5
+            light = max(light, objects / (1 if self.is_hazy else _NOISY_BACKGROUND))
+        return self.weight() / light

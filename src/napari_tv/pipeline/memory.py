@@ -13,6 +13,8 @@ from napari_tv.pipeline.stopping import TIGHT_TOL
 _NEGLIGIBLE = 1 << 28
 """Chosen: a run of fewer bytes is not worth asking the system about."""
 _CORE_MARGINS = (8, 2 * CORE_RADIUS, 2 * CORE_RADIUS)
+_HAZE_COPIES = 16
+"""Measured: what a solver holds under a wide PSF, beyond what it needs to denoise."""
 
 
 def available() -> int:
@@ -29,11 +31,12 @@ def for_solver(setup: Setup, sides: Sequence[int]) -> int:
     """Bytes to solve one image with these spatial sides."""
     frame, model, reach = (1, 1, *sides)[-3:], setup.recipe.model, setup.psf_shape
     margins, own = [sum(both) for both in scene_margins(frame, reach)], 0
+    copies = model.copies(axes := sum(n > 1 for n in sides), setup.is_blurred)
     if is_wide(reach) and model.splits_haze() and setup.recipe.boundary == "open":
         margins = [min(k - 1, most) for k, most in zip(reach, _CORE_MARGINS, strict=True)]
         own = math.prod(reach)
+        copies = min(copies, model.copies(axes, False) + _HAZE_COPIES)
     pixels = math.prod(n + margin for n, margin in zip(frame, margins, strict=True))
-    copies = model.copies(sum(n > 1 for n in sides), setup.is_blurred)
     itemsize = 8 if 0 < setup.recipe.tol < TIGHT_TOL else setup.dtype.itemsize
     return int((copies * pixels * setup.layout.colours + own) * itemsize)
 

@@ -4,11 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from napari_tv.core import haze, threads
 from napari_tv.core.arrays import Array
-from napari_tv.core.blur import wrap_psf
 from napari_tv.core.haze import HazyBlur
 from napari_tv.core.kernels import lucy
 from napari_tv.core.problem import Problem
@@ -21,10 +19,8 @@ _LEAST_SENSITIVITY = 1e-4  # A pixel that sends less of its light into the frame
 
 # Tuned for the fewest iterations on simulated widefield stacks.
 _MOST_MOMENTUM = 0.97
-_HAZE_PIXEL = 8
 _MOST_EMPHASIS = 9.0
 _LARGEST_FALL = 0.8
-_OTF_SIDE = 256
 
 
 class Counts(NamedTuple):
@@ -33,6 +29,13 @@ class Counts(NamedTuple):
 
     image: Array
     background: float
+
+
+def check_not_negative(psf: Array | None) -> None:
+    if psf is not None and psf.min() < -_LEAST_RATE * psf.max():
+        raise ValueError(
+            "Richardson–Lucy needs a PSF without negative values. Clip it, or use ROF."
+        )
 
 
 def _axis(length: int, scale: float, periodic: bool, real: type) -> lucy.Axis:
@@ -57,10 +60,6 @@ class Lucy:
     ) -> None:
         image, self._real = counts.image, counts.image.dtype.type
         self.psf = np.ones((1, 1, 1)) if problem.psf is None else problem.psf
-        if self.psf.min() < -_LEAST_RATE * self.psf.max():
-            raise ValueError(
-                "Richardson–Lucy needs a PSF without negative values. Clip it, or use ROF."
-            )
         self.blur = HazyBlur(image.shape[1:], self.psf, problem.periodic, image.dtype)
         self.counts, self.weight, self._valid = counts, weight, problem.valid
         self._relative_edge, self._accelerated = relative_edge, accelerated
@@ -124,19 +123,13 @@ class DetailLucy(Lucy):
         self, problem: Problem, counts: Counts, weight: float, relative_edge: float
     ) -> None:
         super().__init__(problem, counts, weight, relative_edge)
-        pitch = _HAZE_PIXEL * haze.oversampling(self.psf)
+        pitch = haze.haze_pixel(self.psf)
         self._tents = [haze.tents(n, pitch) for n in counts.image.shape[2:]]
         self._means = [t / np.maximum(t.sum(axis=1, keepdims=True), 1e-9) for t in self._tents]
-        self._emphasis = self._stable_emphasis(pitch)
+        # The most emphasis that leaves no frequency stiffer than the mean is.
+        stiffness = max(haze.fine_stiffness(self.psf, pitch), 1e-9)
+        self._emphasis = float(np.clip(0.5 / stiffness - 1, 0, _MOST_EMPHASIS))
         self.weight *= 1 + self._emphasis
-
-    def _stable_emphasis(self, pitch: int) -> float:
-        """The most that leaves no frequency stiffer than the mean is."""
-        projection = wrap_psf(self.psf.sum(axis=0), (_OTF_SIDE, _OTF_SIDE))
-        passed = np.abs(fft.fft2(projection)) ** 2
-        coarse = np.sinc(pitch * fft.fftfreq(_OTF_SIDE)) ** 4
-        stiffness = (passed * (1 - np.outer(coarse, coarse))).max()
-        return float(np.clip(0.5 / max(stiffness, 1e-9) - 1, 0, _MOST_EMPHASIS))
 
     def fine(self, image: Array) -> Array:
         """The image without what varies as slowly as haze does."""

@@ -23,14 +23,16 @@ from napari_tv.core.arrays import Array, aligned_copy
 from napari_tv.core.differences import Operator, gradient
 from napari_tv.core.kernels import stencils
 from napari_tv.core.problem import Drift, Problem, Solver
+from napari_tv.models.methods.detail_fit import DetailFit
 from napari_tv.models.methods.smooth import Potential
-from napari_tv.models.methods.terms import Fit, Penalty, Poisson
+from napari_tv.models.methods.terms import Absolute, Fit, Penalty, Poisson
 
 # Tuned for the fewest iterations on simulated widefield stacks.
 _STEP = 1.25  # Of the bound's inverse. Momentum is stable below 4/3.
 _LEAST_LIGHT = 0.3  # Of the mean light. It is added to w, so that dark voxels move too.
 _LEAST_CURVATURE = 0.05  # Of the usual one. It limits the steps of voxels that are hardly seen.
 _RESCALING_GROWTH = 1.3  # The steps are renewed whenever the iterations have grown by this factor.
+_DUAL_STEPS = 3
 _DUAL_STEP = 1.3
 _STRIDE = 8
 _STRIDE_GROWS_EVERY = 256
@@ -45,18 +47,24 @@ class ScaledGradient(Solver):
 
     budget = 2000
 
+    @blas.serial()
     def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
-        assert problem.psf is not None
         image, log = problem.image, problem.step_log
-        self.problem, self.fit, self.penalty = problem, fit, penalty
-        self.blur = haze.HazyBlur(image.shape[1:], problem.psf, False, image.dtype)
+        psf = np.ones((1, 1, 1)) if problem.psf is None else problem.psf
+        self.problem, self.penalty, self._curvature = problem, penalty, fit.curvature
+        self.blur = haze.HazyBlur(image.shape[1:], psf, problem.periodic, image.dtype)
         scene = np.ones(self.blur.scene, bool)
         self.operator: Operator = problem.operator(
             penalty.stencil(problem.axes(scene.shape)), scene
         )
         above = image - fit.background
-        zero = 0.0 if above.min() >= 0 else None
-        self._even = haze.even_light(above, zero, lambda own: log.shared("even light", own))
+        self._fit: Fit | DetailFit = fit
+        self._even = 0.0
+        if haze.is_hazy(psf, problem.periodic):
+            zero = 0.0 if above.min() >= 0 else None
+            self._even = haze.even_light(above, zero, lambda own: log.shared("even light", own))
+            if not isinstance(fit, Absolute):  # Means are not robust against impulses.
+                self._fit = DetailFit(fit, psf)
         # A gradient cannot keep a Poisson rate positive where no photon was counted.
         is_bounded = nonnegative or isinstance(fit, Poisson)
         if is_bounded:
@@ -67,8 +75,7 @@ class ScaledGradient(Solver):
         self.fields = self.operator.new_fields()
         self.fields[0] = self._light
         self.leading = aligned_copy(self.fields)
-        with blas.serial():
-            self._prediction = self._predict(self.fields[0])
+        self._prediction = self._predict(self.fields[0])
         self._leading_prediction = self._prediction.copy()
         self._next_rescaling, self._drift = 0.0, Drift(_DRIFT_WINDOW)
 
@@ -84,10 +91,9 @@ class ScaledGradient(Solver):
         """The diagonal bound ``(Z, Y, X)`` on the fit's Hessian."""
         light = np.abs(self.fields[0])
         light += _LEAST_LIGHT * self._light
-        weighted = self.blur.apply(light)
-        weighted *= self.fit.linearised(self._prediction)
+        weighted = self._fit.stiffness(self._prediction, self.blur.apply(light))
         bound = np.maximum(self.blur.adjoint(weighted), 0)
-        bound += _LEAST_CURVATURE * self._light * self.fit.curvature
+        bound += _LEAST_CURVATURE * self._light * self._curvature
         bound /= light
         return bound.max(axis=0)
 
@@ -111,7 +117,7 @@ class ScaledGradient(Solver):
         # θ starts at ½, so that no step can take all the light from a Poisson rate.
         share = 2 / (self.iterations + 4)
         between = self._prediction + share * (self._leading_prediction - self._prediction)
-        slope = self.fit.slope(between)
+        slope = self._fit.slope(between)
         slope *= 1 / share
         move = self.blur.adjoint(slope)
         move *= self.steps
@@ -122,10 +128,11 @@ class ScaledGradient(Solver):
         approach(self.fields, self.leading, share)
         approach(self._prediction, self._leading_prediction, share)
 
+    @blas.serial()
     def measure(self) -> tuple[float, float]:
-        energy = self.cost() + self.fit.energy(self._prediction)
+        energy = self.cost() + self._fit.energy(self._prediction)
         drift = self._drift(self.iterations, energy)
-        return energy, self.problem.relative(drift, energy, self.penalty.weight, self.fit.curvature)
+        return energy, self.problem.relative(drift, energy, self.penalty.weight, self._curvature)
 
     def solution(self) -> Array:
         return self.fields[0][self.blur.frame] + self._even
@@ -139,8 +146,8 @@ def approach(mean: Array, target: Array, share: float) -> None:
 
 
 class ScaledProximal(ScaledGradient):
-    """For a convex penalty. Its proximal step is one projected gradient step on the dual, from
-    where the last iteration left that (Yan 2018)."""
+    """For a convex penalty. Its proximal step is a few projected gradient steps on the dual, from
+    where the last iteration left that."""
 
     def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
         super().__init__(problem, fit, nonnegative, penalty)
@@ -149,7 +156,8 @@ class ScaledProximal(ScaledGradient):
 
     def rescale(self, curvatures: Array) -> None:
         super().rescale(curvatures)
-        longest = ndimage.maximum_filter(self.steps, 3)  # Of the voxels that a difference reads.
+        # A difference must allow for the longest step of the voxels that it reads.
+        longest = ndimage.maximum_filter(self.steps, 3, mode="wrap")
         self.dual_steps = _DUAL_STEP / (self.operator.norm_squared() * longest)
 
     def regularise(self, share: float) -> None:
@@ -158,8 +166,11 @@ class ScaledProximal(ScaledGradient):
         descent = operator.adjoint_table, self.steps.reshape(-1), real(1 / share), self.lowest
         rounding = real(self.penalty.huber / self.penalty.weight)
         ascent = operator.forward_table, norms, self.dual_steps.reshape(-1), real(share), rounding
-        operator.each_row(stencils.scaled_descent, self._moved, self.leading, self.dual, *descent)
-        operator.each_row(stencils.scaled_ascent, self._moved, self.dual, *ascent)
+        for _ in range(_DUAL_STEPS):
+            operator.each_row(
+                stencils.scaled_descent, self._moved, self.leading, self.dual, *descent
+            )
+            operator.each_row(stencils.scaled_ascent, self._moved, self.dual, *ascent)
         operator.each_row(stencils.scaled_descent, self.leading, self.leading, self.dual, *descent)
 
     def cost(self) -> float:
@@ -172,7 +183,9 @@ class ScaledSmooth(ScaledGradient):
     def __init__(
         self, problem: Problem, fit: Fit, weight: float, edge: float, potential: Potential
     ) -> None:
-        super().__init__(problem, fit, False, Penalty(gradient, weight))
+        # Without a bound, a potential that is not convex lets the missing cone grow without limit.
+        is_light = problem.step_log.shared("is light", float(problem.image.min() >= 0))
+        super().__init__(problem, fit, bool(is_light), Penalty(gradient, weight))
         self._edge, self._potential, self._stiffness = edge, potential, weight / edge
         self._last = self.leading[0].copy()
 
@@ -184,7 +197,7 @@ class ScaledSmooth(ScaledGradient):
         approach(self._last, self.fields[0], 1 - share)  # It held z, and is now y.
         flux = self._potential.flux(self.operator, self._last, self._edge).field
         self.leading[0] -= self._stiffness / share * self.steps * self.operator.adjoint(flux)[0]
-        self._last[...] = self.leading[0]
+        self._last[...] = np.maximum(self.leading[0], self.lowest, out=self.leading[0])
 
     def cost(self) -> float:
         total = self._potential.flux(self.operator, self.fields[0], self._edge).cost

@@ -49,15 +49,15 @@ class Fit(ABC):
         slope = self._slope(prediction)
         return slope if self.valid is None else slope * self.valid
 
-    def linearised(self, prediction: Array) -> Array | float:
-        """Prepare ``slope`` for use near this prediction, and bound its derivative there."""
-        bound = self._linearised(prediction)
-        return bound if self.valid is None else np.where(self.valid, bound, 0)
+    def stiffness(self, prediction: Array, change: Array) -> Array:
+        """A bound on how much ``slope`` rises near this prediction, under a positive ``change``."""
+        rise = change * self._second_derivative(prediction)
+        return rise if self.valid is None else rise * self.valid
 
     @abstractmethod
     def _slope(self, prediction: Array) -> Array: ...
 
-    def _linearised(self, prediction: Array) -> Array | float:
+    def _second_derivative(self, prediction: Array) -> Array | float:
         return self.curvature
 
 
@@ -102,7 +102,7 @@ class Poisson(Fit):
     def _slope(self, prediction: Array) -> Array:
         return 1 - self.data / self._rate(prediction)
 
-    def _linearised(self, prediction: Array) -> Array:
+    def _second_derivative(self, prediction: Array) -> Array:
         rate = self._rate(prediction)
         return np.maximum(self.data / rate, 1) / rate
 
@@ -122,10 +122,10 @@ class Absolute(Fit):
         return self.total(np.abs(prediction - self.data))
 
     def _slope(self, prediction: Array) -> Array:
-        """That of Huber's function, whose corner is sharper after each call of ``linearised``."""
+        """That of Huber's function, whose corner is sharper after each call of ``stiffness``."""
         return np.clip(self._sharpness * (prediction - self.data), -1, 1)
 
-    def _linearised(self, prediction: Array) -> float:
+    def _second_derivative(self, prediction: Array) -> float:
         self._sharpness *= _SHARPENING
         return self._sharpness
 

@@ -1,0 +1,57 @@
+"""A data term that relies on a wide PSF's haze less than on its focus.
+
+The haze of a real microscope differs from the computed one. A fit that counts it fully explains the
+difference by false light, above all in the first and last planes. So most of the misfit of local
+means is taken off the energy. By Jensen's inequality, what remains is still least where the
+prediction equals the data.
+"""
+
+from copy import copy
+
+import numpy as np
+
+from napari_tv.core import haze
+from napari_tv.core.arrays import Array
+from napari_tv.models.methods.terms import Fit
+
+_DISCOUNT = 0.9
+"""Chosen: on a real stack of a nucleus the end planes then stay dim, and the even light stays dark."""
+
+
+class DetailFit:
+    """fit(prediction, data) − 0.9 · fit(their local means), for a jointly convex ``fit``."""
+
+    def __init__(self, fit: Fit, psf: Array) -> None:
+        self._fit, self._valid = fit, fit.valid
+        pitch = haze.haze_pixel(psf)
+        self._tents = [haze.tents(n, pitch) for n in fit.data.shape[2:]]
+        self._fine_stiffness = haze.fine_stiffness(psf, pitch)
+        counts = self._sums(np.ones_like(fit.data[:1]))[0]
+        self._shares = np.divide(1, counts, out=np.zeros_like(counts), where=counts > 0)
+        self._coarse = copy(fit)
+        self._coarse.data, self._coarse.valid = self._means(fit.data), _DISCOUNT * counts
+
+    def _seen(self, image: Array) -> Array:
+        return image if self._valid is None else image * self._valid
+
+    def _sums(self, image: Array) -> Array:
+        return haze.gathered(self._seen(image), self._tents)
+
+    def _means(self, image: Array) -> Array:
+        return self._sums(image) * self._shares
+
+    def energy(self, prediction: Array) -> float:
+        return self._fit.energy(prediction) - self._coarse.energy(self._means(prediction))
+
+    def slope(self, prediction: Array) -> Array:
+        coarse = self._coarse.slope(self._means(prediction)) * self._shares
+        slope = self._fit.slope(prediction)
+        slope -= self._seen(haze.interpolated(coarse, self._tents))
+        return slope
+
+    def stiffness(self, prediction: Array, change: Array) -> Array:
+        """As ``Fit.stiffness``. The coarse part of an even change is discounted, but its fine part
+        is not, nor is that of the changes that it stands for."""
+        fine = np.abs(change - haze.interpolated(self._means(change), self._tents))
+        even = 1 - _DISCOUNT + _DISCOUNT * self._fine_stiffness
+        return self._fit.stiffness(prediction, np.minimum(even * change + fine, change))
