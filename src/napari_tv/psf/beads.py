@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage, spatial
 
 from napari_tv.core.arrays import Array
+from napari_tv.psf import faint_light
 from napari_tv.psf.checks import normalised, real_array
 
 # Chosen. Distances are in widths of a bead at half its height.
@@ -18,6 +19,12 @@ _CROWDED, _EDGE = 4, 2
 _CLUMP_LIGHT, _CLUMP_WIDTH = 1.6, 1.25  # Times that of a usual bead.
 _RING_GAP = 3  # In pixels: the dark between two rings is narrower.
 _USUAL = 40  # The percentile of a usual bead: clumps only ever add.
+
+# Chosen. In the focal plane of a raw bead these quantiles differ by noise alone, which is a small
+# share of the bead's height.
+_FLAT_QUANTILES, _FLAT_RISE = (0.2, 0.6), 0.1
+_LEAST_RAW_SIDE = 9
+_NOTABLE_OFFSET = 0.2  # Of the PSF's sum.
 
 
 class _Bead(NamedTuple):
@@ -44,20 +51,42 @@ def _without_background(image: Array) -> tuple[Array, float]:
     return image, float(np.sqrt(2 * np.mean(np.minimum(image, 0) ** 2)))
 
 
-def _single(image: Array) -> Array:
-    bead, noise = _without_background(image)
+def _centre(stack: Array) -> Array:
+    """Of the brightest spot in ``(Z, Y, X)``."""
+    bead = np.maximum(_without_background(stack)[0], 0)
     smooth = ndimage.gaussian_filter(bead, 1.0, mode="nearest")
-    bead = np.where(smooth > noise, np.maximum(bead, 0), 0)
+    peak = np.unravel_index(np.argmax(smooth), bead.shape)
+    parts, _ = ndimage.label(smooth >= 0.5 * smooth[peak])
+    core = (parts == parts[peak]) * bead
+    return np.array(ndimage.center_of_mass(core**4) if core.any() else peak)
+
+
+def _single(image: Array) -> Array:
+    stack = image[(None,) * (3 - image.ndim)]
+    centre = _centre(stack)
+    bead = faint_light.cleaned(stack, centre)
     if not bead.any():
         raise ValueError(
             "The PSF image has no bead: after its background is removed it sums to zero."
         )
-    peak = np.unravel_index(np.argmax(smooth), bead.shape)
-    parts, _ = ndimage.label(smooth >= 0.5 * smooth[peak])
-    core = (parts == parts[peak]) * bead
-    centre = ndimage.center_of_mass(core**4) if core.any() else peak
     offsets = [n // 2 - round(float(c)) for n, c in zip(bead.shape, centre, strict=True)]
-    return normalised(ndimage.shift(bead, offsets, order=0))
+    return normalised(ndimage.shift(bead, offsets, order=0)).reshape(image.shape)
+
+
+def offset_remark(psf: Array) -> str:
+    """A warning if a PSF ``(Z, Y, X)`` looks like a raw bead: a spot on a level that is flat."""
+    if min(psf.shape[1:]) < _LEAST_RAW_SIDE:
+        return ""
+    plane = psf[np.unravel_index(np.argmax(psf), psf.shape)[0]]
+    level, upper = np.quantile(plane, _FLAT_QUANTILES)
+    share = level * psf.size / psf.sum()
+    is_flat = upper - level < min(level, _FLAT_RISE * (plane.max() - level))
+    if share < _NOTABLE_OFFSET or not is_flat:
+        return ""
+    return (
+        f"The PSF looks like a raw image of a bead: a constant level holds about {share:.0%} of its "
+        "light, which ruins the result. Pass it through psf.measured first."
+    )
 
 
 def _described(smooth: Array, box: tuple[slice, ...], footprint: Array) -> _Bead:
@@ -144,8 +173,9 @@ def _without_neighbours(psf: Array) -> Array:
 def measured(array: ArrayLike) -> Array:
     """Turn an image of beads into a PSF: remove the background, centre, average and normalise.
 
-    The background is the median. Pixels that do not stand out of its noise become 0, since over
-    a whole stack that noise would outweigh the bead.
+    The background is measured far from the bead. Over a whole stack its noise would outweigh the
+    bead, so faint pixels take the mean of their ring round the optical axis, and are 0 where even
+    that does not stand out. A widefield bead thus keeps its cone of out-of-focus light.
 
     A single bead is centred to the nearest pixel, and the shape is kept. Several, side by side,
     are aligned to a fraction of a pixel and averaged in a box as wide as their usual distance.

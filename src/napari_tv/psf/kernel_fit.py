@@ -130,6 +130,16 @@ class PosteriorFit:
             self._mean += size / curvature * direction
             residual -= size / curvature * response
 
+    def free_energy(self, kernel: Array, noise: float) -> float:
+        """A bound on −log p(image | kernel) for each gradient, up to a constant. The scene is
+        integrated out, so a point has no advantage from explaining the image as it is."""
+        blurred = fft.irfft2(fft.rfft2(self._mean) * _transfer(kernel, self._grid), self._grid)
+        misfit = np.mean((self._data - blurred) ** 2, axis=0) + np.sum(kernel**2) * self._variance
+        energy = np.mean(self._mean**2, axis=0) + self._variance
+        terms = misfit / (2 * noise) - 0.5 * np.log(self._variance)
+        terms += _PRIOR_WEIGHT / _PRIOR_POWER * energy ** (_PRIOR_POWER / 2)
+        return float(np.mean(terms, where=self._seen, dtype=np.float64))
+
     def improved(self, kernel: Array, noise: float) -> Array:
         self.update_scene(kernel, noise)
         ridge = len(self._mean) * dot(self._variance, self._seen)

@@ -20,6 +20,8 @@ WIDEST_PINHOLE = 50
 _SAMPLES_AN_AIRY_RADIUS = 24
 _MOST_SUBPIXELS = 15
 _AIRY_PIXELS = (1e-2, 50)  # Beyond these, the wavelength and the spacing are in different units.
+_AXIAL_PLANES = (0.025, 300)  # The same along z.
+_METRE_SLIP = 1e5
 _WIDEST = 4096
 
 # The default box, in Airy radii and in axial reaches.
@@ -42,13 +44,30 @@ def checked_steps(focus: Focus, spacing: Sequence[float]) -> list[float]:
     if len(steps) not in (2, 3):
         raise ValueError(f"spacing must be (y, x) or (z, y, x), not {spacing!r}.")
     least, most = _AIRY_PIXELS
-    if not all(least < focus.airy_radius / step < most for step in steps[-2:]):
+    for step in steps[-2:]:
+        if not least < (pixels := focus.airy_radius / step) < most:
+            raise ValueError(
+                f"wavelength={focus.wavelength!r} and spacing={spacing!r} must be in the same "
+                f"unit, such as micrometres: the focus would be {pixels:.3g} pixels wide. "
+                + _likely_slip("the pixel size", "the wavelength", pixels)
+            )
+    least, most = _AXIAL_PLANES
+    if len(steps) == 3 and not least < (planes := focus.axial_reach / steps[0]) < most:
         raise ValueError(
-            f"wavelength={focus.wavelength!r} and spacing={spacing!r} must be in the same unit, "
-            f"such as micrometres: the focus would be {focus.airy_radius / steps[-1]:.3g} "
-            "pixels wide."
+            f"All of spacing={spacing!r} must be in the same unit as wavelength="
+            f"{focus.wavelength!r}: the focus would be {planes:.3g} planes deep. "
+            + _likely_slip("the Z step", "the pixel size", planes)
         )
     return steps
+
+
+def _likely_slip(step: str, other: str, samples: float) -> str:
+    """From how many ``samples`` of this step the focus would span, where a few are usual."""
+    if samples < 1:
+        return f"Is {step} in nanometres, and {other} in micrometres?"
+    if samples < _METRE_SLIP:
+        return f"Is {step} in micrometres and {other} in nanometres, or {step} in millimetres?"
+    return f"Is {step} in metres?"
 
 
 def _sides(
