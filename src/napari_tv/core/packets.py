@@ -6,7 +6,7 @@ then the same circular filter at twice the stride, and all bases share one tree.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -121,11 +121,20 @@ class Dictionary:
 
     def synthesise(self, levels: Sequence[Array], shift: int) -> Array:
         """The transpose of ``analyse``."""
-        image = filter_level(levels[-1], self.name, len(levels), True, self._slack)
-        for level in range(len(levels) - 1, 0, -1):
-            image += levels[level - 1]
-            image = filter_level(image, self.name, level, True, self._slack)
-        return np.roll(image, shift, SPACE)[self._image]
+        return self.accumulate(
+            lambda index, total: np.add(total, levels[index], out=total), levels, shift
+        )
+
+    def accumulate(
+        self, add: Callable[[int, Array], object], levels: Sequence[Array], shift: int
+    ) -> Array:
+        """Synthesise from the deepest level up. At each index of ``levels``, ``add`` is given the
+        coefficients of all that the deeper levels gave, and adds that level's own to them."""
+        total = aligned(levels[-1].shape, levels[-1].dtype, zero=True)
+        for index in reversed(range(len(levels))):
+            add(index, total)
+            total = filter_level(total, self.name, index + 1, True, self._slack)
+        return np.roll(total, shift, SPACE)[self._image]
 
     def diagonal(self, psf: Array, level: int) -> Array:
         """⟨KΨ, Ψ⟩ for the atoms Ψ of each band of a level, from their autocorrelation."""

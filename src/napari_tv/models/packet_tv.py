@@ -1,5 +1,6 @@
 """Malgouyres's model: the least total variation that a packet dictionary allows."""
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -10,10 +11,10 @@ from napari_tv.core import threads
 from napari_tv.core.arrays import SPACE, Array, aligned, dot
 from napari_tv.core.blur import Blur
 from napari_tv.core.differences import gradient, magnitude
-from napari_tv.core.kernels.packets import split_box
+from napari_tv.core.kernels.packets import clip_excess
 from napari_tv.core.problem import Drift, Finished, Problem, Solver
 from napari_tv.models.base import is_flat
-from napari_tv.models.methods.admm import RELAX, Admm, Split, violation_error
+from napari_tv.models.methods.admm import Admm, Pointwise, violation_error
 from napari_tv.models.methods.smooth import POTENTIALS
 from napari_tv.models.methods.terms import Penalty
 from napari_tv.models.packet_base import PacketModel
@@ -28,9 +29,9 @@ _VIOLATION_WEIGHT = 0.1
 """Derived: at the default tolerance, a violation of 1% just passes."""
 
 # Tuned for the least time on the PacketTV case of benchmarks/solvers.py.
-_CONSTRAINT_RHO = 1.3
+_CONSTRAINT_RHO = 4.5
 _LOOSEST_FILTERS = 1e-3  # Filters are cut to this accuracy or the tolerance's, times the share.
-_FILTER_SHARE_OF_TOL = 0.25
+_FILTER_SHARE_OF_TOL = 2.0
 _STRIDE = 8
 _STRIDE_GROWS_EVERY = 256
 
@@ -85,18 +86,18 @@ class PacketTV(PacketModel):
         return _PacketAdmm(problem, blur, Penalty(gradient, 1.0), constraint, False, problem.image)
 
 
-class _Constraint(Split):
-    """Orthonormal bases add a multiple of the identity to the linear system, and no more."""
+class _Constraint(Pointwise):
+    """The projection onto the constraint, by Dykstra's method over the bases.
+
+    Each ADMM iteration takes every basis through one step, and goes on from what the earlier
+    iterations cut off. So the projection becomes exact as the iterates settle.
+    """
 
     violation_weight = _VIOLATION_WEIGHT
 
     def __init__(self, problem: Problem, blur: Blur, model: PacketTV, threshold: float) -> None:
-        self.problem, self.blur, self.threshold, self.shifts = (
-            problem,
-            blur,
-            threshold,
-            model.shifts,
-        )
+        super().__init__(blur.extend(problem.image), blur.frame, self._project)
+        self.problem, self.threshold, self.shifts = problem, threshold, model.shifts
         self.dictionary = model.bases(problem.image.shape)
         # Steps need only the tolerance's accuracy. The violation is measured exactly.
         self._quick = model.bases(
@@ -104,26 +105,28 @@ class _Constraint(Split):
         )
         self.violation = 0.0
         bases, dtype = self.dictionary.bases, problem.image.dtype
-        counts = [
-            sum(np.asarray(b.get(level + 1, 0), dtype) for b in bases)
+        held = [
+            reduce(np.logical_or, (basis.get(level + 1, False) for basis in bases))
             for level in range(model.depth)
         ]
-        self._counts = [
-            None if np.all(c == 1) else self.dictionary.spread(np.array(c, ndmin=3)) for c in counts
+        self._held = [
+            np.empty(0, dtype)
+            if np.all(own)
+            else np.tile(
+                self.dictionary.spread(np.array(own, dtype, ndmin=3)), (len(problem.image), 1, 1, 1)
+            )
+            for own in held
         ]
-        self._states: dict[int, list[Array]] = {}
+        self._excesses: dict[int, list[Array]] = {}
+        self._removed = np.zeros_like(problem.image)
 
     def seen(self, image: Array) -> Array:
         return image if self.problem.valid is None else image * self.problem.valid
 
-    def counted(self, levels: list[Array]) -> list[Array]:
-        """Each coefficient times the number of bases that hold its atom."""
-        return [c if n is None else c * n for c, n in zip(levels, self._counts, strict=True)]
-
     def coefficients(self, residual: Array, shift: int) -> list[Array]:
         """Those of the tree, and zero where the atom is not in the dictionary."""
         levels = self.dictionary.analyse(residual, shift)
-        return [c if n is None else c * (n > 0) for c, n in zip(levels, self._counts, strict=True)]
+        return [c * held if held.size else c for c, held in zip(levels, self._held, strict=True)]
 
     def largest(self, prediction: Array, shifts: int | None = None) -> float:
         residual = self.seen(prediction - self.problem.image)
@@ -138,33 +141,28 @@ class _Constraint(Split):
         return 0.0
 
     def retune(self, rho: float) -> None:
-        new = (
-            _CONSTRAINT_RHO
-            * (rho / self.threshold) ** 0.5
-            * len(self.dictionary.bases)
-            * self.shifts
-        )
-        for state in (state for states in self._states.values() for state in states):
-            inside = np.clip(state, -self.threshold, self.threshold)
-            state -= (state - inside) * (1 - self.rho / new)
-        self.rho = new
+        new = _CONSTRAINT_RHO * (rho / self.threshold) ** 0.5
+        for array in (self._removed, *(e for own in self._excesses.values() for e in own)):
+            array *= self.rho / new
+        self.set_rho(new)
 
-    def update(self, prediction: Array) -> Array:
-        residual = self.seen(prediction[self.blur.frame] - self.problem.image)
-        real = residual.dtype.type
+    def _project(self, prediction: Array, _: float) -> Array:
+        for shift in range(self.shifts):
+            self._step(prediction - self._removed, shift)
+        return prediction - self._removed
 
-        def of_shift(shift: int) -> Array:
-            levels = self._quick.analyse(residual, shift)
-            if shift not in self._states:
-                self._states[shift] = [aligned(c.shape, real, zero=True) for c in levels]
-            for c, state in zip(levels, self._states[shift], strict=True):
-                split_box(c.reshape(-1), state.reshape(-1), real(self.threshold), real(RELAX))
-            return self._quick.synthesise(self.counted(levels), shift)
+    def _step(self, prediction: Array, shift: int) -> None:
+        levels = self._quick.analyse(self.seen(prediction - self.problem.image), shift)
+        real = prediction.dtype.type
+        if shift not in self._excesses:
+            self._excesses[shift] = [aligned(c.shape, real, zero=True) for c in levels]
 
-        wanted = reduce(np.add, threads.run(of_shift, range(self.shifts)))
-        wanted /= len(self.dictionary.bases) * self.shifts
-        prediction[self.blur.frame] += self.seen(wanted - residual)
-        return prediction
+        def clip(index: int, change: Array) -> None:
+            arrays = levels[index], change, self._excesses[shift][index]
+            flat = (array.reshape(-1) for array in arrays)
+            clip_excess(*flat, real(self.threshold), self._held[index].reshape(-1))
+
+        self._removed += self.seen(self._quick.accumulate(clip, levels, shift))
 
 
 class _PacketAdmm(Admm):
@@ -178,7 +176,9 @@ class _SteepestDescent(Solver):
     """§IV: descent on smoothed TV + Σ excess² / ε, with the step found by dichotomy.
 
     The paper's ε = 0.001 is for a range of 255, and scales with the image's. The energy shown is
-    Σ|∇u|, and the error is the larger of its drift and a tenth of the violation.
+    Σ|∇u|, and the error is the larger of its drift and a tenth of the violation. But stiff
+    constraints shorten the steps until the energy hardly moves, however far its minimum is. So the
+    error is also at least the fall that the slope promises over a move as large as the threshold.
     """
 
     budget = 2000
@@ -193,7 +193,7 @@ class _SteepestDescent(Solver):
             _SMOOTHING * unit,
             unit,
         )
-        self._drift = Drift()
+        self._drift, self._slope_size = Drift(), math.inf
 
     def _variation_slope(self, u: Array) -> Array:
         flux = POTENTIALS["hypersurface"].flux(self.operator, u, self._smoothing).field
@@ -215,6 +215,7 @@ class _SteepestDescent(Solver):
         slope = self._variation_slope(self.u) + self.blur.adjoint(
             self.constraint.seen(np.sum(parts, 0))
         )
+        self._slope_size = math.sqrt(dot(slope, slope))
         self.u -= self._line_search(slope, start) * slope
 
     def _line_search(self, slope: Array, start: Array) -> float:
@@ -242,7 +243,9 @@ class _SteepestDescent(Solver):
         self.constraint.energy(self.blur.apply(self.u))
         self.violation = self.constraint.violation or 0.0
         energy = float(magnitude(self.operator.apply(self.u)).sum(dtype=np.float64))
-        drift = self.problem.relative(self._drift(self.iterations, energy), energy, 1.0, 0.0)
+        promised = self._slope_size * self.constraint.threshold * math.sqrt(self.u.size)
+        gap = max(self._drift(self.iterations, energy), min(promised, energy))
+        drift = self.problem.relative(gap, energy, 1.0, 0.0)
         return energy, max(
             drift, violation_error(self.violation, _VIOLATION_WEIGHT, self.problem.tol)
         )

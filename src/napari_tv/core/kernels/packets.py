@@ -66,11 +66,18 @@ def filter_lines(
 
 
 @kernel
-def split_box(coefficients: Array, state: Array, bound: Any, relax: Any) -> None:
-    """ADMM's update of z ≈ coefficients within ±bound. ``state`` is z plus its scaled dual."""
-    for i in range(0, len(state), LANES):
-        n = len(state) - i
-        t = load(state, i, n)
-        t += (load(coefficients, i, n) - minimum(maximum(t, -bound), bound)) * relax
-        store(state, i, n, t)
-        store(coefficients, i, n, 2 * minimum(maximum(t, -bound), bound) - t)
+def clip_excess(coefficients: Array, change: Array, excess: Array, bound: Any, held: Array) -> None:
+    """Dykstra's step for the box ±bound, at ``coefficients`` − ``change``.
+
+    ``excess`` is what earlier steps cut off. It is put back, the coefficients are clipped again,
+    and its growth is added to ``change``. ``held``, unless empty, is 0 for atoms that are free.
+    """
+    for i in range(0, len(excess), LANES):
+        n = len(excess) - i
+        pending = load(change, i, n) - load(excess, i, n)
+        value = load(coefficients, i, n) - pending
+        value -= minimum(maximum(value, -bound), bound)
+        if len(held):
+            value *= load(held, i, n)
+        store(excess, i, n, value)
+        store(change, i, n, pending + value)
