@@ -33,6 +33,9 @@ _CONVEX_EDGE = 0.15
 _NONCONVEX_WEIGHT = 3
 _NONCONVEX_EDGE = 3
 _NONCONVEX_EDGE_PER_DETAIL = 4
+# Factors on those two, fitted on simulated widefield stacks. The scene's gradients are far larger
+# than the hazy image's, and noise that passes ``edge`` would be kept as spikes.
+_HAZY_WEIGHT, _HAZY_EDGE = 2, 40
 
 _NOISELESS_LEVEL = 1e-3
 """Chosen: the share of the peak that stands in for no noise, since ``edge`` must be above 0."""
@@ -91,7 +94,10 @@ class HalfQuadratic(Measurable):
         if self._potential.convex:
             return {"weight": _CONVEX_WEIGHT * statistics.weight(), "edge": _CONVEX_EDGE * level}
         edge = _NONCONVEX_EDGE * level + _NONCONVEX_EDGE_PER_DETAIL * statistics.detail
-        return {"weight": _NONCONVEX_WEIGHT * statistics.weight(), "edge": edge}
+        weight = _NONCONVEX_WEIGHT * statistics.weight()
+        if statistics.is_hazy:
+            return {"weight": _HAZY_WEIGHT * weight, "edge": _HAZY_EDGE * edge}
+        return {"weight": weight, "edge": edge}
 
     def coarsened(self, factor: float) -> "HalfQuadratic":
         return self.rescaled({"weight": 1 / factor, "edge": factor})

@@ -32,7 +32,7 @@ _STEP = 1.25  # Of the bound's inverse. Momentum is stable below 4/3.
 _LEAST_LIGHT = 0.3  # Of the mean light. It is added to w, so that dark voxels move too.
 _LEAST_CURVATURE = 0.05  # Of the usual one. It limits the steps of voxels that are hardly seen.
 _RESCALING_GROWTH = 1.3  # The steps are renewed whenever the iterations have grown by this factor.
-_DUAL_STEPS = 3
+DUAL_STEPS = 3
 _DUAL_STEP = 1.3
 _STRIDE = 8
 _STRIDE_GROWS_EVERY = 256
@@ -166,7 +166,7 @@ class ScaledProximal(ScaledGradient):
         descent = operator.adjoint_table, self.steps.reshape(-1), real(1 / share), self.lowest
         rounding = real(self.penalty.huber / self.penalty.weight)
         ascent = operator.forward_table, norms, self.dual_steps.reshape(-1), real(share), rounding
-        for _ in range(_DUAL_STEPS):
+        for _ in range(DUAL_STEPS):
             operator.each_row(
                 stencils.scaled_descent, self._moved, self.leading, self.dual, *descent
             )
