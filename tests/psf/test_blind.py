@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scenes import SHAKE, likeness, photo
@@ -23,6 +25,18 @@ def test_a_shake_is_found_whatever_the_units(sharp):
 def test_a_sharp_image_gives_nearly_a_point(sharp):
     psf = tv.psf.estimate(sharp, 15)
     assert psf.shape == (15, 15) and psf[7, 7] > 0.7
+
+
+def test_straight_lines_are_not_taken_for_a_blur():
+    assert tv.psf.estimate(data.rocket()[150:406, 200:456]).max() == 1
+
+
+def test_a_blur_that_drowns_in_noise_is_not_given_as_certain():
+    seen = tv.degrade(photo(97, 121), SHAKE, sigma=40)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        psf = tv.psf.estimate(seen, 15)
+    assert psf.max() == 1 or any("doubtful" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

@@ -4,17 +4,22 @@ Scene and kernel are fitted in turn, from coarse to fine, as by Chan and Wong (1
 variation itself the likeliest pair is the blurred image and a point. So the scene is first allowed
 only a few strong edges (Xu, Zheng and Jia 2013), which finds the kernel's path. The kernel is then
 fitted to the scene's whole posterior (Levin et al. 2011), which makes it thinner.
+
+Several candidates are fitted. They compete on the posterior's free energy, with each other and with
+a kernel of 3 × 3 pixels, which stands for no blur.
 """
 
 import math
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable
+from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
-from napari_tv.core import threads
+from napari_tv.core import threads, validity
 from napari_tv.core.arrays import Array
 from napari_tv.psf.checks import normalised
 from napari_tv.psf.kernel_fit import EdgeFit, PosteriorFit
@@ -27,9 +32,9 @@ _LEAST_SIDE = 32
 _KERNELS_A_SIDE = 3  # The image must be this many kernels wide,
 _CROP_KERNELS, _LEAST_CROP = 8, 384  # and a crop of this many kernels, or pixels, is enough.
 _RANGE = (0.1, 99.9)  # Percentiles, so that a few hot pixels do not set the contrast.
-_EDGE_ROUNDS, _POSTERIOR_ROUNDS, _POSTERIOR_START = 10, 20, 3
-_EDGE_TIME = 0.6  # Its share, for the progress.
-_RIVALS, _SOFT_POWER = 4, 4
+_EDGE_ROUNDS, _POSTERIOR_START, _TRIAL_ROUNDS, _FINAL_ROUNDS = 10, 3, 8, 12
+_THINNING_STEPS = 15
+_SOFT_POINT = np.outer([1, 4, 1], [1, 4, 1]) / 36
 _NOISE_GAIN = 6 * 0.6745
 """Derived: the median size of white noise's second differences along both axes, which blur
 spares."""
@@ -41,9 +46,32 @@ _MISFIT = 0.2  # As a share of the mean gradient.
 _FAINT_ENTRY = 0.03  # Of the kernel's peak,
 _FAINT_PART = 0.02  # and of its sum.
 
-_LONE_PEAK = (2.5, 3.0)
-"""Fitted: a kernel's peak over its rivals is 2.7 to 10 for sharp photographs, and 1.1 to 1.9 for
-shaken ones."""
+_SOFTNESS = 0.5
+"""Fitted, in pixels: the Gaussian blur that a sharp photograph has too, and the fit takes up."""
+_LEAST_GAIN, _CLEAR_GAIN = 0.04, 0.09
+"""Fitted: the fall in free energy from the best 3 × 3 kernel to a wide one was 0.1 or more for
+shaken photographs. For sharp ones it was mostly below 0.06."""
+_COMPACT, _COMPACT_IN_DOUBT = 0.7, 0.45
+"""Chosen: a kernel with this share of its light in 3 × 3 pixels is a sharp photograph's; and one
+that no second fit confirms, with this share."""
+_AGREEMENT = 0.9
+"""Chosen: two fits with this correlation found the same kernel."""
+
+
+class _Start(NamedTuple):
+    """The share of the size that a candidate may fill, and a factor on the cost of an edge."""
+
+    support: float
+    edge_cost: float
+
+
+_STARTS = (
+    _Start(support=1.0, edge_cost=1.0),
+    _Start(support=1.0, edge_cost=3.0),
+    _Start(support=0.7, edge_cost=0.5),
+)
+"""Chosen: they fail on different pictures. A smaller support leaves less room for a streak along
+the picture's own lines."""
 
 
 def _grey(image: Any) -> Array:
@@ -57,6 +85,7 @@ def _grey(image: Any) -> Array:
             f"A blur is estimated from one grey or RGB picture of {_LEAST_SIDE} pixels a side or "
             f"more, but the image has shape {np.shape(image)}."
         )
+    array = validity.with_nan(array[None, None])[0, 0]
     finite = np.isfinite(array)
     if finite.any() and not finite.all():
         nearest = ndimage.distance_transform_edt(~finite, None, False, True)
@@ -113,18 +142,20 @@ def _cleaned(kernel: Array) -> Array:
 
 
 def _without_softness(kernel: Array) -> Array:
-    """Even a sharp photograph is a little soft, and its straight edges pass for a faint streak.
-    Its kernel is told by a peak far above the next highest entries, and is drawn together."""
-    peak, *rivals = np.sort(kernel, axis=None)[::-1][: _RIVALS + 1]
-    lead = peak / max(np.mean(rivals), peak / _LONE_PEAK[1])
-    return normalised(kernel ** np.interp(lead, _LONE_PEAK, (1, _SOFT_POWER)))
+    """Deconvolved by the softness of a sharp photograph, with Richardson and Lucy's steps."""
+    soft, thin = partial(ndimage.gaussian_filter, sigma=_SOFTNESS, mode="constant"), kernel
+    for _ in range(_THINNING_STEPS):
+        thin = thin * soft(kernel / np.maximum(soft(thin), 1e-12))
+    return normalised(thin)
 
 
-def _by_edges(image: Array, size: int, sigma: float) -> Iterator[tuple[Array, float]]:
-    """Ever better kernels, each with the share of the work that is done."""
+def _by_edges(
+    image: Array, size: int, sigma: float, edge_cost: float, report: Callable[[float], None]
+) -> Array:
+    """``report`` hears the share of this work that is done."""
     steps = max(round(math.log(size / _FIRST_KERNEL, _SCALE_STEP)), 0)
     scales = _SCALE_STEP ** np.arange(-steps, 1.0)
-    costs = np.geomspace(_FIRST_EDGE_COST, _LAST_EDGE_COST, len(scales) * _EDGE_ROUNDS)
+    costs = edge_cost * np.geomspace(_FIRST_EDGE_COST, _LAST_EDGE_COST, len(scales) * _EDGE_ROUNDS)
     kernel, done = normalised(np.outer([1, 2, 1], [1, 2, 1])), 0.0
     for index, scale in enumerate(scales.tolist()):
         side = max(int(size * scale) | 1, _SMALLEST_KERNEL)
@@ -135,19 +166,73 @@ def _by_edges(image: Array, size: int, sigma: float) -> Iterator[tuple[Array, fl
             if found.any():
                 kernel = normalised(found * (found > _FAINT_ENTRY * found.max()))
             done += scale**2 / _EDGE_ROUNDS
-            yield kernel, done / float(np.sum(scales**2))
+            report(done / float(np.sum(scales**2)))
         kernel = _cleaned(kernel)
+    return kernel
 
 
-def _by_posterior(image: Array, kernel: Array, sigma: float) -> Iterator[tuple[Array, float]]:
-    fit = PosteriorFit(image, len(kernel))
-    noise = _MISFIT**2 + 2 * (sigma / fit.unit) ** 2
-    for _ in range(_POSTERIOR_START):
-        fit.update_scene(kernel, noise)
-    for count in range(1, _POSTERIOR_ROUNDS + 1):
-        if (found := fit.improved(kernel, noise)).any():
-            kernel = normalised(found * ndimage.binary_dilation(found > _FAINT_ENTRY * found.max()))
-        yield kernel, count / _POSTERIOR_ROUNDS
+class _Candidate:
+    """A kernel, and the scene's posterior under it. All share the grid of the largest ``size``,
+    so that their free energies can be compared."""
+
+    def __init__(self, image: Array, kernel: Array, size: int, sigma: float) -> None:
+        self.kernel, self._fit = kernel, PosteriorFit(image, size)
+        self._noise = _MISFIT**2 + 2 * (sigma / self._fit.unit) ** 2
+        for _ in range(_POSTERIOR_START):
+            self._fit.update_scene(kernel, self._noise)
+        self.refine(_TRIAL_ROUNDS)
+
+    def refine(self, rounds: int) -> None:
+        for _ in range(rounds):
+            threads.check_cancelled()
+            if (found := self._fit.improved(self.kernel, self._noise)).any():
+                near = ndimage.binary_dilation(found > _FAINT_ENTRY * found.max())
+                self.kernel = normalised(found * near)
+        self._fit.update_scene(self.kernel, self._noise)
+        self.energy = self._fit.free_energy(self.kernel, self._noise)
+
+
+def _agree(first: Array, second: Array) -> bool:
+    best = signal.correlate(first, second).max()
+    return bool(best >= _AGREEMENT * np.linalg.norm(first) * np.linalg.norm(second))
+
+
+def _candidates(
+    image: Array, size: int, sigma: float, progress: Callable[[float], None]
+) -> list[_Candidate]:
+    """The best comes first."""
+    found: list[_Candidate] = []
+
+    def report(share: float) -> None:
+        threads.check_cancelled()
+        progress((len(found) + min(share, 1)) / (len(_STARTS) + 1))
+
+    for start in _STARTS:
+        side = max(int(start.support * size) | 1, _SMALLEST_KERNEL)
+        kernel = _by_edges(image, side, sigma, start.edge_cost, report)
+        found.append(_Candidate(image, _resampled(kernel, size, 1), size, sigma))
+    return sorted(found, key=lambda candidate: candidate.energy)
+
+
+def _is_believed(kernel: Array, gain: float, is_confirmed: bool) -> bool:
+    """Whether the kernel is to be preferred to no blur. Where that is in doubt, it warns."""
+    core = float(signal.correlate(kernel, np.ones((3, 3))).max())
+    if core >= _COMPACT or (gain < _LEAST_GAIN and not is_confirmed):
+        return False
+    if gain >= _CLEAR_GAIN and is_confirmed:
+        return True
+    is_believed = gain >= _LEAST_GAIN and (is_confirmed or core < _COMPACT_IN_DOUBT)
+    reason = "it is hardly likelier than none" if is_confirmed else "the fits disagree"
+    advice = (
+        "Look at the PSF: a shake is a thin path, and a cloud is a failure."
+        if is_believed
+        else "The PSF is therefore a point."
+    )
+    warnings.warn(
+        f"The estimated blur is doubtful, since {reason}. {advice} Another size may help.",
+        stacklevel=3,
+    )
+    return is_believed
 
 
 def estimate(
@@ -157,23 +242,21 @@ def estimate(
 
     ``size`` is the PSF's side, which must exceed the blur's length: by default an eighth of the
     image, and at most 51. The blur must be the same all over the image. A sharp image gives
-    nearly a point. ``progress`` hears the share of the work that is done.
+    a point, and a doubtful estimate a warning. ``progress`` hears the share of the work that is done.
     """
     grey = _grey(image)
     size = _checked_size(size, min(grey.shape))
     grey = _richest_crop(grey, size)
-    kernel = np.pad([[1.0]], size // 2)
+    point = np.pad([[1.0]], size // 2)
     contrast = float(np.ptp(np.percentile(grey, _RANGE)) or np.ptp(grey))
     if not contrast:
-        return kernel
+        return point
     grey = ((grey - grey.mean()) / contrast).astype(np.float32)
     sigma = float(np.median(np.abs(np.diff(np.diff(grey, 2, axis=0), 2, axis=1)))) / _NOISE_GAIN
-    for found, share in _by_edges(grey, size, sigma):
-        threads.check_cancelled()
-        progress(_EDGE_TIME * share)
-        kernel = found
-    for found, share in _by_posterior(grey, _resampled(_cleaned(kernel), size, 1), sigma):
-        threads.check_cancelled()
-        progress(_EDGE_TIME + (1 - _EDGE_TIME) * share)
-        kernel = found
-    return _resampled(_without_softness(_cleaned(kernel)), size, 1)
+    best, *others = _candidates(grey, size, sigma, progress)
+    gain = _Candidate(grey, _SOFT_POINT, size, sigma).energy - best.energy
+    is_confirmed = any(_agree(best.kernel, other.kernel) for other in others)
+    best.refine(_FINAL_ROUNDS)
+    kernel = _resampled(_without_softness(_cleaned(best.kernel)), size, 1)
+    progress(1.0)
+    return kernel if _is_believed(kernel, gain, is_confirmed) else point
