@@ -7,15 +7,16 @@ shaken/psf/kernelK.tif.
 import argparse
 import itertools
 import time
+import tracemalloc
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 import widefield
 from common import best, held_out_half, pictures, psnr, table
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import napari_tv as tv
 from napari_tv.core.arrays import Array
@@ -23,6 +24,21 @@ from napari_tv.core.arrays import Array
 Row = tuple[str, str, str]
 INSIDE = np.s_[20:-20, 20:-20]
 MOST_SHIFT = 6
+SPACING = (0.3, 0.13, 0.13)
+NUMBERS = (1.4, 0.52, 1.515)
+MODELS = {
+    "Adaptive()": tv.Adaptive(),
+    "ROF()": tv.ROF(),
+    "ROF, Poisson": tv.ROF(data_term="poisson"),
+    "ROF, L1": tv.ROF(data_term="l1"),
+    "SecondOrderTV()": tv.SecondOrderTV(),
+    "TGV()": tv.TGV(),
+    "HalfQuadratic()": tv.HalfQuadratic(),
+    "Geman–McClure": tv.HalfQuadratic(potential="geman-mcclure"),
+    "RelaxedTV()": tv.RelaxedTV(),
+    "RichardsonLucy()": tv.RichardsonLucy(),
+}
+SLOW_MODELS = {"PacketTV()": tv.PacketTV(), "PacketThreshold()": tv.PacketThreshold()}
 
 
 class Shaken(NamedTuple):
@@ -71,7 +87,11 @@ def photographs(folder: Path) -> Iterator[Row]:
     kernels = [tv.psf.estimate(case.seen) for case in cases]
     seconds = (time.perf_counter() - start) / len(cases)
     found = [case.score_with(psf) for case, psf in zip(cases, kernels, strict=True)]
-    yield "Kernel estimated, against given", f"{lead(found, given)}; {seconds:.1f} s", "−3; 10 s"
+    yield (
+        "Kernel estimated, against given",
+        f"{lead(found, given)}; {seconds:.1f} s",
+        "−2, worst −4; 10 s",
+    )
 
 
 def stacks() -> Iterator[Row]:
@@ -93,11 +113,70 @@ def stacks() -> Iterator[Row]:
             yield case, f"{figures} of its {peer.iterations} iterations", "+0.5; 100"
 
 
+def every_model(kind: str) -> Iterator[tuple[str, ...]]:
+    """On a specimen, from the optics alone. Time is CPU time, and memory the peak of arrays."""
+    optics, shape = tv.Optics(kind, *NUMBERS), (20, 72, 72)
+    psf = optics.render(shape, SPACING)
+    if kind == "widefield":
+        psf = widefield.pupil_psf(psf.shape, SPACING, *NUMBERS)
+    stack = widefield.recorded(widefield.specimen(shape, SPACING, 23), psf, 500)
+    peer, default = widefield.best_lucy(stack), None
+    for name, model in MODELS.items():
+        tv.restore(stack.seen[:12, :40, :40], model, optics, spacing=SPACING, max_iter=1)
+        optics.render(shape, SPACING)
+        tracemalloc.start()
+        start = time.process_time()
+        result = tv.restore(stack.seen, model, optics, spacing=SPACING)
+        cost = np.array([time.process_time() - start, tracemalloc.get_traced_memory()[1]])
+        tracemalloc.stop()
+        default = cost if default is None else default
+        gain = f"{stack.psnr(result.image) - peer.psnr:+.2f} dB"
+        ratios = (f"{ratio:.1f}×" for ratio in cost / default)
+        yield name, gain + ("" if result.converged else ", not converged"), *ratios
+
+
+def faithfulness(kind: str, models: dict[str, Any]) -> Iterator[tuple[str, ...]]:
+    """On five spots whose light spans two decades, over a background of 100 photons."""
+    optics, shape, background = tv.Optics(kind, *NUMBERS), (16, 40, 100), 100
+    lights = np.geomspace(1, 100, 5) * (1e4 if kind == "widefield" else 1e3)
+    scene, columns = widefield.spots(shape, lights), widefield.spot_columns(shape, len(lights))
+    light = signal.fftconvolve(scene, optics.render(shape, SPACING), "same").clip(0)
+    seen = np.random.default_rng(0).poisson(light + background).astype(np.float32)
+    z, y = shape[0] // 2, shape[1] // 2
+    boxes = [np.s_[z - 3 : z + 4, y - 4 : y + 5, x - 4 : x + 5] for x in columns]
+    empty, inner = np.ones(shape, bool), np.zeros(shape, bool)
+    inner[2:-2, 4:-4, 4:-4] = True
+    for box in boxes:
+        empty[box] = False
+    faintest = scene[boxes[0]].max()
+    for name, model in models.items():
+        image = tv.restore(seen, model, optics, spacing=SPACING).image
+        image = image - np.median(image)
+        kept = np.array([image[box].sum() for box in boxes]) / lights
+        lengths = [
+            widefield.length(image[:, y, x]) / widefield.length(scene[:, y, x]) for x in columns
+        ]
+        yield (
+            name,
+            f"{np.average(kept, weights=lights):.0%}",
+            f"{kept.min():.0%} to {kept.max():.0%}",
+            f"{max(lengths) - 1:+.0%}",
+            *(f"{image[empty & part].max() / faintest:.0%}" for part in (inner, ~inner)),
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    rows = itertools.chain(stacks(), photographs(parser.parse_args().data))
-    table(("Case", "Lead", "Target"), rows)
+    parser.add_argument("--packets", action="store_true", help="include the slow packet models")
+    arguments = parser.parse_args()
+    table(("Case", "Lead", "Target"), itertools.chain(stacks(), photographs(arguments.data)))
+    models = MODELS | SLOW_MODELS if arguments.packets else MODELS
+    for kind in ("widefield", "confocal"):
+        table((kind, "Over Richardson–Lucy", "Time", "Memory"), every_model(kind))
+        columns = "Flux kept", "Of each spot", "Length along Z, worst"
+        false_light = "False peak, of the faintest spot", "The same at the borders"
+        table((kind, *columns, *false_light), faithfulness(kind, models))
 
 
 if __name__ == "__main__":

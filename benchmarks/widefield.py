@@ -54,6 +54,23 @@ def specimen(shape: Shape, spacing: tuple[float, ...], seed: int) -> Array:
     return scene + (spots / spots.max()).astype(np.float32)
 
 
+def spots(shape: Shape, lights: Array) -> Array:
+    """A row of spots with these total ``lights``, along the middle of the volume."""
+    scene = np.zeros(shape)
+    scene[shape[0] // 2, shape[1] // 2, spot_columns(shape, len(lights))] = lights
+    return ndimage.gaussian_filter(scene, (0.4, 0.7, 0.7))
+
+
+def spot_columns(shape: Shape, count: int) -> Array:
+    return ((np.arange(count) + 0.5) * shape[2] / count).astype(int)
+
+
+def length(line: Array) -> float:
+    """The full width at half maximum, in samples."""
+    fine = np.interp(np.arange(0, len(line) - 1, 0.01), np.arange(len(line)), line)
+    return 0.01 * np.count_nonzero(fine > line.max() / 2)
+
+
 class Stack(NamedTuple):
     """``clean`` and ``seen`` are in photons, and both hold the background."""
 

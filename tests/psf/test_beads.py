@@ -72,3 +72,27 @@ def test_a_bead_files_axes_of_length_one_are_dropped(tmp_path):
     bead = (900 * field((9, 15, 15), [(4, 7, 7)], 1.3)).astype("u2")
     tifffile.imwrite(tmp_path / "bead.tif", bead[None, None])
     np.testing.assert_allclose(stored_psf(tmp_path, tmp_path / "bead.tif"), tv.psf.measured(bead))
+
+
+SPACING = (0.3, 0.13, 0.13)
+
+
+def noisy_bead(kind):
+    true = tv.Optics(kind, 1.4, 0.52, 1.515).render((13, 22, 25), SPACING)
+    true = np.pad(true, 8) if kind == "confocal" else true
+    return true, np.random.default_rng(0).poisson(2000 * true / true.max() + 100)
+
+
+@pytest.mark.parametrize("kind", ["widefield", "confocal"])
+def test_the_light_out_of_focus_is_kept_and_none_is_made_up(kind):
+    true, bead = noisy_bead(kind)
+    focus = slice(len(true) // 2 - 3, len(true) // 2 + 4)
+    assert tv.psf.measured(bead)[focus].sum() == pytest.approx(true[focus].sum(), abs=0.06)
+
+
+def test_a_raw_bead_given_as_the_psf_is_remarked_on():
+    true, bead = noisy_bead("widefield")
+    image = np.random.default_rng(0).poisson(50, (4, 15, 17))
+    for psf, is_raw in ((bead, True), (true, False), (np.ones((9, 9)), False)):
+        remarks = tv.restore(image, tv.ROF(1), psf, max_iter=1).remarks
+        assert any("raw image of a bead" in remark for remark in remarks) == is_raw

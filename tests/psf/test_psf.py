@@ -68,6 +68,8 @@ def test_a_bead_loses_its_background_and_is_centred():
         (lambda: tv.psf.measured(np.ones((9, 9))), "no bead"),
         (lambda: tv.psf.widefield(1.4, 0.5, 1.33, (0.1, 0.1)), "refractive index"),
         (lambda: tv.psf.widefield(1.2, 520, 1.33, (0.1, 0.1)), "same unit"),
+        (lambda: tv.psf.widefield(1.2, 0.5, 1.33, (300, 0.1, 0.1)), "Z step in nanometres"),
+        (lambda: tv.psf.widefield(1.2, 0.5, 1.33, (3e-7, 1e-7, 1e-7)), "pixel size in metres"),
     ],
 )
 def test_bad_arguments_are_named(call, words):

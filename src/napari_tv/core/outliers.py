@@ -21,6 +21,10 @@ _LOOSEST_BOUND = 4.0  # Along an axis with a larger c, a spot may be as narrow a
 _SIGMAS = 10  # Times the local noise, which is known only roughly and has a long tail.
 _WINDOW = 7  # The side of the square that gives the local background and noise.
 _MAD_TO_SIGMA = 1.48
+_LARGEST_CLUSTER = 8  # In pixels. A longer line is rather structure under a PSF that is too wide.
+_COMMON = 1e-3  # If this share of the pixels break the bound, they are single photons,
+_ABOVE_COMMON = 8  # and an outlier must break it by this many times as much as they usually do.
+_SAMPLED_ROWS = 64  # Of each plane, for the usual step between neighbours.
 _MOST_SUSPECTS = 1 << 18  # At once, to bound the memory.
 
 
@@ -45,8 +49,9 @@ def _squares(volume: Array, places: Array) -> Array:
     return volume[z[:, :, None], y[:, :, None], x[:, None, :]]
 
 
-def _are_too_narrow(squares: Array, bounds: dict[int, float], quantum: float) -> Array:
-    """Whether the middle of each square breaks the bound along some axis, by more than noise."""
+def _excesses(squares: Array, bounds: dict[int, float], quantum: float) -> Array:
+    """By how much the middle of each square breaks the bound; 0 if noise could explain that.
+    ``quantum`` is the least step between two values."""
     middle, flat = _WINDOW // 2, squares.reshape(len(squares), -1)
     # A low quantile stands for the background, so that a spot's own light does not raise it.
     light = squares - np.quantile(flat, 0.25, axis=1)[:, None, None]
@@ -59,11 +64,11 @@ def _are_too_narrow(squares: Array, bounds: dict[int, float], quantum: float) ->
     ]
     excess = light[:, middle, middle] - np.min(allowed, axis=0)
     # Photon noise at the pixel's own height, for counts of which the least step is one photon.
-    return excess > _SIGMAS * np.hypot(noise, np.sqrt(quantum * np.abs(excess)) / 2)
+    return excess * (excess > _SIGMAS * np.hypot(noise, np.sqrt(quantum * np.abs(excess)) / 2))
 
 
 def _of_sample(volume: Array, bounds: dict[int, float]) -> Array:
-    steps = np.abs(np.diff(volume[:, :: max(volume.shape[1] // 64, 1)]))
+    steps = np.abs(np.diff(volume[:, :: max(volume.shape[1] // _SAMPLED_ROWS, 1)]))
     found = np.zeros(volume.shape, bool)
     if not steps.any():
         return found
@@ -73,11 +78,25 @@ def _of_sample(volume: Array, bounds: dict[int, float]) -> Array:
     for axis in bounds:
         rise = ndimage.correlate1d(volume, [-0.5, 1, -0.5], axis, mode="mirror")
         found |= rise > _SIGMAS / 2 * usual
-    suspects = np.argwhere(found)
-    for start in range(0, len(suspects), _MOST_SUSPECTS):
-        places = suspects[start : start + _MOST_SUSPECTS]
-        found[*places.T] = _are_too_narrow(_squares(volume, places), bounds, quantum)
+    if not found.any():
+        return found
+    suspects = np.array_split(np.argwhere(found), found.sum() // _MOST_SUSPECTS + 1)
+    excess = np.concatenate([_excesses(_squares(volume, own), bounds, quantum) for own in suspects])
+    least = 0.0
+    if np.count_nonzero(excess) > max(_COMMON * volume.size, _LARGEST_CLUSTER):
+        least = _ABOVE_COMMON * float(np.median(excess[excess > 0]))
+    found[found] = excess > least
+    for plane in found:
+        clusters, _ = ndimage.label(plane, np.ones((3, 3)))
+        plane &= (np.bincount(clusters.ravel()) <= _LARGEST_CLUSTER)[clusters]
     return found
+
+
+def remark(count: int) -> str:
+    subject = (
+        "1 hot pixel or cosmic ray was" if count == 1 else f"{count} hot pixels or cosmic rays were"
+    )
+    return f"{subject} narrower than the PSF, and left out of the fit."
 
 
 def without_outliers(problem: Problem) -> tuple[Problem, int]:

@@ -15,7 +15,7 @@ _NOISINESS_POWER = 0.55
 _PSF_NORM_POWER = 0.72
 _MOST_NOISINESS = 100
 # Fitted likewise, on simulated widefield and confocal stacks of 20 to 10,000 photons.
-_VOLUME_WEIGHT = 7.3
+_VOLUME_WEIGHT = 6.5
 _VOLUME_NOISINESS = (0.005, 0.1)  # The range of the noise level over the contrast.
 _NOISY_BACKGROUND = 3  # Without haze, no even level bounds the background, so it needs more weight.
 
@@ -35,6 +35,8 @@ class ImageStatistics:
         Colour samples, and pixels in one image.
     is_hazy
         Whether the PSF is a focus in a wide cone: see ``core.haze``.
+    contrast
+        How far the brightest pair of neighbouring pixels lies above the mean.
     """
 
     noise: Noise
@@ -47,6 +49,7 @@ class ImageStatistics:
     size: int
     lowest: float = 0.0
     is_hazy: bool = False
+    contrast: float = 0.0
 
     @property
     def level(self) -> float:
@@ -64,7 +67,7 @@ class ImageStatistics:
         """At the minimum, the penalty's gradient balances Kᵀ of the residual. So the weight goes
         with the level of Kᵀ applied to the noise, which is the noise's level times the PSF's norm,
         however wide the PSF is. A scene of higher contrast needs less."""
-        noisiness = self.level / max(self.peak - self.brightness, 1e-300)
+        noisiness = self.level / max(self.contrast, 1e-300)
         return _VOLUME_WEIGHT * psf_norm * float(np.clip(noisiness, *_VOLUME_NOISINESS)) ** 0.5
 
     def weight(self) -> float:
@@ -80,10 +83,9 @@ class ImageStatistics:
 
     def poisson_weight(self) -> float:
         """The same for the Poisson data term, whose curvature is one over the intensity."""
-        floor = min(self.lowest, 0)
-        light = max(self.brightness - floor, 1e-300)
+        light = max(self.brightness - min(self.lowest, 0), 1e-300)
         if self.psf_norm is not None and len(self.scales) == 3:
             # Most of a volume is dark, and its objects lie between the mean and the peak.
-            objects = light**0.5 * (self.peak - floor) ** 0.5
+            objects = light**0.5 * (light + self.contrast) ** 0.5
             light = max(light, objects / (1 if self.is_hazy else _NOISY_BACKGROUND))
         return self.weight() / light

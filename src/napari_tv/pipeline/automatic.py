@@ -203,6 +203,12 @@ def _detail(patches: Array) -> float:
     return float(np.mean(gradients or 0))
 
 
+def _contrast(patches: Array) -> float:
+    """A lone hot pixel does not count, since each pixel is lowered to its neighbour along x."""
+    lowered = ndimage.minimum_filter1d(patches, 2, axis=-1, mode="mirror")
+    return max(float(lowered.max() - patches.mean()), 0.0)
+
+
 def _statistics(patches: Array, noise: Noise, setup: Setup) -> ImageStatistics:
     layout = setup.layout
     sides = (1, 1, 1, *(layout.shape[axis] for axis in layout.spatial))[-3:]
@@ -217,4 +223,5 @@ def _statistics(patches: Array, noise: Noise, setup: Setup) -> ImageStatistics:
         size=layout.pixels,
         lowest=float(patches.min(initial=0)),
         is_hazy=is_hazy(setup.psf, setup.recipe.boundary == "periodic"),
+        contrast=_contrast(patches) if patches.size else 0.0,
     )

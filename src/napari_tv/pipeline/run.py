@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_tv.core import threads, validity
+from napari_tv.core import outliers, threads, validity
 from napari_tv.core.arrays import Array
 from napari_tv.core.problem import Problem, Solver
 from napari_tv.core.step_log import StepLog
@@ -35,11 +35,12 @@ Index = tuple[Any, ...]
 
 class _Job(NamedTuple):
     """A solver, and the image or the stack of images that it works on. A single image has
-    its ``problem``."""
+    its ``problem``, and ``measured`` marks the pixels to restore, unless all are."""
 
     place: Index
     solver: Solver
     problem: Problem | None = None
+    measured: Array | None = None
 
 
 class Run:
@@ -83,6 +84,7 @@ class Run:
         self._rows: list[HistoryRow] = []
         self._violation: float | None = None
         self._remarks: tuple[str, ...] = ()
+        self._outliers = 0
 
     def _groups(self) -> Iterator[list[Index]]:
         """The images in order, in groups of neighbours that are small and share their model."""
@@ -118,7 +120,13 @@ class Run:
         problem = setup.problem(self._images[place], measured_only=True)
         if self._step_log is not None:
             problem = replace(problem, step_log=self._step_log)
-        return _Job(place, model.solve(problem), problem)
+        fitted = self._counting_outliers(problem)
+        return _Job(place, model.solve(fitted), fitted, problem.valid)
+
+    def _counting_outliers(self, problem: Problem) -> Problem:
+        fitted, count = outliers.without_outliers(problem)
+        self._outliers += count
+        return fitted
 
     def _movie_jobs(self, place: Index, along: int) -> Iterator[_Job]:
         """Of the movie whose first frame is at this place. Time is the entry ``along``."""
@@ -132,9 +140,12 @@ class Run:
             own = setup.problem(self._images[at(frame)], measured_only=True)
             return replace(own, step_log=self._step_log.replay()) if self._step_log else own
 
-        solver = self.model.for_channel(channel).solve_frames(problem, setup.layout.length("T"))
+        solver = self.model.for_channel(channel).solve_frames(
+            lambda frame: outliers.without_outliers(problem(frame))[0], setup.layout.length("T")
+        )
         for frame in self._frames:
-            yield _Job(at(frame), solver(frame), problem(frame))
+            own = problem(frame)
+            yield _Job(at(frame), solver(frame), self._counting_outliers(own), own.valid)
 
     def _jobs(self) -> Iterator[_Job]:
         if self.setup.frame_reach:
@@ -169,9 +180,9 @@ class Run:
         self._remarks += self.setup.remarks()
         movies = math.prod(self._images.shape[:-4]) // self.setup.layout.length("T")
         total, done = movies * len(self._frames), 0
-        for index, solver, problem in self._jobs():
+        for index, solver, problem, measured in self._jobs():
             self._index, self.solver, seconds = index, solver, 0.0
-            self._valid, self._refitted = problem.valid if problem else None, None
+            self._valid, self._refitted = measured, None
             if self._previous is not None:
                 solver.resume(self._previous)
                 self._previous = None
@@ -235,7 +246,7 @@ class Run:
             iterations,
             history,
             self._largest_violation(),
-            self._remarks,
+            self._remarks + ((outliers.remark(self._outliers),) if self._outliers else ()),
         )
 
     def snapshot(self) -> Result:

@@ -14,7 +14,7 @@ from napari_tv.core.problem import Problem
 from napari_tv.models.base import Model
 from napari_tv.pipeline.axes import SPATIAL, Layout
 from napari_tv.pipeline.recipe import Recipe
-from napari_tv.psf import choice
+from napari_tv.psf import beads, choice
 from napari_tv.psf.microscope import FittedOptics, Optics
 
 _SINGLE_PEAK_PER_STEP = 3e4
@@ -149,7 +149,8 @@ class Setup:
             for given in self._given
             if isinstance(given, Optics)
         ]
-        return tuple(filter(None, found))[:1]
+        raw = [beads.offset_remark(psf) for psf in self._arrays.values() if psf is not None]
+        return tuple(filter(None, found))[:1] + tuple(filter(None, raw))[:1]
 
     def for_parts(self, recipe: Recipe) -> Recipe:
         """With optics that a part of the data renders as the whole does."""

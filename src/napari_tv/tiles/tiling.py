@@ -13,6 +13,7 @@ from napari_tv.core.arrays import Array, Shape
 from napari_tv.core.haze import is_hazy
 from napari_tv.core.step_log import StepLog
 from napari_tv.models.base import Model
+from napari_tv.models.significance import refit
 from napari_tv.pipeline import memory, sampling
 from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.axes import SPATIAL
@@ -55,9 +56,10 @@ def _margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     count, periods = len(setup.letters), model.periods()
     weakness = _RINGING_WEIGHT / (model.relative_weight(contrast) or 1e-9)
     ringing = min(max(weakness**_RINGING_POWER, 1), _MOST_RINGING)
+    refitting = refit.REACH if getattr(model, "debias", False) else 0
     found = []
     for axis in range(3 - count, 3):
-        margin = reaches[axis] * max(setup.scales[axis], _LEAST_SCALE)
+        margin = (reaches[axis] + refitting) * max(setup.scales[axis], _LEAST_SCALE)
         if is_hazy(setup.psf, setup.recipe.boundary == "periodic"):
             # No margin holds all the haze. The scene round a tile stands in for the rest.
             margin = _HAZE_MARGINS[axis]

@@ -34,6 +34,7 @@ _LEAST_CURVATURE = 0.05  # Of the usual one. It limits the steps of voxels that 
 _RESCALING_GROWTH = 1.3  # The steps are renewed whenever the iterations have grown by this factor.
 DUAL_STEPS = 3
 _DUAL_STEP = 1.3
+_BALANCE = 1.5
 _STRIDE = 8
 _STRIDE_GROWS_EVERY = 256
 
@@ -94,8 +95,14 @@ class ScaledGradient(Solver):
         weighted = self._fit.stiffness(self._prediction, self.blur.apply(light))
         bound = np.maximum(self.blur.adjoint(weighted), 0)
         bound += _LEAST_CURVATURE * self._light * self._curvature
+        bound += self._least_bound()
         bound /= light
         return bound.max(axis=0)
+
+    def _least_bound(self) -> float:
+        """τ / θ grows without limit, and the dual's step falls with it. This term ends that where
+        the penalty alone would move a voxel by about its own light in one step."""
+        return _BALANCE * self.penalty.weight * self.iterations
 
     def rescale(self, curvatures: Array) -> None:
         """Set ``steps``, which is τ."""
