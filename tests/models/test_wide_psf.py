@@ -130,10 +130,10 @@ def test_the_automatic_weight_spares_sparse_photons():
 def test_hot_voxels_are_counted_and_not_amplified():
     stack = spots().copy()
     stack[2, 5, 16] += 3000
-    stack[8, 0, 30:32] += 2000
+    stack[8, 1, 30:32] += 2000
     result = tv.restore(stack, tv.ROF(), OPTICS, spacing=SPACING)
     assert any(remark.startswith("3 hot pixels") for remark in result.remarks)
-    assert max(result.image[2, 5, 16], *result.image[8, 0, 30:32]) < 200
+    assert max(result.image[2, 5, 16], *result.image[8, 1, 30:32]) < 200
 
 
 def test_point_sources_single_photons_and_lines_are_no_outliers():

@@ -49,22 +49,24 @@ def _squares(volume: Array, places: Array) -> Array:
     return volume[z[:, :, None], y[:, :, None], x[:, None, :]]
 
 
-def _excesses(squares: Array, bounds: dict[int, float], quantum: float) -> Array:
-    """By how much the middle of each square breaks the bound; 0 if noise could explain that.
+def _excesses(volume: Array, places: Array, bounds: dict[int, float], quantum: float) -> Array:
+    """By how much each of these pixels breaks the bound; 0 if noise could explain that.
     ``quantum`` is the least step between two values."""
+    squares = _squares(volume, places)
     middle, flat = _WINDOW // 2, squares.reshape(len(squares), -1)
     # A low quantile stands for the background, so that a spot's own light does not raise it.
     light = squares - np.quantile(flat, 0.25, axis=1)[:, None, None]
     deviation = np.abs(flat - np.median(flat, axis=1, keepdims=True))
     noise = np.maximum(_MAD_TO_SIGMA * np.median(deviation, axis=1), quantum)
     lines = {1: light[:, :, middle], 2: light[:, middle]}
-    allowed = [
-        bound * np.maximum(lines[axis][:, middle - 1] + lines[axis][:, middle + 1], 0)
-        for axis, bound in bounds.items()
-    ]
-    excess = light[:, middle, middle] - np.min(allowed, axis=0)
+    excess = np.zeros(len(places))
+    for axis, bound in bounds.items():
+        beside = np.maximum(lines[axis][:, middle - 1] + lines[axis][:, middle + 1], 0)
+        # At an edge, the neighbour beyond it may be as bright as the bound needs.
+        is_inside = (places[:, axis] > 0) & (places[:, axis] < volume.shape[axis] - 1)
+        np.maximum(excess, light[:, middle, middle] - bound * beside, out=excess, where=is_inside)
     # Photon noise at the pixel's own height, for counts of which the least step is one photon.
-    return excess * (excess > _SIGMAS * np.hypot(noise, np.sqrt(quantum * np.abs(excess)) / 2))
+    return excess * (excess > _SIGMAS * np.hypot(noise, np.sqrt(quantum * excess) / 2))
 
 
 def _of_sample(volume: Array, bounds: dict[int, float]) -> Array:
@@ -81,7 +83,7 @@ def _of_sample(volume: Array, bounds: dict[int, float]) -> Array:
     if not found.any():
         return found
     suspects = np.array_split(np.argwhere(found), found.sum() // _MOST_SUSPECTS + 1)
-    excess = np.concatenate([_excesses(_squares(volume, own), bounds, quantum) for own in suspects])
+    excess = np.concatenate([_excesses(volume, own, bounds, quantum) for own in suspects])
     least = 0.0
     if np.count_nonzero(excess) > max(_COMMON * volume.size, _LARGEST_CLUSTER):
         least = _ABOVE_COMMON * float(np.median(excess[excess > 0]))

@@ -84,8 +84,8 @@ def offset_remark(psf: Array) -> str:
     if share < _NOTABLE_OFFSET or not is_flat:
         return ""
     return (
-        f"The PSF looks like a raw image of a bead: a constant level holds about {share:.0%} of its "
-        "light, which ruins the result. Pass it through psf.measured first."
+        f"The PSF looks like a raw image of a bead: a constant level holds about {share:.0%} of "
+        "its light, which ruins the result. Pass it through psf.measured first."
     )
 
 

@@ -242,7 +242,8 @@ def estimate(
 
     ``size`` is the PSF's side, which must exceed the blur's length: by default an eighth of the
     image, and at most 51. The blur must be the same all over the image. A sharp image gives
-    a point, and a doubtful estimate a warning. ``progress`` hears the share of the work that is done.
+    a point, and a doubtful estimate a warning. ``progress`` hears the share of the work that is
+    done.
     """
     grey = _grey(image)
     size = _checked_size(size, min(grey.shape))

@@ -61,4 +61,7 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
     variance, step = scaled.variance(prediction), passes.second(density)
     image = shrink(noisy, pilot, variance, density, step, passes.layers(problem))
     np.maximum(image, background, out=image)
-    yield Stage(image + fitted.HAZY_PILOT_KEPT * (pilot - image), prediction)
+    image += fitted.HAZY_PILOT_KEPT * (pilot - image)
+    # For the same reason the coarse part counts as predicted, so that nothing later adds it back.
+    change = np.pad(image - pilot, [(0, 0), *blur.margins])
+    yield Stage(image, problem.image - unexplained + blur.apply(change))

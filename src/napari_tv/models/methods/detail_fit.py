@@ -15,7 +15,7 @@ from napari_tv.core.arrays import Array
 from napari_tv.models.methods.terms import Fit
 
 _DISCOUNT = 0.9
-"""Chosen: on a real stack of a nucleus the end planes then stay dim, and the even light stays dark."""
+"""Chosen: on a real stack of a nucleus, the end planes and the background then stay dim."""
 
 
 class DetailFit:
