@@ -151,7 +151,7 @@ def faithfulness(kind: str, models: dict[str, Any]) -> Iterator[tuple[str, ...]]
     faintest = scene[boxes[0]].max()
     for name, model in models.items():
         image = tv.restore(seen, model, optics, spacing=SPACING).image
-        image = image - np.median(image)
+        image = image - image[empty].mean()
         kept = np.array([image[box].sum() for box in boxes]) / lights
         lengths = [
             widefield.length(image[:, y, x]) / widefield.length(scene[:, y, x]) for x in columns

@@ -16,7 +16,8 @@ _PSF_NORM_POWER = 0.72
 _MOST_NOISINESS = 100
 # Fitted likewise, on simulated widefield and confocal stacks of 20 to 10,000 photons.
 _VOLUME_WEIGHT = 6.5
-_VOLUME_NOISINESS = (0.005, 0.1)  # The range of the noise level over the contrast.
+_VOLUME_NOISINESS = (0.012, 0.1)  # The range of the noise level over the contrast.
+_BRIGHTEST_OBJECTS = 3  # Times the mean. A lower weight would leave spikes in the background.
 _NOISY_BACKGROUND = 3  # Without haze, no even level bounds the background, so it needs more weight.
 
 
@@ -87,5 +88,8 @@ class ImageStatistics:
         if self.psf_norm is not None and len(self.scales) == 3:
             # Most of a volume is dark, and its objects lie between the mean and the peak.
             objects = light**0.5 * (light + self.contrast) ** 0.5
-            light = max(light, objects / (1 if self.is_hazy else _NOISY_BACKGROUND))
+            if self.is_hazy:
+                light = min(objects, _BRIGHTEST_OBJECTS * light)
+            else:
+                light = max(objects / _NOISY_BACKGROUND, light)
         return self.weight() / light
