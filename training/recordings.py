@@ -53,7 +53,9 @@ def _shared_noise(dice: Dice, kind: Companion) -> float:
     return dice.uniform(0.03, 0.55) if kind == Companion.NEXT_FRAME and dice.chance(0.3) else 0.0
 
 
-def _channel(dice: Dice, library: Library, shape: Shape, hard: bool, alone: bool = False) -> Recording:
+def _channel(
+    dice: Dice, library: Library, shape: Shape, hard: bool, alone: bool = False
+) -> Recording:
     make = dice.pick(sensors.HARD_INSTRUMENTS if hard else sensors.INSTRUMENTS)
     kind = Companion.NONE if alone else _companion_kind(dice)
     usual = {

@@ -10,7 +10,7 @@ from napari_tv.core.differences import gradient, with_constant
 from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import refuse
-from napari_tv.models.measurable import Measurable
+from napari_tv.models.measurable import Measurable, NoiseField, debias_parameter, noise_parameter
 from napari_tv.models.methods import smooth
 from napari_tv.models.methods.gauss_seidel import GaussSeidel
 from napari_tv.models.methods.primal_dual import Schedule
@@ -74,6 +74,8 @@ class HalfQuadratic(Measurable):
     )
     solver: str = solver_parameter(*_NAMED)
     nonnegative: bool = nonnegative_parameter()
+    noise: NoiseField = noise_parameter()
+    debias: bool = debias_parameter()
 
     title = "Half-quadratic (Aubert–Vese)"
 

@@ -1,28 +1,41 @@
 """The fields of a model whose result can be refitted to the data, for measuring intensities."""
 
-from dataclasses import dataclass
+from typing import Any
 
 from napari_tv.models.base import Model
 from napari_tv.models.parameters import parameter
 from napari_tv.noise.model import Noise
 
+NoiseField = Noise | tuple[Noise, ...] | None
+"""A noise model; one for each channel along ``C``; or None, to estimate it from the image."""
 
-@dataclass(frozen=True)
-class Measurable(Model):
-    """A model with ``debias``, and with the ``noise`` that decides what its result holds."""
 
-    noise: Noise | tuple[Noise, ...] | None = parameter(
+def noise_parameter() -> Any:
+    return parameter(
         None,
         "The noise model. It is estimated from the image unless you set it.",
         kind=Noise,
         kw_only=True,
     )
-    debias: bool = parameter(
+
+
+def debias_parameter() -> Any:
+    return parameter(
         False,
         "Keep intensities for measuring: restore the full height of the spots, filaments and "
         "regions that the result holds. It leaves a little more noise on them.",
         kw_only=True,
     )
+
+
+class Measurable(Model):
+    """A model with ``debias``, and with the ``noise`` that decides what its result holds.
+
+    Each such model declares the two fields itself, so that they follow its main parameter.
+    """
+
+    noise: NoiseField
+    debias: bool
 
     def unset(self) -> list[str]:
         return [name for name in super().unset() if name != "noise" or self.debias]

@@ -9,7 +9,7 @@ from napari_tv.core.arrays import SPACE, Array
 from napari_tv.core.differences import gradient
 from napari_tv.core.problem import Finished, Problem, Solver
 from napari_tv.models.base import is_flat, refuse
-from napari_tv.models.measurable import Measurable
+from napari_tv.models.measurable import Measurable, NoiseField, debias_parameter, noise_parameter
 from napari_tv.models.methods import dual
 from napari_tv.models.methods.constrained import ConstrainedRof, WeightSearch
 from napari_tv.models.methods.fused_rof import FusedRof
@@ -38,6 +38,8 @@ class ROF(Measurable, Penalised):
         kw_only=True,
         rare=True,
     )
+    noise: NoiseField = noise_parameter()
+    debias: bool = debias_parameter()
 
     title = "ROF: total variation"
     near = 6

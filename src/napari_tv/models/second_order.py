@@ -6,7 +6,7 @@ from typing import ClassVar
 from napari_tv.core.differences import hessian
 from napari_tv.core.problem import Problem, Solver
 from napari_tv.models.base import is_flat, refuse
-from napari_tv.models.measurable import Measurable
+from napari_tv.models.measurable import Measurable, NoiseField, debias_parameter, noise_parameter
 from napari_tv.models.methods import dual
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Penalty
@@ -23,6 +23,8 @@ class SecondOrderTV(Measurable, Penalised):
     """
 
     solver: str = solver_parameter(*dual.NAMES)
+    noise: NoiseField = noise_parameter()
+    debias: bool = debias_parameter()
 
     title = "Second-order TV"
     share = 0.5

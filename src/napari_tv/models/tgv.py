@@ -5,7 +5,7 @@ from functools import partial
 from typing import ClassVar
 
 from napari_tv.core.differences import generalised
-from napari_tv.models.measurable import Measurable
+from napari_tv.models.measurable import Measurable, NoiseField, debias_parameter, noise_parameter
 from napari_tv.models.methods.primal_dual import Schedule
 from napari_tv.models.methods.terms import Penalty
 from napari_tv.models.parameters import parameter
@@ -30,6 +30,8 @@ class TGV(Measurable, Penalised):
         positive=True,
         rare=True,
     )
+    noise: NoiseField = noise_parameter()
+    debias: bool = debias_parameter()
 
     title = "TGV: edges without staircases"
     near = 20

@@ -17,7 +17,7 @@ from napari_tv.models.adaptive.solver import Settings, Stages
 from napari_tv.models.adaptive.temporal import motion, movie
 from napari_tv.models.adaptive.temporal.solver import frame_solver
 from napari_tv.models.base import is_flat
-from napari_tv.models.measurable import Measurable
+from napari_tv.models.measurable import Measurable, NoiseField, debias_parameter, noise_parameter
 from napari_tv.models.parameters import Level, parameter
 from napari_tv.models.rof import ROF
 from napari_tv.models.statistics import ImageStatistics
@@ -51,6 +51,7 @@ class Adaptive(Measurable):
     strength: float = parameter(
         1.0, "Multiplies the noise level. Above 1 is smoother, below 1 keeps more grain."
     )
+    noise: NoiseField = noise_parameter()
     pilot_weight: Level = parameter(
         None,
         "The ROF weight of the first estimate, at strength 1.",
@@ -58,7 +59,6 @@ class Adaptive(Measurable):
         kw_only=True,
         rare=True,
     )
-
     hot_pixels: bool = parameter(
         False,
         "Remove hot and dead pixels. Spots as wide as a PSF are kept.",
@@ -70,6 +70,7 @@ class Adaptive(Measurable):
         "Also draw on the seven frames before and after, wherever they show the same things.",
         kw_only=True,
     )
+    debias: bool = debias_parameter()
 
     title = "Restore: automatic"
 
