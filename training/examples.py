@@ -11,7 +11,7 @@ from napari_tv.noise import blocks, features, regressor, spectrum
 from napari_tv.noise.features import Features
 
 RECORDINGS_A_SHARD = 2000
-PLAIN_SHARDS = 48
+PLAIN_SHARDS = 42
 """The shards from this one on hold only the hard kinds of recording."""
 _PIECES_A_SHARD = 160
 _LEAST_POWER = 3e-3

@@ -128,12 +128,14 @@ def resampled(dice: Dice, scene: Array, library: Library) -> Instrument:
 
 
 def smoothed(dice: Dice, scene: Array, library: Library) -> Instrument:
-    """Software or a detector's point spread has smoothed or sharpened the noise."""
-    width = dice.log_uniform(0.35, 1.5)
+    """Software or a detector's point spread has smoothed or sharpened the noise, and in half of the
+    cases the scene with it."""
+    width = dice.log_uniform(0.4, 1.4)
     widths = (width, width * dice.log_uniform(0.8, 1.25)) if dice.chance(0.85) else (0.0, width)
     sharpening, radius = dice.uniform(0, 2) * dice.chance(0.3), dice.uniform(0.7, 2)
-    floor = dice.log_uniform(0.01, 0.7) * dice.chance(0.5)
-    sensor, is_added_later = _white_sensor(dice, scene, library), dice.chance(0.5)
+    floor = dice.log_uniform(0.02, 0.7) * dice.chance(0.65)
+    sensor = dice.pick({gaussian: 1, photon_counter: 1})(dice, scene, library)
+    is_added_later = dice.chance(0.5)
 
     def changed(image: Array) -> Array:
         image = blur(image, widths)
@@ -141,8 +143,8 @@ def smoothed(dice: Dice, scene: Array, library: Library) -> Instrument:
 
     def expose(light: Array) -> Exposure:
         exposure = sensor(light)
-        noise = standardised(changed(exposure.noise)) * exposure.noise.std()
-        return Exposure(exposure.clean, noise, is_white=False)
+        noise = standardised(changed(exposure.noise)) + floor * dice.white(light.shape)
+        return Exposure(exposure.clean, noise * exposure.noise.std(), is_white=False)
 
     return expose if is_added_later else _filtered(dice, sensor, changed, floor)
 
@@ -216,9 +218,14 @@ INSTRUMENTS: dict[Maker, float] = {
     photon_counter: 36,
     scanner: 8,
     resampled: 6,
-    smoothed: 8,
+    smoothed: 11,
     tomograph: 7,
     speckle: 2.5,
     scintillator: 6,
 }
-HARD_INSTRUMENTS: dict[Maker, float] = {bright_fluorescence: 5, scintillator: 3, gaussian: 3}
+HARD_INSTRUMENTS: dict[Maker, float] = {
+    bright_fluorescence: 5,
+    smoothed: 6,
+    scintillator: 3,
+    gaussian: 3,
+}

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_tv.io import files, recipes, rehearsal, staging, targets
+from napari_tv.core.arrays import Array
+from napari_tv.io import files, recipes, rehearsal, staging, targets, verdict
 from napari_tv.io.formats import omezarr_writer
 from napari_tv.io.formats.arrays import header_only
 from napari_tv.io.identity import Inputs
@@ -128,6 +129,16 @@ class Job:
             raise OSError(f"Tiles are missing from {store.folder}. Do all workers see that folder?")
         return reports
 
+    def _verdict(self, store: staging.Store) -> tuple[str, ...]:
+        """Why the stored result fails the residual check, if it does."""
+
+        def restored(window: verdict.Window) -> Array:
+            stored = store.array()[tuple(window[axis] for axis in self.order)]
+            return np.transpose(stored, np.argsort(self.order))
+
+        failure = verdict.failure(self._sample, store.tiling.recipe, restored)
+        return (failure,) if failure else ()
+
     def _assemble(self, store: staging.Store, remarks: Sequence[str]) -> Path:
         """Write the finished output inside the hidden folder."""
         note = {
@@ -158,6 +169,7 @@ class Job:
             store = staging.Store(folder, tiling, self.order, self._dtype)
             store.begin(_digest([recipes.encode(tiling.recipe), self._dtype.name, self.order]))
             tiles = self._compute(store, client, progress)
+            remarks += self._verdict(store)
             draft = self._assemble(store, remarks)
             targets.check(self.target, overwrite)
             staging.publish(draft, self.target)
