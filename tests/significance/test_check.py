@@ -34,7 +34,7 @@ def test_a_lost_spot_is_found_with_its_score(axes, place):
     spot[place] = 1
     spot = ndimage.gaussian_filter(spot, [1.5 * (letter in "ZYX") for letter in axes])
     seen = noisy(12 * spot / np.linalg.norm(spot), 1)
-    check = tv.check_residual(seen, 0 * seen, axes=axes)
+    check = tv.check_residual(seen, 0 * seen, axes=axes, noise=tv.Noise(1))
     np.testing.assert_allclose(check.places, [place], atol=1)
     assert check.scores == pytest.approx([12], abs=2.5)
 

@@ -1,11 +1,14 @@
 """The default keeps what the data prove. Scores are computed here with SciPy's filters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scenes import blurred, noisy, photo
 from scipy import ndimage, signal
 
 import napari_tv as tv
+from napari_tv.core.kernels.atoms import Rule
 from napari_tv.models.significance import constraint, dictionary, scan, waves
 from napari_tv.models.significance.residual import Residual
 
@@ -47,7 +50,13 @@ def test_no_blob_ridge_or_wave_of_any_size_is_left_in_the_residual():
     ridges = [bell(8, 1.3, angle) for angle in np.arange(0, np.pi, 0.29)]
     wave = bell(6, 6) * np.cos(np.add.outer(0.6 * np.arange(49), 1.1 * np.arange(49)))
     assert max(largest_score(seen, atom) for atom in blobs) > 7
-    assert max(largest_score(residual, atom) for atom in [*blobs, *ridges, wave]) < 5.2
+    assert max(largest_score(residual, atom) for atom in [*blobs, *ridges]) < 5.2
+    # This wave lies between the frame's frequencies and windows, where a score is up to 20% lower.
+    assert (
+        largest_score(residual, wave)
+        < constraint.wave_threshold() / 0.8
+        < largest_score(seen, wave)
+    )
 
 
 @pytest.mark.parametrize(
@@ -124,15 +133,19 @@ def test_the_scan_and_the_patches_agree_with_a_plain_correlation():
     atoms = band.dictionary
     least = np.full(len(atoms.family_of), 3.0)
     found = scan.candidates(band, least, least, range(len(atoms.families)))
-    scores = band.scores(found)
-    for k in np.random.default_rng(0).choice(len(scores), 40):
+    for k in np.random.default_rng(0).choice(len(found.atoms), 40):
         atom, (_, y, x) = atoms.observed_arrays[found.atoms[k]][0], found.places[k]
         product, norm = (
             ndimage.correlate(image, weights, mode="constant")[y, x]
             for image, weights in ((seen[0, 0], atom), (np.ones((45, 53)), atom**2))
         )
-        assert scores[k] == pytest.approx(product / norm**0.5, rel=0.03)
-        assert product > 2.9
+        assert found.scores[k] == pytest.approx(product, rel=0.03) and product > 2.9
+        fresh, rule = (
+            replace(band, residual=band.residual.copy()),
+            Rule(band.levels, *[0 * least] * 2, 1.0),
+        )
+        score = fresh.put_back(0 * seen[0], found.chosen([k]), np.zeros(1, np.float32), rule)
+        assert score == pytest.approx([product / norm**0.5], rel=0.03)
 
 
 def test_the_waves_are_a_tight_frame():

@@ -9,20 +9,25 @@ from numpy.typing import ArrayLike
 from napari_tv.core.arrays import Array, Shape, read_only
 from napari_tv.core.kernels.filters import correlate_across, correlate_rows
 
-_GAUSSIAN_RADIUS = 3
+GAUSSIAN_RADIUS = 3
 """Chosen, in standard deviations."""
 
 
-def correlated(array: Array, taps: ArrayLike, axis: int, before: int | None = None) -> Array:
-    """The first tap lies ``before`` entries back; by default half of them do."""
+def correlated(
+    array: Array, taps: ArrayLike, axis: int, before: int | None = None, is_mirrored: bool = True
+) -> Array:
+    """The first tap lies ``before`` entries back; by default half of them do. Beyond its ends the
+    axis ``is_mirrored``, or else zero."""
     weights = np.array(taps, np.float32)
     before = len(weights) // 2 if before is None else before
     source, out = read_only(array.astype(np.float32, copy=False)), np.empty(array.shape, np.float32)
     length, *inner = array.shape[axis:]
     if math.prod(inner) == 1:
-        correlate_rows(out.reshape(-1), source, weights, before, length)
+        correlate_rows(out.reshape(-1), source, weights, before, is_mirrored, length)
     else:
-        correlate_across(out.reshape(-1), source, weights, before, length, math.prod(inner))
+        correlate_across(
+            out.reshape(-1), source, weights, before, is_mirrored, length, math.prod(inner)
+        )
     return out
 
 
@@ -40,7 +45,7 @@ def box(array: Array, sides: Sequence[int]) -> Array:
 
 def bell(sigma: float) -> Array:
     """The taps of a Gaussian, with sum 1."""
-    radius = round(_GAUSSIAN_RADIUS * sigma)
+    radius = round(GAUSSIAN_RADIUS * sigma)
     taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / (sigma or 1)) ** 2)
     return taps / taps.sum()
 

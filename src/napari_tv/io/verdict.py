@@ -18,6 +18,8 @@ from napari_tv.pipeline.setup import Setup
 # Chosen, so that the check takes a second or two for each channel, whatever the file's size.
 _WHOLE = 1 << 22  # Pixels in one channel, over all its frames.
 _PARTS, _PART, _PART_DEPTH, _PART_FRAMES = 3, 1 << 19, 16, 2
+_FEWEST = 256
+"""Chosen: fewer pixels give no estimate of the noise to judge by."""
 
 Window = tuple[slice, ...]
 
@@ -40,6 +42,8 @@ def _windows(layout: Layout) -> list[Window]:
 def failure(sample: DataSample, recipe: Recipe, restored: Callable[[Window], Array]) -> str | None:
     """Why the result fails the check, if it does. ``recipe`` is resolved, and ``restored`` reads a
     window of the result."""
+    if math.prod(sample.layout.shape) < _FEWEST:
+        return None
     setup, windows = Setup(sample.array, recipe), _windows(sample.layout)
     noise_of = sample.noise_with_psf_error if setup.is_blurred else sample.noise
     noises = [noise_of(channel) for channel in range(sample.layout.length("C"))]

@@ -7,12 +7,14 @@ import numpy as np
 from napari_tv.core.arrays import Array
 from napari_tv.core.kernels.simd import (
     LANES,
+    absolute,
     add_product,
     full,
     inline,
     kernel,
     load,
     maximum,
+    scratch,
     store,
     total,
     where_above,
@@ -34,12 +36,28 @@ class Patches(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Atoms that may be significant: the index of each, its centre ``(z, y, x)``, and the skewness
-    of its noise."""
+    """Atoms that may be significant: the index of each, its centre ``(z, y, x)``, about the
+    magnitude of its score, and the skewness of its noise."""
 
     atoms: Array
     places: Array
+    scores: Array
     skewness: Array
+
+    def chosen(self, key: Any) -> "Candidates":
+        return Candidates(*(part[key] for part in self))
+
+
+class Window(NamedTuple):
+    """A box in a flat array, from the index ``first`` on. Rows are ``pitch`` entries apart, and
+    planes ``plane`` entries."""
+
+    first: int
+    depth: int
+    height: int
+    width: int
+    pitch: int
+    plane: int
 
 
 class Rule(NamedTuple):
@@ -55,51 +73,60 @@ class Rule(NamedTuple):
 
 @kernel
 def best_comb(
-    best: Array, which: Array, padded: Array, offsets: Array, weights: Array, rows: Array
+    best: Array, which: Array, source: Array, offsets: Array, weights: Array, window: Window
 ) -> None:
-    """The comb with the largest response at each pixel, and the magnitude of that response.
+    """The comb with the largest response at each pixel of the window, and that magnitude.
 
-    Comb k is Σ_j weights[k, j] · padded[i + offsets[k, j]]. All arrays but those two are flat. Row
-    r of the outputs begins at the index ``rows[r]`` of ``padded``.
+    The response of comb k at the index i is Σ_j weights[k, j] · source[i + offsets[k, j]]. The
+    outputs are laid out like ``source``.
     """
-    width = len(best) // len(rows)
-    for r in range(len(rows)):
-        for x in range(0, width, LANES):
-            largest, chosen = full(best, 0), full(best, 0)
-            for k in range(len(offsets)):
-                response = full(best, 0)
-                for j in range(offsets.shape[1]):
-                    entry = load(padded, rows[r] + x + offsets[k, j], LANES)
-                    response = add_product(response, entry, full(best, weights[k, j]))
-                size = maximum(response, 0 - response)
-                chosen = where_above(size, largest, full(best, k), chosen)
-                largest = maximum(size, largest)
-            store(best, r * width + x, width - x, largest)
-            store(which, r * width + x, width - x, chosen)
+    for z in range(window.depth):
+        for y in range(window.height):
+            for x in range(0, window.width, LANES):
+                i, n = window.first + z * window.plane + y * window.pitch + x, window.width - x
+                largest = chosen = full(best, 0)
+                for k in range(len(offsets)):
+                    response = full(best, 0)
+                    for j in range(offsets.shape[1]):
+                        entry = load(source, i + offsets[k, j], n)
+                        response = add_product(response, entry, weights[k, j])
+                    chosen = where_above(absolute(response), largest, k, chosen)
+                    largest = maximum(absolute(response), largest)
+                store(best, i, n, largest)
+                store(which, i, n, chosen)
 
 
 @kernel
-def peaks(sizes: Array, least: float, above: float, strides: Array) -> Array:
-    """The flat indices in ``sizes`` ``(Z, Y, X)`` of the local maxima over ``least``; and of the
-    points of a grid with these ``strides`` that are ``above``, which cover a long or wide
-    excess."""
-    depth, height, width = sizes.shape
-    found = [np.intp(0)][:0]
-    for z, y in np.ndindex(depth, height):
-        row, on_grid = sizes[z, y], z % strides[0] == 0 and y % strides[1] == 0
-        for x in range(width):
-            if row[x] <= least:
-                continue
-            is_kept = True
-            if not (on_grid and row[x] > above and x % strides[2] == 0):
-                is_kept = row[x] >= max(row[max(x - 1, 0)], row[min(x + 1, width - 1)])
-                for k in range(max(z - 1, 0), min(z + 2, depth) if is_kept else 0):
-                    for j in range(max(y - 1, 0), min(y + 2, height)):
-                        for i in range(max(x - 1, 0), min(x + 2, width)):
-                            is_kept &= sizes[k, j, i] <= row[x]
-            if is_kept:
-                found.append((z * height + y) * width + x)
-    return np.array(found)
+def peaks(values: Array, window: Window, least: float, above: float, grid: Array) -> Array:
+    """The indices in the window where the magnitude of ``values`` has a local maximum over
+    ``least``; and where it is ``above`` on a grid with these steps, which cover a long or wide
+    excess. The array has a margin round the window along y and x."""
+    found, count = np.empty(window.depth * window.height * window.width, np.intp), 0
+    grid_row, marks = scratch(values, window.width), scratch(values, LANES)
+    for x in range(0, window.width, grid[2]):
+        grid_row[x] = 1
+    for z in range(window.depth):
+        for y in range(window.height):
+            is_on_grid = z % grid[0] == 0 and y % grid[1] == 0
+            for x in range(0, window.width, LANES):
+                i, n = window.first + z * window.plane + y * window.pitch + x, window.width - x
+                size = highest = absolute(load(values, i, n))
+                if total(where_above(size, least, 1, 0)) == 0:
+                    continue
+                for dz in range(max(-1, -z), min(2, window.depth - z)):
+                    for dy in range(-1, 2):
+                        for dx in range(-1, 2):
+                            near = load(values, i + dz * window.plane + dy * window.pitch + dx, n)
+                            highest = maximum(highest, absolute(near))
+                covers = where_above(size, above, load(grid_row, x, LANES) * int(is_on_grid), 0)
+                is_kept = where_above(size, least, where_above(highest, size, covers, 1), 0)
+                if total(is_kept):
+                    store(marks, 0, LANES, is_kept)
+                    for k in range(min(n, LANES)):
+                        if marks[k]:
+                            found[count] = i + k
+                            count += 1
+    return found[:count]
 
 
 @inline
@@ -149,21 +176,6 @@ def _gaussian_score(score: float, skewness: float) -> float:
     mean = max(1 / skewness**2, _LEAST_COUNT)
     excess = score / skewness
     return np.sqrt(max(2 * ((mean + excess) * np.log1p(excess / mean) - excess), 0.0))
-
-
-@kernel
-def scores(
-    residual: Array, valid: Array, shape: Any, patches: Patches, found: Candidates, noise: Array
-) -> Array:
-    """The signed score of each candidate, as a Gaussian one."""
-    out = np.empty(len(found.atoms), np.float32)
-    for k in range(len(out)):
-        product, _, norm, _, _ = _sums(
-            residual, valid, shape, patches, found.atoms[k], found.places[k]
-        )
-        score = product / (np.sqrt(max(norm, 1e-6)) * noise[found.atoms[k]])
-        out[k] = _gaussian_score(score, found.skewness[k])
-    return out
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Short filters along one axis of a flat array. Beyond its ends an axis is mirrored."""
+"""Short filters along one axis of a flat array. Beyond its ends an axis is mirrored, or zero."""
 
 from typing import Any
 
@@ -26,36 +26,39 @@ def _mirrored(index: int, length: int) -> Any:
 
 
 @kernel
-def correlate_rows(out: Array, source: Array, taps: Array, before: int, length: int) -> None:
+def correlate_rows(
+    out: Array, source: Array, taps: Array, before: int, is_mirrored: bool, length: int
+) -> None:
     """Along the last axis, of this ``length``. The first tap lies ``before`` entries back."""
     line = scratch(out, length + len(taps))
     for row in range(0, len(source), length):
         for x in range(0, length, LANES):
             store(line, before + x, length - x, load(source, row + x, length - x))
-        for k in range(before):
+        for k in range(before if is_mirrored else 0):
             line[k] = source[row + _mirrored(k - before, length)]
-        for k in range(before + length, length + len(taps) - 1):
+        for k in range(before + length, length + len(taps) - 1 if is_mirrored else 0):
             line[k] = source[row + _mirrored(k - before, length)]
         for x in range(0, length, LANES):
             value = full(out, 0)
             for k in range(len(taps)):
-                value = add_product(value, load(line, x + k, LANES), full(out, taps[k]))
+                value = add_product(value, load(line, x + k, LANES), taps[k])
             store(out, row + x, length - x, value)
 
 
 @kernel
 def correlate_across(
-    out: Array, source: Array, taps: Array, before: int, length: int, pitch: int
+    out: Array, source: Array, taps: Array, before: int, is_mirrored: bool, length: int, pitch: int
 ) -> None:
     """The same along an axis whose entries are ``pitch`` apart."""
     starts = np.empty(len(taps), np.intp)
     for first in range(0, len(source), length * pitch):
         for i in range(length):
-            for k in range(len(taps)):
+            low = 0 if is_mirrored else max(before - i, 0)
+            high = len(taps) if is_mirrored else min(length + before - i, len(taps))
+            for k in range(low, high):
                 starts[k] = first + _mirrored(i + k - before, length) * pitch
             for x in range(0, pitch, LANES):
                 value = full(out, 0)
-                for k in range(len(taps)):
-                    entry = load(source, starts[k] + x, pitch - x)
-                    value = add_product(value, entry, full(out, taps[k]))
+                for k in range(np.uintp(low), np.uintp(high)):
+                    value = add_product(value, load(source, starts[k] + x, pitch - x), taps[k])
                 store(out, first + i * pitch + x, pitch - x, value)

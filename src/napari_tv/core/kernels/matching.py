@@ -1,11 +1,12 @@
-"""Finding the blocks of a plane that resemble a reference block.
+"""Block matching: finding the blocks of a plane that resemble a reference block.
 
-Distances are summed over cells of STEP by STEP pixels, once for all the blocks that hold a cell: a
-small block is one cell, and a large one four.
+The distance between two blocks is the sum of their squared differences. It is summed over cells of
+STEP by STEP pixels, once for all the blocks that hold a cell: a small block is one cell, and a
+large one is four.
 
-A candidate is ranked by one float32 key: its squared distance, with the number of its displacement
-in the lowest bits. The displacements are dealt out to classes, and only the best of each class is
-ranked. That misses about one of the sixteen nearest, and takes no branch.
+A candidate is ranked by one float32 key: its distance, with the number of its displacement in the
+lowest bits. The displacements are dealt out to 64 classes, and only the best of each class is
+sorted. That misses about one of the sixteen nearest blocks, and takes no branch.
 """
 
 from typing import Any, NamedTuple
@@ -16,17 +17,16 @@ from numba.extending import intrinsic
 
 from napari_tv.core.arrays import Array
 from napari_tv.core.kernels.simd import (
-    LANES,
+    SHORT,
     add_product,
+    emit_shuffle,
     full,
     inline,
     kernel,
-    load,
-    maximum,
+    load_short,
     minimum,
     scratch,
-    shift_in,
-    store,
+    store_short,
 )
 
 STEP = 4
@@ -40,15 +40,16 @@ _DISPLACEMENT_MASK = (1 << 12) - 1
 """Derived: room for a radius of 29."""
 _NEAREST = np.float32(1e-20)
 """Added to each distance, so that no key is denormal and the reference's, 0, stays first."""
-_CLASSES, _GAP = 64, 7
+_CLASSES, _GAP = 4 * SHORT, 7
 """Derived: with this gap between rows of displacements, those of a class lie 5 pixels apart or
 more, for a radius of 8 or 16."""
+_INTEGERS = ir.VectorType(ir.IntType(32), SHORT)
 
 
 class Search(NamedTuple):
     """Large reference blocks lie on a grid of ``rows`` by ``columns``, from the index ``first`` on.
-    Others are sought up to ``radius`` pixels away: the guide, whose rows are ``pitch`` apart, has
-    that many pixels of ``OUTSIDE`` all round."""
+    Others are sought up to ``radius`` pixels away, which is a multiple of 8. The guide, whose rows
+    are ``pitch`` apart, has that many pixels of ``OUTSIDE`` all round."""
 
     first: int
     rows: int
@@ -70,75 +71,124 @@ def _tagged(_: Any, distances: Any, tags: Any) -> Any:
     """The distances with their lowest bits replaced by those of ``tags``."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(32), LANES)
-        bits, tag_bits = (builder.bitcast(arg, integers) for arg in args)
-        high = builder.and_(bits, ir.Constant(integers, [~_DISPLACEMENT_MASK] * LANES))
+        bits, tag_bits = (builder.bitcast(arg, _INTEGERS) for arg in args)
+        high = builder.and_(bits, ir.Constant(_INTEGERS, [~_DISPLACEMENT_MASK] * SHORT))
         return builder.bitcast(builder.or_(high, tag_bits), args[0].type)
 
     return distances(distances, tags), generate
 
 
+@intrinsic
+def _smallest(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The 16 smallest of the keys in four short vectors, in order, by Batcher's bitonic network.
+    Keys are not negative, so they compare as their bits do."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        def ordered(first: Any, second: Any) -> tuple[Any, Any]:
+            is_less = builder.icmp_signed("<", first, second)
+            return builder.select(is_less, first, second), builder.select(is_less, second, first)
+
+        def partners(keys: Any, flipped_bits: int) -> Any:
+            return emit_shuffle(builder, keys, keys, [k ^ flipped_bits for k in range(SHORT)])
+
+        def exchanged(keys: Any, *stages: int) -> Any:
+            """At each stage, the earlier of two partner lanes takes the smaller key."""
+            for flipped_bits in stages:
+                lanes = [k + SHORT * (k > k ^ flipped_bits) for k in range(SHORT)]
+                keys = emit_shuffle(builder, *ordered(keys, partners(keys, flipped_bits)), lanes)
+            return keys
+
+        def merged(first: Any, second: Any) -> Any:
+            return exchanged(ordered(first, partners(second, SHORT - 1))[0], 8, 4, 2, 1)
+
+        runs = [
+            exchanged(builder.bitcast(arg, _INTEGERS), 1, 3, 1, 7, 2, 1, 15, 4, 2, 1)
+            for arg in args
+        ]
+        return builder.bitcast(merged(merged(*runs[:2]), merged(*runs[2:])), args[0].type)
+
+    return a(a, a, a, a), generate
+
+
+@inline
+def _plus_row(distances: Any, shifts: Any, guide: Array, row: int) -> Any:
+    """Add the squared differences between the row of a cell that starts at ``guide[row]`` and the
+    candidates' pixels, whose k-th column is ``shifts[k]``."""
+    for k in range(STEP):
+        difference = shifts[k] - guide[np.uintp(row + k)]
+        distances = add_product(distances, difference, difference)
+    return distances
+
+
 @inline
 def _cell_distances(out: Array, at: int, guide: Array, cell: int, search: Search) -> None:
-    """From the cell that starts at ``guide[cell]``, to each displacement but none."""
+    """From the cell that starts at ``guide[cell]`` to each displaced one, but not to itself.
+
+    A row of the guide is the last row of one candidate, the third of the next, and so on. So it is
+    loaded once, and added to the sums of those four.
+    """
     pitch, radius, span = search.pitch, search.radius, 2 * search.radius
-    for dy in range(span + 1):
-        for dx in range(0, span, LANES):
-            start = cell + (dy - radius) * pitch + dx - radius
-            a = b = full(guide, 0)
-            for row in range(STEP):
-                for column in range(0, STEP, 2):
-                    j = row * pitch + column
-                    e = load(guide, start + j, LANES) - guide[np.uintp(cell + j)]
-                    f = load(guide, start + j + 1, LANES) - guide[np.uintp(cell + j + 1)]
-                    a, b = add_product(a, e, e), add_product(b, f, f)
-            store(out, at + dy * (span + _GAP) + dx, span - dx, a + b + _NEAREST)
+    for dx in range(0, span, SHORT):
+        begun = one_row = two_rows = three_rows = full(load_short(guide, cell), _NEAREST)
+        for y in range(span + STEP):
+            i = cell + (y - radius) * pitch + dx - radius
+            shifts = (
+                load_short(guide, i),
+                load_short(guide, i + 1),
+                load_short(guide, i + 2),
+                load_short(guide, i + 3),
+            )
+            whole = _plus_row(three_rows, shifts, guide, cell + 3 * pitch)
+            three_rows = _plus_row(two_rows, shifts, guide, cell + 2 * pitch)
+            two_rows = _plus_row(one_row, shifts, guide, cell + pitch)
+            one_row = _plus_row(begun, shifts, guide, cell)
+            store_short(out, at + max(y - STEP + 1, 0) * (span + _GAP) + dx, whole)
     out[at + radius * (span + _GAP) + radius] = _FAR
 
 
 @inline
-def _rank(keys: Array, cells: Array, starts: Any, tags: Array, size: int) -> None:
-    """Leave the best keys in order, for the block that is made of the cells at ``starts``."""
-    for first in range(0, _CLASSES, LANES):
-        best = full(keys, _FAR)
-        for i in range(first, size, _CLASSES):
-            distances = load(cells, starts[0] + i, LANES)
-            for k in range(1, len(starts)):
-                distances += load(cells, starts[k] + i, LANES)
-            best = minimum(best, _tagged(distances, load(tags, i, LANES)))
-        store(keys, first, LANES, best)
-    ranked = shift_in(full(keys, _FAR), 0)
-    for k in range(_CLASSES):
-        ranked = minimum(ranked, maximum(shift_in(ranked, 0), keys[k]))
-    store(keys, 0, LANES, ranked)
+def _best_of_classes(cells: Array, starts: Any, tags: Array, first: int) -> Any:
+    """The keys of 16 classes, for the block that is made of the cells at ``starts``."""
+    best = full(load_short(tags, 0), _FAR)
+    for i in range(first, len(tags), _CLASSES):
+        distances = load_short(cells, starts[0] + i)
+        for k in range(1, len(starts)):
+            distances += load_short(cells, starts[k] + i)
+        best = minimum(best, _tagged(distances, load_short(tags, i)))
+    return best
 
 
 @inline
-def _record(out: Groups, column: int, row: int, bits: Array, moves: Array, search: Search) -> None:
-    """The largest power of two of the ranked blocks that lie in the image."""
-    found = out.members.shape[2]
-    while bits[found - 1] >= _FAR_BITS:
-        found //= 2
-    out.sizes[column, row] = found
+def _record(out: Groups, column: int, row: int, keys: Array, moves: Array, search: Search) -> None:
+    """Sort the classes' keys, and keep the largest power of two of the blocks in the image."""
+    best = _smallest(
+        load_short(keys, 0),
+        load_short(keys, SHORT),
+        load_short(keys, 2 * SHORT),
+        load_short(keys, 3 * SHORT),
+    )
+    store_short(keys, 1, best)
+    keys[0] = 0  # The reference block itself.
+    bits, count = keys.view(np.uint32), out.members.shape[2]
+    while bits[count - 1] >= _FAR_BITS:
+        count //= 2
+    out.sizes[column, row] = count
     out.members[column, row, 0] = reference = search.first + (row * search.pitch + column) * STEP
-    for k in range(1, found):
+    for k in range(1, count):
         out.members[column, row, k] = reference + moves[bits[k] & _DISPLACEMENT_MASK]
 
 
 @kernel
 def match(guide: Array, search: Search, large: Groups, small: Groups) -> None:
     """Fill each group with its reference block and those nearest to it. The grid of small blocks
-    has a row and a column more than that of the large ones.
-
-    ``guide`` must have LANES entries to spare at its end.
-    """
+    has a row and a column more than that of the large ones."""
     radius, stride = search.radius, 2 * search.radius + _GAP
     size = -(-(2 * radius + 1) * stride // _CLASSES) * _CLASSES
-    tags, keys = scratch(guide, size)[:size], scratch(guide, _CLASSES)[:_CLASSES]
-    numbers, bits, moves = tags.view(np.int32), keys.view(np.uint32), np.empty(size, np.int32)
+    tags, keys = scratch(guide, size)[:size], scratch(guide, _CLASSES)
+    numbers, moves = tags.view(np.int32), scratch(guide, size).view(np.int32)
     for k in range(size):
         numbers[k], moves[k] = k, (k // stride - radius) * search.pitch + k % stride - radius
-    cells = scratch(guide, 2 * (search.rows + 1) * size)
+    cells = scratch(guide, 2 * (search.rows + 1) * size)  # Of this column and the one before.
     for i in range(len(cells)):
         cells[i] = _FAR
     for column in range(search.columns + 1):
@@ -147,8 +197,11 @@ def match(guide: Array, search: Search, large: Groups, small: Groups) -> None:
             start = search.first + (row * search.pitch + column) * STEP
             _cell_distances(cells, here, guide, start, search)
             if small.sizes[column, row]:
-                _rank(keys, cells, (here,), tags, size)
-                _record(small, column, row, bits, moves, search)
+                for first in range(0, _CLASSES, SHORT):
+                    store_short(keys, first, _best_of_classes(cells, (here,), tags, first))
+                _record(small, column, row, keys, moves, search)
             if row and column and large.sizes[column - 1, row - 1]:
-                _rank(keys, cells, (here, left, here - 2 * size, left - 2 * size), tags, size)
-                _record(large, column - 1, row - 1, bits, moves, search)
+                four = (here, left, here - 2 * size, left - 2 * size)
+                for first in range(0, _CLASSES, SHORT):
+                    store_short(keys, first, _best_of_classes(cells, four, tags, first))
+                _record(large, column - 1, row - 1, keys, moves, search)

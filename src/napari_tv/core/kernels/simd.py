@@ -11,7 +11,7 @@ import hashlib
 import operator
 import pickle
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -22,11 +22,13 @@ from numba.core import cgutils, serialize
 from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features
 from numba.core.runtime import rtsys
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 32 if "+avx512f" in _FEATURES else 16
 """Two registers of float32 on x86. With more, a kernel's values no longer fit the registers."""
+SHORT = 16
+"""The lanes of a short vector, for rows that would fill only half of ``LANES``."""
 
 
 class _CheckedFiles:
@@ -104,22 +106,22 @@ _X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
 class Vector(types.Type):
-    """``LANES`` floating-point numbers."""
+    """So many floating-point numbers."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(lane, LANES))
+        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
 
 
 def _suffix(vector: Any) -> str:
-    return f"v{LANES}{vector.element.intrinsic_name}"
+    return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
 def _call(builder: Any, name: str, returns: Any, *args: Any, fastmath: Any = ()) -> Any:
@@ -128,29 +130,38 @@ def _call(builder: Any, name: str, returns: Any, *args: Any, fastmath: Any = ())
     return builder.call(function, args, fastmath=fastmath)
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, LANES), list(lanes)))
+def emit_shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    """For intrinsics: the vector of these lanes of ``a`` followed by ``b``."""
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(lanes)), list(lanes)))
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(blank, scalar, _I32(0)), blank, [0] * LANES)
+def emit_splat(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    """For intrinsics: a vector with the scalar in each lane."""
+    blank = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    return emit_shuffle(builder, builder.insert_element(blank, scalar, _I32(0)), blank, [0] * lanes)
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+def emit_add_product(builder: Any, value: Any, a: Any, b: Any) -> Any:
+    """For intrinsics: ``value + a * b``."""
+    return _call(builder, f"llvm.fmuladd.{_suffix(value.type)}", value.type, a, b, value)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, like: Vector) -> Any:
     if isinstance(kind, Vector):
         return value
-    return _splat(builder, context.cast(builder, value, kind, dtype))
+    return emit_splat(builder, context.cast(builder, value, kind, like.dtype), like.lanes)
 
 
 def _below(builder: Any, count: Any) -> Any:
     """The mask of the lanes before ``count``, which is small."""
     lanes = ir.Constant(ir.VectorType(_I32, LANES), list(range(LANES)))
-    return builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(count, _I32)))
+    return builder.icmp_signed("<", lanes, emit_splat(builder, builder.trunc(count, _I32)))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> tuple[Any, Any]:
-    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+def _address(
+    context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: int = LANES
+) -> tuple[Any, Any]:
+    vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer()), vector
 
@@ -190,7 +201,7 @@ def load_between(_: Any, array: Any, index: Any, first: Any, stop: Any, fill: An
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         pointer, _ = _address(context, builder, array, args[0], args[1])
         mask = builder.and_(builder.not_(_below(builder, args[2])), _below(builder, args[3]))
-        return _masked_load(builder, pointer, mask, _splat(builder, args[4]))
+        return _masked_load(builder, pointer, mask, emit_splat(builder, args[4]))
 
     return Vector(array.dtype)(array, types.intp, types.intp, types.intp, array.dtype), generate
 
@@ -215,13 +226,38 @@ def store(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
 
 
 @intrinsic
-def full(_: Any, like: Any, value: Any) -> Any:
-    """A vector of ``value``, in the precision of the array or vector ``like``."""
+def load_short(_: Any, array: Any, index: Any) -> Any:
+    """``SHORT`` entries from ``array[index]`` on."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return _splat(builder, args[1])
+        pointer, vector = _address(context, builder, array, args[0], args[1], SHORT)
+        return builder.load(pointer, align=1, typ=vector)
 
-    return Vector(like.dtype)(like, like.dtype), generate
+    return Vector(array.dtype, SHORT)(array, types.intp), generate
+
+
+@intrinsic
+def store_short(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a short vector from ``array[index]`` on."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        pointer, _ = _address(context, builder, array, args[0], args[1], SHORT)
+        builder.store(args[2], pointer, align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, Vector(array.dtype, SHORT)), generate
+
+
+@intrinsic
+def full(_: Any, like: Any, value: Any) -> Any:
+    """A vector of ``value``, of the type of the vector ``like`` or in the precision of that
+    array."""
+    vector = like if isinstance(like, Vector) else Vector(like.dtype)
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return emit_splat(builder, args[1], vector.lanes)
+
+    return vector(like, like.dtype), generate
 
 
 @intrinsic
@@ -229,7 +265,9 @@ def shift_in(_: Any, value: Any, first: Any) -> Any:
     """``value`` moved up a lane, with ``first`` in the lane that this frees."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return _shuffle(builder, args[0], _splat(builder, args[1]), [LANES, *range(LANES - 1)])
+        return emit_shuffle(
+            builder, args[0], emit_splat(builder, args[1]), [LANES, *range(LANES - 1)]
+        )
 
     return value(value, value.dtype), generate
 
@@ -240,7 +278,7 @@ def flagged(_: Any, value: Any, flags: Any, index: Any, count: Any, bit: Any) ->
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         bits = _load(context, builder, flags, *args[1:4])
-        wanted = builder.and_(bits, _splat(builder, builder.shl(args[4].type(1), args[4])))
+        wanted = builder.and_(bits, emit_splat(builder, builder.shl(args[4].type(1), args[4])))
         mask = builder.icmp_unsigned("!=", wanted, ir.Constant(bits.type, None))
         return builder.select(mask, args[0], ir.Constant(args[0].type, None))
 
@@ -253,7 +291,7 @@ def where_above(_: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> An
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, c, d = (
-            _as_vector(context, builder, arg, kind, value.dtype)
+            _as_vector(context, builder, arg, kind, value)
             for arg, kind in zip(args, signature.args, strict=True)
         )
         return builder.select(builder.fcmp_ordered(">", a, b, flags=_FAST), c, d)
@@ -294,8 +332,8 @@ def add_product(_: Any, value: Any, a: Any, b: Any) -> Any:
     some paths through a kernel and not on others."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        vector, factor = args[0].type, _as_vector(context, builder, args[2], b, value.dtype)
-        return _call(builder, f"llvm.fmuladd.{_suffix(vector)}", vector, args[1], factor, args[0])
+        factor = _as_vector(context, builder, args[2], b, value)
+        return emit_add_product(builder, args[0], args[1], factor)
 
     return value(value, value, b), generate
 
@@ -316,32 +354,30 @@ sqrt = _unary("sqrt")
 absolute = _unary("fabs")
 
 
-def _overload_arithmetic(operators: tuple[Any, ...], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        vector = a if isinstance(a, Vector) else b
+def _define_arithmetic(instruction: str, *operators: Any) -> None:
+    """For two vectors, or a vector and a number. ``numba.extending.overload`` would run the whole
+    compiler once for each operator and pair of types."""
 
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            left = _as_vector(context, builder, args[0], a, vector.dtype)
-            right = _as_vector(context, builder, args[1], b, vector.dtype)
-            return getattr(builder, instruction)(left, right, flags=_FAST)
+    def result_type(a: Any, b: Any) -> Any:
+        return next((kind for kind in (a, b) if isinstance(kind, Vector)), None)
 
-        return vector(a, b), generate
-
-    def select(a: Any, b: Any) -> Any:
-        def implementation(a: Any, b: Any) -> Any:
-            return apply(a, b)
-
-        return implementation if isinstance(a, Vector) or isinstance(b, Vector) else None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = (
+            _as_vector(context, builder, arg, kind, signature.return_type)
+            for arg, kind in zip(args, signature.args, strict=True)
+        )
+        return getattr(builder, instruction)(left, right, flags=_FAST)
 
     for function in operators:
-        overload(function, jit_options={"forceinline": True})(select)
+        type_callable(function)(lambda context: result_type)
+        for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(function, *pair)(generate)
 
 
-_overload_arithmetic((operator.add, operator.iadd), "fadd")
-_overload_arithmetic((operator.sub, operator.isub), "fsub")
-_overload_arithmetic((operator.mul, operator.imul), "fmul")
-_overload_arithmetic((operator.truediv,), "fdiv")
+_define_arithmetic("fadd", operator.add, operator.iadd)
+_define_arithmetic("fsub", operator.sub, operator.isub)
+_define_arithmetic("fmul", operator.mul, operator.imul)
+_define_arithmetic("fdiv", operator.truediv)
 
 
 @intrinsic
@@ -368,14 +404,21 @@ def swap_float_mode(_: Any, mode: Any) -> Any:
 FLUSH = 0x9FC0
 
 
-@inline
-def maximum(a: Any, b: Any) -> Any:
-    return where_above(a, b, a, b)
+def _extremum(is_maximum: bool) -> Any:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            pair = args[0], _as_vector(context, builder, args[1], b, a)
+            is_above = builder.fcmp_ordered(">", *pair, flags=_FAST)
+            return builder.select(is_above, *(pair if is_maximum else pair[::-1]))
+
+        return a(a, b), generate
+
+    return apply
 
 
-@inline
-def minimum(a: Any, b: Any) -> Any:
-    return where_above(a, b, b, a)
+maximum = _extremum(is_maximum=True)
+minimum = _extremum(is_maximum=False)
 
 
 @njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)

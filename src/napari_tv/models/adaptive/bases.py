@@ -8,7 +8,8 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 import pywt
 
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import Array, aligned_copy
+from napari_tv.core.kernels import squares
 from napari_tv.core.kernels.groups import Basis
 from napari_tv.noise import spectrum
 from napari_tv.noise.model import Noise
@@ -117,7 +118,8 @@ def _inverse(kind: str, side: int, length: int) -> Array:
 
 
 @cache
-def _window(side: int) -> Array:
+def window(side: int) -> Array:
+    """The weight of each row or column of a block, when the estimates are averaged."""
     return np.kaiser(side, _WINDOW)
 
 
@@ -152,20 +154,16 @@ def for_bands(
 ) -> list[Basis]:
     """What the kernel needs for each colour band, on slabs of so many planes of this shape."""
     down, across = (atoms(kind, side, extent(side, length)) for length in plane)
-    window, lags = _window(side), side if density.is_white else _CORRELATED_LAGS
-    back_down, back_across = (_inverse(kind, side, extent(side, length)) for length in plane)
-
-    def flat(matrix: Array) -> Array:
-        return np.ascontiguousarray(matrix, np.float32).reshape(-1)
-
+    back_down, back_across = (
+        window(side)[:, None] * _inverse(kind, side, extent(side, length)) for length in plane
+    )
+    forward, inverse = squares.tables(down, across.T), squares.tables(back_down, back_across.T)
+    lags = side if density.is_white else _CORRELATED_LAGS
     return [
         Basis(
-            down=flat(down),
-            across=flat(across.T),
-            back_down=flat(window[:, None] * back_down),
-            back_across=flat(back_across.T * window),
-            window=flat(np.outer(window, window)),
-            covariance=flat(table),
+            forward=forward,
+            inverse=inverse,
+            covariance=aligned_copy(table.astype(np.float32).reshape(-1)),
             lags=lags,
             side=(0,) * side,
         )

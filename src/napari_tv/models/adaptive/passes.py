@@ -53,9 +53,7 @@ def first(density: Density) -> Pass:
     members, radius = _search(density)
     if density.is_volume and not density.is_binned:
         members //= 2
-    blocks = Blocks(
-        LARGE, members, "bior1.5", rule, _ALL if density.is_binned else Thinning(math.inf)
-    )
+    blocks = Blocks(LARGE, members, "bior1.5", rule, Thinning(math.inf))
     return Pass(radius, _grain(fitted.FIRST_GRAIN, density), (blocks,))
 
 

@@ -1,10 +1,12 @@
-"""Which blocks get a group of their own, and how they are shared out among threads.
+"""Which blocks are references, that is, get a group of their own; and their division into tasks.
 
-Every pixel lies in many groups. Where the pilot is plain, half of them give as good a result, and
-small blocks add nothing.
+Every pixel lies in many groups. Where the pilot is flat, half of the large reference blocks give as
+good a result, and small ones add nothing.
 """
 
 import itertools
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,16 +22,15 @@ _TILE = (16, 64)
 
 
 class Thinning(NamedTuple):
-    """By a block's variance in the pilot, over the noise's. Below ``halved`` only every other block
-    has a group, as on a chessboard; and below ``dropped`` none has."""
+    """Limits on a block's *contrast*: its variance in the pilot, over the noise's. Below ``halved``
+    only every other block is a reference, as on a chessboard. Below ``dropped`` none is."""
 
     halved: float
     dropped: float = 0.0
 
 
-def contrasts(pilot: Array, variance: Array) -> dict[int, Array]:
-    """``(bands, rows, columns)`` for each side of a block. ``pilot`` is ``(bands, layers, Y, X)``
-    in whole cells, and its first layer is the mean of the planes."""
+def _contrasts(pilot: Array, variance: Array) -> dict[int, Array]:
+    """``(bands, rows, columns)`` for each side of a block."""
     cell = (STEP, STEP)
     means, noise = binned(pilot[:, 0], cell), binned(variance, cell) * pilot.shape[1] + _LEAST_NOISE
     squares = binned(np.einsum("blyx,blyx->byx", pilot, pilot), cell)
@@ -42,12 +43,24 @@ def contrasts(pilot: Array, variance: Array) -> dict[int, Array]:
     return {SMALL: np.abs(squares - np.square(means)) / noise, LARGE: np.abs(large)}
 
 
-def chosen(contrast: Array, thinning: Thinning, parity: int) -> Array:
-    """``(bands, columns, rows)``: whether a block has a group."""
-    _, rows, columns = contrast.shape
-    board = (np.add.outer(np.arange(rows), np.arange(columns)) + parity) % 2 == 0
-    board[np.ix_([0, -1], [0, -1])] = True  # No other block covers the corners.
-    return ((board | (contrast >= thinning.halved)) & (contrast >= thinning.dropped)).swapaxes(1, 2)
+def chosen(
+    pilot: Array, variance: Array, thinnings: Mapping[int, Thinning], parity: int
+) -> dict[int, Array]:
+    """For each side of a block, which blocks ``(bands, columns, rows)`` are references.
+
+    ``pilot`` is ``(bands, layers, Y, X)`` in whole cells, and its first layer is the mean of the
+    planes. ``parity`` picks the black or the white squares of the chessboard.
+    """
+    needs_contrast = any(0 < limit < math.inf for own in thinnings.values() for limit in own)
+    contrasts, masks = _contrasts(pilot, variance) if needs_contrast else {}, {}
+    for side, thinning in thinnings.items():
+        rows, columns = ((n - side) // STEP + 1 for n in variance.shape)
+        contrast = contrasts[side] if contrasts else np.zeros((len(pilot), rows, columns))
+        board = np.equal.outer(np.arange(rows) % 2, (np.arange(columns) + parity) % 2)
+        board[[0, 0, -1, -1], [0, -1, 0, -1]] = True  # No other block covers the corners.
+        mask = (board | (contrast >= thinning.halved)) & (contrast >= thinning.dropped)
+        masks[side] = mask.swapaxes(1, 2)
+    return masks
 
 
 class Task(NamedTuple):
@@ -60,9 +73,8 @@ class Task(NamedTuple):
     def part(self, references: Array, side: int) -> Array:
         """Its own of those ``chosen``. The small blocks on its far edges are the next task's."""
         extra, rest = int(side == SMALL), references[:, self.column :, self.row :]
-        own = rest[:, : self.search.columns + extra, : self.search.rows + extra].astype(
-            np.int32, "C"
-        )
+        own = rest[:, : self.search.columns + extra, : self.search.rows + extra]
+        own = own.astype(np.int32, "C")
         if extra and own.shape[1] < rest.shape[1]:
             own[:, -1] = 0
         if extra and own.shape[2] < rest.shape[2]:

@@ -1,7 +1,16 @@
-"""Shrinking groups of similar blocks all over an image, under the noise's own spectrum.
+"""One pass of collaborative filtering over an image, as in BM3D (Dabov et al. 2007).
 
-Colour is taken to luminance and differences, which share the luminance's groups. In a volume a
-block reaches through a slab of planes, and is grouped with others of the same slab.
+For each reference block, similar blocks are found (``core.kernels.matching``), and the group is
+filtered (``core.kernels.groups``). The result at a pixel x is the weighted mean of all estimates:
+
+    u(x) = Σ_b w_b · k(x − b) · estimate_b(x) / Σ_b w_b · k(x − b),
+
+over the blocks b that cover x, with w_b the weight of the block's group and k a Kaiser window.
+
+Colour is taken to luminance and two differences, the *bands*, which share the luminance's groups.
+A volume is cut into overlapping *slabs* of a few planes. A block reaches through its slab, and is
+grouped with others of the same slab. The slab's planes are transformed into *layers* first, of
+which the first is their mean.
 """
 
 import math
@@ -14,144 +23,161 @@ import numpy as np
 from napari_tv.core import filters, threads
 from napari_tv.core.arrays import Array, aligned
 from napari_tv.core.kernels import groups, matching
-from napari_tv.core.kernels.groups import Basis, Estimates, Planes, Rule
-from napari_tv.core.kernels.matching import STEP, Groups, Search
+from napari_tv.core.kernels.groups import Basis, Planes, Rule
+from napari_tv.core.kernels.matching import STEP, Groups
 from napari_tv.models.adaptive import bases, references
 from napari_tv.models.adaptive.bases import Density
 from napari_tv.models.adaptive.references import LARGE, Task, Thinning
 from napari_tv.noise.spectrum import cosine
 
 SLAB_STEP = 2
+"""The planes from the start of one slab to the start of the next."""
 _OUTER_PLANES = 1 / 3
-"""Derived: with this weight, flat slabs of four planes join into a straight slope."""
+"""Derived: with this weight on their outer planes, flat slabs of four join into a straight
+slope."""
 
 
 class Blocks(NamedTuple):
-    """Groups of ``members`` blocks of this ``side``, in a basis of this ``kind``. Their estimates
-    count for ``share``."""
+    """Groups of ``members`` blocks with this ``side``, filtered by the ``rule`` in the basis of
+    this ``kind``. Their weights are multiplied by ``importance``."""
 
     side: int
     members: int
     kind: str
     rule: Rule
     thinning: Thinning
-    share: float = 1.0
+    importance: float = 1.0
 
 
 class Pass(NamedTuple):
-    """Blocks are sought within ``radius``, on the pilot with the share ``grain`` of what it
-    removed. The first of the ``sizes`` is LARGE, and a second one SMALL."""
+    """Similar blocks are searched for within ``search_radius`` pixels. They are compared on the
+    *guide*, pilot + ``residual_fraction`` · (image − pilot). The first of the ``sizes`` has LARGE
+    blocks, and a second one SMALL blocks."""
 
-    radius: int
-    grain: float
+    search_radius: int
+    residual_fraction: float
     sizes: tuple[Blocks, ...]
 
 
-def _padded(planes: Array, radius: int, outside: float = 0) -> Array:
-    """``(..., Y, X)`` filled up to whole blocks, in a frame of the search's radius."""
+class _Slab(NamedTuple):
+    """``image`` and ``pilot`` are ``(bands, layers, Y, X)``, ``variance`` is ``(Y, X)``, and
+    ``coarse`` is ``(bands, Y, X)``. Slabs of different ``parity`` thin out different blocks."""
+
+    image: Array
+    pilot: Array
+    variance: Array
+    coarse: Array | None
+    parity: int
+
+
+def _framed(planes: Array, radius: int, outside: float) -> Array:
+    """``(..., Y, X)`` filled up to whole blocks, in a frame that is as wide as the search."""
     inner = planes.shape[-2:]
     height, width = (max(n + -n % STEP, LARGE) for n in inner)
-    out = aligned((*planes.shape[:-2], height + 2 * radius + 2, width + 2 * radius), np.float32)
+    out = aligned((*planes.shape[:-2], height + 2 * radius, width + 2 * radius), np.float32)
     out[..., :radius, :] = out[..., radius + height :, :] = outside
     out[..., :radius] = out[..., radius + width :] = outside
     body = out[..., radius : radius + height, radius : radius + width]
     body[..., : inner[0], : inner[1]] = planes
     for view, length in ((body, inner[0]), (body.swapaxes(-1, -2), inner[1])):
-        extra = view.shape[-2] - length
-        mirrored = bases.extent(LARGE, length) == LARGE
-        view[..., length:, :] = (
-            view[..., length - extra : length, :][..., ::-1, :] if mirrored else 0
-        )
+        if extra := view.shape[-2] - length:
+            is_mirrored = bases.extent(LARGE, length) == LARGE
+            mirror = view[..., length - extra : length, :][..., ::-1, :]
+            view[..., length:, :] = mirror if is_mirrored else 0
     return out
 
 
-def _block_means(planes: Array, side: int) -> Array:
-    """Of the block that starts at each pixel."""
-    taps = np.full(side, 1 / side)
-    return filters.correlated(filters.correlated(planes, taps, -1, 0), taps, -2, 0)
+def _block_sums(planes: Array, side: int, factor: float) -> Array:
+    """The sum over the block that starts at each pixel, times the factor."""
+    along_x = filters.correlated(planes, np.ones(side), axis=-1, before=0)
+    return filters.correlated(along_x, np.full(side, factor), axis=-2, before=0)
 
 
-class _Slab(NamedTuple):
-    """``image`` and ``pilot`` are ``(bands, layers, Y, X)``, ``variance`` is ``(Y, X)``, and
-    ``base`` ``(bands, Y, X)``. Slabs of different ``parity`` thin out different blocks."""
-
-    image: Array
-    pilot: Array
-    variance: Array
-    base: Array | None
-    parity: int
-
-
-def _planes(slab: _Slab, image: Array, pilot: Array, blocks: Blocks, radius: int) -> list[Planes]:
-    """For each band, from the padded ``image`` and ``pilot``."""
-    bands, layers, height, pitch = image.shape
-    levels = _padded(_block_means(slab.variance, blocks.side), radius, 1)
-    np.maximum(levels, slab.variance.min(), out=levels)
-    means: Array = np.zeros((bands, 0), np.float32)
-    if slab.base is not None:
-        extents = (bases.extent(blocks.side, n) for n in slab.variance.shape)
-        means = _padded(_block_means(slab.base, blocks.side), radius)
-        means *= math.sqrt(math.prod(extents))
-    flat = [
-        (image[k].ravel(), pilot[k].ravel(), levels.ravel(), means[k].ravel()) for k in range(bands)
+def _kernel_inputs(framed: _Slab, side: int, shape: Sequence[int]) -> list[Planes]:
+    """For each band of a framed slab, whose planes had this ``shape``."""
+    bands, layers, height, pitch = framed.image.shape
+    pixels = math.prod(bases.extent(side, length) for length in shape)
+    variance = _block_sums(framed.variance, side, 1 / pixels)
+    coarse: Array = np.zeros((bands, 0), np.float32)
+    if framed.coarse is not None:
+        coarse = _block_sums(framed.coarse, side, pixels**-0.5)
+    return [
+        Planes(
+            image=framed.image[band].ravel(),
+            pilot=framed.pilot[band].ravel(),
+            variance=variance.ravel(),
+            coarse=coarse[band].ravel(),
+            layers=layers,
+            plane=height * pitch,
+            pitch=pitch,
+        )
+        for band in range(bands)
     ]
-    return [Planes(*own, layers=layers, plane=height * pitch, pitch=pitch) for own in flat]
 
 
-def _guide(slab: _Slab, step: Pass) -> Array:
-    guide = slab.image[0, 0] - slab.pilot[0, 0]
-    guide *= step.grain
-    guide += slab.pilot[0, 0]
-    return _padded(guide, step.radius, matching.OUTSIDE)
+def _guide(framed: _Slab, residual_fraction: float) -> Array:
+    guide = framed.image[0, 0] - framed.pilot[0, 0]
+    guide *= residual_fraction
+    guide += framed.pilot[0, 0]
+    return guide.reshape(-1)
 
 
-def _matched(guide: Array, search: Search, wanted: Sequence[Array], step: Pass) -> list[Groups]:
-    """Of each size, the groups that any band wants."""
-    found = [
-        Groups(np.empty((*own.shape[1:], blocks.members), np.int32), own.max(axis=0))
-        for own, blocks in zip(wanted, step.sizes, strict=True)
-    ]
-    none = Groups(found[0].members, np.zeros((search.columns + 1, search.rows + 1), np.int32))
-    matching.match(guide.reshape(-1), search, found[0], found[1] if found[1:] else none)
-    return found
+def _spread(weights: Array, side: int) -> Array:
+    """From a weight at the first pixel of each block to Σ_b w_b · k(x − b)."""
+    for axis in (-1, -2):
+        weights = filters.correlated(weights, bases.window(side), axis, before=side - 1)
+    return weights
 
 
-def _run_pass(slab: _Slab, step: Pass, band_bases: Sequence[Sequence[Basis]]) -> Estimates:
-    """``band_bases`` are for each size of block, and each band."""
-    radius, (height, width) = step.radius, slab.variance.shape
-    guide, image, pilot, variance = threads.together(
-        lambda: _guide(slab, step),
-        lambda: _padded(slab.image, radius),
-        lambda: _padded(slab.pilot, radius),
-        lambda: _padded(slab.variance, radius, 1),
+def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tuple[Array, Array]:
+    """The numerator and the denominator of u. There is a ``basis`` for each size and each band."""
+    radius, shape = step.search_radius, slab.variance.shape
+    image, pilot, variance, coarse = threads.together(
+        partial(_framed, slab.image, radius, matching.OUTSIDE),
+        partial(_framed, slab.pilot, radius, matching.OUTSIDE),
+        partial(_framed, slab.variance, radius, 0),
+        lambda: None if slab.coarse is None else _framed(slab.coarse, radius, 0),
     )
-    body = np.s_[..., radius : -radius - 2, radius:-radius]
-    contrasts, *planes = threads.together(
-        partial(references.contrasts, pilot[body], variance[body]),
-        *(partial(_planes, slab, image, pilot, blocks, radius) for blocks in step.sizes),
+    framed = slab._replace(image=image, pilot=pilot, variance=variance, coarse=coarse)
+    body = np.s_[..., radius:-radius, radius:-radius]
+    thinnings = {blocks.side: blocks.thinning for blocks in step.sizes}
+    chosen, *inputs, guide, sums, weights = threads.together(
+        partial(references.chosen, pilot[body], variance[body], thinnings, slab.parity),
+        *(partial(_kernel_inputs, framed, blocks.side, shape) for blocks in step.sizes),
+        partial(_guide, framed, step.residual_fraction),
+        partial(aligned, image.shape, np.float32, zero=True),
+        partial(np.zeros, (len(step.sizes), *image[:, :1].shape), np.float32),
     )
-    sums, weights = (aligned(a.shape, np.float32, zero=True) for a in (image, image[:, :1]))
-    chosen = [references.chosen(contrasts[b.side], b.thinning, slab.parity) for b in step.sizes]
 
-    def restore(task: Task) -> None:
-        wanted = [task.part(own, b.side) for own, b in zip(chosen, step.sizes, strict=True)]
-        found = _matched(guide, task.search, wanted, step)
-        for size, band in np.ndindex(len(step.sizes), len(image)):
-            blocks, (members, counts) = step.sizes[size], found[size]
-            groups.filter_groups(
-                planes[size][band],
-                members.reshape(-1, blocks.members),
-                (counts * wanted[size][band]).ravel(),
-                band_bases[size][band],
-                blocks.rule,
-                blocks.share,
-                Estimates(sums[band].reshape(-1), weights[band].reshape(-1)),
-            )
+    def run(task: Task) -> None:
+        wanted = [task.part(chosen[blocks.side], blocks.side) for blocks in step.sizes]
+        found = [
+            Groups(np.empty((*by_band.shape[1:], blocks.members), np.int32), by_band.max(axis=0))
+            for by_band, blocks in zip(wanted, step.sizes, strict=True)
+        ]
+        large, *small = found
+        none = Groups(large.members, np.zeros(np.add(large.sizes.shape, 1), np.int32))
+        matching.match(guide, task.search, large, small[0] if small else none)
+        for size, (blocks, (members, counts)) in enumerate(zip(step.sizes, found, strict=True)):
+            for band in range(len(image)):
+                groups.filter_groups(
+                    inputs[size][band],
+                    members.reshape(-1, blocks.members),
+                    (counts * wanted[size][band]).ravel(),
+                    basis[size][band],
+                    blocks.rule,
+                    blocks.importance,
+                    sums[band].reshape(-1),
+                    weights[size, band].reshape(-1),
+                )
 
-    for tasks in references.rounds(contrasts[LARGE].shape[1:], radius, guide.shape[1]):
-        threads.run(restore, tasks)
-    inside = np.s_[..., radius : radius + height, radius : radius + width]
-    return Estimates(sums[inside], weights[inside])
+    for tasks in references.rounds(chosen[LARGE].shape[:0:-1], radius, image.shape[-1]):
+        threads.run(run, tasks)
+    total, *others = threads.together(
+        *(partial(_spread, weights[k], blocks.side) for k, blocks in enumerate(step.sizes))
+    )
+    inside = np.s_[..., radius : radius + shape[0], radius : radius + shape[1]]
+    return sums[inside], sum(others, total)[inside]
 
 
 def _mixed(matrix: Array, array: Array, axis: int) -> Array:
@@ -182,43 +208,41 @@ def shrink(
     density: Density,
     step: Pass,
     layers: int,
-    base: Array | None = None,
+    coarse: Array | None = None,
 ) -> Array:
     """Denoise ``image`` ``(S, Z, Y, X)``, guided by ``pilot``, in slabs of so many ``layers``.
 
-    A coefficient's noise is the mean of ``variance`` ``(Z, Y, X)`` over its group, times its share
-    of the ``density``. A group's mean is kept, or shrunk toward that of ``base``.
+    The noise has the ``variance`` ``(Z, Y, X)`` at each pixel, and the spectrum ``density``. A
+    group's mean is shrunk toward that of the ``coarse`` estimate, or kept if there is none.
 
     Work is in float32, so the noise should be of order 1.
     """
     samples, depth = image.shape[:2]
     colour, along_z = cosine(samples), bases.across_planes(layers)
     image, pilot = _mixed(colour, image, 0), _mixed(colour, pilot, 0)
-    base = None if base is None else _mixed(colour, base, 0)
-    prepared = [
-        bases.for_bands(density, b.kind, b.side, layers, image.shape[2:]) for b in step.sizes
-    ]
+    coarse = None if coarse is None else _mixed(colour, coarse, 0)
+    basis = [bases.for_bands(density, b.kind, b.side, layers, image.shape[2:]) for b in step.sizes]
     stride, window = _overlap(layers, depth)
 
-    def restore(planes: slice) -> Estimates:
+    def filtered(planes: slice) -> tuple[Array, Array]:
         slab = _Slab(
             image=_mixed(along_z, image[:, planes], 1),
             pilot=_mixed(along_z, pilot[:, planes], 1),
             variance=_mixed(np.full((1, layers), 1 / layers), variance[None, planes], 1)[0, 0],
-            base=None if base is None else _mixed(along_z[:1], base[:, planes], 1)[:, 0],
+            coarse=None if coarse is None else _mixed(along_z[:1], coarse[:, planes], 1)[:, 0],
             parity=planes.start // stride,
         )
-        found = _run_pass(slab, step, prepared)
-        return Estimates(_mixed(along_z.T * window, found.sums, 1), found.weights)
+        sums, weights = _filtered(slab, step, basis)
+        return _mixed(along_z.T * window, sums, 1), weights
 
     firsts = sorted({*range(0, depth - layers, stride), depth - layers})
     slabs = [slice(first, first + layers) for first in firsts]
     if len(slabs) == 1:
-        return _mixed(colour.T, np.divide(*restore(slabs[0])), 0)
-    sums, weights = np.zeros((2, *image.shape), np.float32)
+        return _mixed(colour.T, np.divide(*filtered(slabs[0])), 0)
+    sums, weights = (np.zeros(image.shape, np.float32) for _ in range(2))
     for start in range(0, len(slabs), threads.count()):
         batch = slabs[start : start + threads.count()]
-        for planes, found in zip(batch, threads.run(restore, batch), strict=True):
-            sums[:, planes] += found.sums
-            weights[:, planes] += found.weights * window[..., None]
+        for planes, slab_sums in zip(batch, threads.run(filtered, batch), strict=True):
+            sums[:, planes] += slab_sums[0]
+            weights[:, planes] += slab_sums[1] * window[..., None]
     return _mixed(colour.T, np.divide(sums, weights, out=sums), 0)

@@ -13,9 +13,10 @@ Gao and Bruce (1997). A false alarm, which barely exceeds τ, then stays faint. 
 result already holds of it counts toward s, since the evidence for a spot is the sum of both.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
-from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.kernels.atoms import Rule
 from napari_tv.models.significance import scan, waves
@@ -32,8 +33,11 @@ MOST_HELD = {1.4: 2.0, 5.7: 4.0}
 More would put back noise on every bright object. Wide blobs are few, and bring little of it."""
 _ROUNDS = 2
 """Chosen: the second round finds the wide blobs that putting back many small ones has raised."""
+_NEAR_THRESHOLD = 0.85
+"""Chosen: a candidate is scored exactly if the scan puts it above this fraction of τ."""
 
 
+@lru_cache(8)
 def thresholds(dictionary: Dictionary) -> Array:
     """τ for each atom."""
     blobs, ridges = (
@@ -58,6 +62,9 @@ def _put_back_atoms(band: Band, added: Array, result: Array | None, deviation: A
         held = np.zeros(len(found.atoms), np.float32)
         if result is not None and most_held.any():
             held = band.contrasts(result, found) / deviation[*found.places.T]
+            evidence = found.scores + np.minimum(np.abs(held), most_held[found.atoms])
+            is_near = evidence > _NEAR_THRESHOLD * bound[found.atoms]
+            found, held = found.chosen(is_near), held[is_near]
         rule = Rule(noise=band.levels, threshold=bound, most_held=most_held, ramp=RAMP)
         if not band.put_back(added, found, held, rule).any():
             return
@@ -71,14 +78,10 @@ def _put_back_waves(band: Band, added: Array, power: Array) -> None:
     def share(scores: Array) -> Array:
         return np.clip((scores - bound) / RAMP, 0, 1)
 
-    def restore(z: int) -> None:
-        if (
-            part := waves.significant(band.residual[z] * band.valid[z], power, bound, share)
-        ) is not None:
-            band.residual[z] -= part
-            added[z] += part
-
-    threads.run(restore, range(len(added)))
+    for residual, valid, out in zip(band.residual, band.valid, added, strict=True):
+        if (part := waves.significant(residual * valid, power, bound, share)) is not None:
+            residual -= part
+            out += part
 
 
 def significant_part(residual: Residual, counts_result: bool = True) -> Array:

@@ -43,11 +43,9 @@ def _in_atoms(band: Band) -> tuple[Array, Array, Array]:
 def _in_waves(band: Band, power: Array, least: float) -> tuple[Array, Array, Array]:
     found = []
     for z, plane in enumerate(band.residual):
-        for first, _, scores in waves.analysed(plane, power):
-            strongest = scores.max(axis=(2, 3))
-            rows, columns = np.nonzero(strongest > least)
-            y, x = waves.HOP * (first + rows), waves.HOP * columns
-            found.append(np.stack([0 * y + z, y, x, strongest[rows, columns]], axis=1))
+        rows, columns, _, scores = waves.above(plane, power, least)
+        y, x = waves.HOP * rows, waves.HOP * columns
+        found.append(np.stack([0 * y + z, y, x, scores.max(axis=(1, 2))], axis=1))
     table = np.concatenate(found)
     places = np.minimum(table[:, :3].astype(np.intp), np.subtract(band.residual.shape, 1))
     return places, table[:, 3], np.tile([0, waves.HOP / 4, waves.HOP / 4], (len(table), 1))

@@ -1,8 +1,15 @@
-"""Finding the atoms that correlate most with a residual."""
+"""Finding the atoms that correlate most with a residual.
 
+The residual is filtered with each family's Gaussian, and then with its combs. That gives the score
+of every atom at every pixel, and the local maxima are the *candidates*. Wide blobs vary slowly, so
+their scores are computed on a Gaussian pyramid (Burt and Adelson 1983). The scan only proposes:
+``Band.put_back`` scores each candidate exactly.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -10,9 +17,14 @@ from scipy import signal
 from napari_tv.core import filters, threads
 from napari_tv.core.arrays import Array, read_only
 from napari_tv.core.kernels import atoms
-from napari_tv.core.kernels.atoms import Candidates, Rule
-from napari_tv.core.kernels.simd import LANES
+from napari_tv.core.kernels.atoms import Candidates, Rule, Window
 from napari_tv.models.significance.dictionary import Dictionary, Family
+
+_LEAST_WIDTH_IN_STEPS = 2
+"""Chosen: a blob this many steps wide loses at most 3% of its score between the pyramid's
+pixels."""
+_COVERING_GRID = 1.5
+"""Chosen, in widths of the Gaussian: atoms this far apart add up to an even level."""
 
 
 @dataclass(frozen=True)
@@ -37,22 +49,21 @@ class Band:
     levels: Array
     dictionary: Dictionary
 
-    def _arguments(self, image: Array, found: Candidates) -> tuple[object, ...]:
-        patches = self.dictionary.observed
-        return read_only(image), read_only(self.valid), image.shape, patches, found, self.levels
-
-    def scores(self, found: Candidates) -> Array:
-        """The signed score of each candidate in the residual."""
-        return atoms.scores(*self._arguments(self.residual, found))
-
     def contrasts(self, result: Array, found: Candidates) -> Array:
         """The signed score of each candidate in a result, above its local background."""
-        return atoms.contrasts(*self._arguments(result, found))
+        flat, valid, patches = read_only(result), read_only(self.valid), self.dictionary.observed
+
+        def part(span: tuple[int, int]) -> Array:
+            some = found.chosen(slice(*span))
+            return atoms.contrasts(flat, valid, result.shape, patches, some, self.levels)
+
+        spans = threads.strips(len(found.atoms), len(patches.values) // len(self.levels))
+        return np.concatenate(threads.run(part, spans))
 
     def put_back(self, added: Array, found: Candidates, held: Array, rule: Rule) -> Array:
-        """``atoms.put_back`` on the candidates in the order of their scores. It changes the
+        """``atoms.put_back`` on the candidates, the highest score first. It changes the
         residual."""
-        order, moved = np.argsort(-np.abs(self.scores(found)), kind="stable"), np.empty_like(held)
+        order, moved = np.argsort(-found.scores, kind="stable"), np.empty_like(held)
         moved[order] = atoms.put_back(
             self.residual.reshape(-1),
             added.reshape(-1),
@@ -60,64 +71,118 @@ class Band:
             added.shape,
             self.dictionary.observed,
             self.dictionary.scene,
-            Candidates(*(part[order] for part in found)),
+            found.chosen(order),
             held[order],
             rule,
         )
         return moved
 
 
-def _smoothed(image: Array, family: Family, margins: Array) -> Array:
-    """The correlation with the family's Gaussian, on the image with these margins. Outside the
-    image, the residual is zero."""
-    radii = [len(filters.bell(width)) // 2 for width in family.widths]
-    # The filter mirrors the image at its ends. Half its radius of zeros makes that harmless.
-    padding = np.maximum(margins, -(-np.array(radii) // 2))
-    smooth = filters.gaussian(np.pad(image, [(p, p) for p in padding]), family.widths)
-    return smooth[
-        tuple(slice(e, n - e) for e, n in zip(padding - margins, smooth.shape, strict=True))
-    ]
+class _Level(NamedTuple):
+    """The residual in a frame of zeros, under a Gaussian of these ``widths`` along y and x.
+    ``pixels`` holds every ``step``-th row and column of it. All lengths are in the residual's
+    pixels."""
+
+    pixels: Array
+    margins: tuple[int, ...]
+    widths: tuple[float, ...] = (0.0, 0.0)
+    step: int = 1
+
+    def widened(self, family: Family) -> "_Level":
+        widths, step = family.widths[1:], _step(family)
+        if widths == self.widths:
+            return self
+        skipped = step // self.step
+        added = np.sqrt(np.square(widths) - np.square(self.widths)) / step
+        pixels = filters.gaussian(self.pixels[:, ::skipped, ::skipped], added.tolist())
+        return _Level(pixels, self.margins, widths, step)
 
 
-def _strongest(image: Array, family: Family, gains: Array) -> tuple[Array, Array | None]:
-    """At each pixel the largest magnitude of a score, and which of the family's atoms has it.
-    ``gains`` turn the atoms' correlations into scores."""
-    margins = np.abs(family.offsets).max(axis=(0, 1))
-    smooth = _smoothed(image, family, margins)
-    if family.is_blob:
-        return np.abs(smooth) * np.float32(gains[0]), None
-    _, height, pitch = smooth.shape
-    flat = np.concatenate([smooth.ravel(), np.zeros(LANES, np.float32)])
-    strides = np.array([height * pitch, pitch, 1])
-    z, y = np.indices(image.shape[:2]).reshape(2, -1)
-    rows = z * strides[0] + y * pitch + margins @ strides
-    best, which = np.empty((2, *image.shape), np.float32)
-    weights = np.outer(gains, family.weights).astype(np.float32)
-    atoms.best_comb(
-        best.reshape(-1), which.reshape(-1), flat, family.offsets @ strides, weights, rows
-    )
-    return best, which
+def _step(family: Family) -> int:
+    """Between the pixels at which the family is scored, along y and x: a power of 2."""
+    steps = min(family.widths[1:]) / _LEAST_WIDTH_IN_STEPS
+    return 2 ** int(math.log2(steps)) if family.is_blob and steps >= 2 else 1
 
 
-def _in_family(band: Band, image: Array, least: Array, above: Array, index: int) -> Candidates:
-    dictionary = band.dictionary
-    family, own = dictionary.families[index], np.flatnonzero(dictionary.family_of == index)
-    sizes, which = _strongest(image, family, 1 / (dictionary.norms[own] * band.levels[own]))
-    strides = np.maximum(np.round(np.multiply(family.widths, 1.5)), 1).astype(np.intp)
-    at = atoms.peaks(sizes, float(least[own[0]]), float(above[own[0]]), strides)
-    chosen = np.full(len(at), own[0]) + (0 if which is None else which.flat[at].astype(np.intp))
+def _framed(image: Array, families: Sequence[Family]) -> _Level:
+    """The frame holds the combs. The filters mirror an array at its ends, which is harmless behind
+    half their radius of zeros."""
+    reaches = [np.abs(family.offsets[..., 1:]).max(axis=(0, 1)) for family in families]
+    reaches += [np.multiply(family.widths[1:], filters.GAUSSIAN_RADIUS / 2) for family in families]
+    step = max(map(_step, families))
+    margins = step * (np.max(reaches, axis=0) // step + 1).astype(int)
+    framed = np.zeros((len(image), *(image.shape[1:] + 2 * margins)), np.float32)
+    framed[:, margins[0] : -margins[0], margins[1] : -margins[1]] = image
+    return _Level(framed, tuple(margins.tolist()))
+
+
+def _window(array: Array, corner: Sequence[int], shape: Sequence[int]) -> Window:
+    _, height, pitch = array.shape
+    first = (corner[0] * height + corner[1]) * pitch + corner[2]
+    return Window(first, *shape, pitch=pitch, plane=height * pitch)
+
+
+def _in_family(band: Band, level: _Level, least: Array, above: Array, index: int) -> Candidates:
+    dictionary, step = band.dictionary, level.step
+    family, numbers = dictionary.families[index], np.flatnonzero(dictionary.family_of == index)
+    gains = 1 / (dictionary.norms[numbers] * band.levels[numbers])  # From products to scores.
+    depth, *sides = band.residual.shape
+    shape = (depth, *(-(-side // step) for side in sides))
+    pixels, along_z = level.pixels, int(np.abs(family.offsets[..., 0]).max())
+    if along_z:
+        pixels = np.pad(pixels, [(along_z, along_z), (0, 0), (0, 0)])
+    if family.widths[0]:
+        pixels = filters.correlated(pixels, filters.bell(family.widths[0]), 0, is_mirrored=False)
+    window = _window(pixels, (along_z, *(margin // step for margin in level.margins)), shape)
+    products, which, gain = pixels.reshape(-1), None, float(gains[0])
+    if not family.is_blob:
+        source, gain = products, 1.0
+        products, which = np.zeros_like(source), np.empty_like(source)
+        offsets = family.offsets @ (window.plane, window.pitch, 1)
+        weights = np.outer(gains, family.weights).astype(np.float32)
+        atoms.best_comb(products, which, source, offsets, weights, window)
+    grid = np.round(np.multiply(family.widths, _COVERING_GRID) / (1, step, step)).clip(1)
+    limits = float(least[numbers[0]] / gain), float(above[numbers[0]] / gain)
+    at = atoms.peaks(products, window, *limits, grid.astype(np.intp))
+    places = np.stack(np.unravel_index(at - window.first, pixels.shape), axis=1) * (1, step, step)
+    chosen = np.full(len(at), numbers[0]) + (0 if which is None else which[at].astype(np.intp))
     return Candidates(
         atoms=chosen,
-        places=np.stack(np.unravel_index(at, image.shape), axis=1),
-        skewness=band.skewness.flat[at] * dictionary.cubes[chosen],
+        places=places,
+        scores=np.abs(products[at]) * np.float32(gain),
+        skewness=band.skewness[*places.T] * dictionary.cubes[chosen],
     )
+
+
+def _chains(dictionary: Dictionary, families: Sequence[int]) -> list[list[int]]:
+    """The families in runs, each of which gets its level from that of the family before it."""
+    chains: list[list[int]] = []
+    for index in families:
+        family = dictionary.families[index]
+        before = chains and dictionary.families[chains[-1][-1]]
+        if before and (_step(family) > 1 or family.widths[1:] == before.widths[1:]):
+            chains[-1].append(index)
+        else:
+            chains.append([index])
+    return chains
 
 
 def candidates(band: Band, least: Array, above: Array, families: Sequence[int]) -> Candidates:
     """Of these families: the atoms whose score peaks over ``least``, and enough of those ``above``
     to cover them. Both limits are given for each atom."""
-    image, psf = band.residual * band.valid, band.dictionary.psf
-    if psf is not None:
-        image = signal.fftconvolve(image, np.flip(psf), "same")
-    found = threads.run(partial(_in_family, band, image, least, above), families[::-1])
-    return Candidates(*(np.concatenate(part) for part in zip(*found, strict=True)))
+    image, dictionary = band.residual * band.valid, band.dictionary
+    if dictionary.psf is not None:
+        image = signal.fftconvolve(image, np.flip(dictionary.psf), "same")
+    framed = _framed(image, [dictionary.families[index] for index in families])
+    del image
+
+    def in_chain(chain: Sequence[int]) -> list[Candidates]:
+        level, found = framed, []
+        for index in chain:
+            level = level.widened(dictionary.families[index])
+            found.append(_in_family(band, level, least, above, index))
+        return found
+
+    by_chain = threads.run(in_chain, _chains(dictionary, families)[::-1])
+    by_family = [found for chain in by_chain for found in chain]
+    return Candidates(*(np.concatenate(part) for part in zip(*by_family, strict=True)))

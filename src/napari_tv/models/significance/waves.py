@@ -5,13 +5,15 @@ mean is exponentially distributed, so it exceeds t with probability e⁻ᵗ. Its
 is as rare as a Gaussian score of that size, up to a small factor.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 
 SIDE = 32
@@ -47,27 +49,45 @@ def _padded(plane: Array) -> Array:
     return np.pad(plane, [(HOP, HOP + -n % HOP) for n in plane.shape])
 
 
-def analysed(plane: Array, power: Array) -> Iterator[tuple[int, Array, Array]]:
-    """In parts: the first row of windows, their coefficients ``(rows, columns, y, x)``, and the
-    scores. The window in row i and column j is centred on the pixel (i · HOP, j · HOP)."""
-    windows, gains = sliding_window_view(_padded(plane), (SIDE, SIDE))[::HOP, ::HOP], _gains(power)
-    for first in range(0, len(windows), _ROWS_AT_ONCE):
-        coefficients = fft.rfft2(windows[first : first + _ROWS_AT_ONCE] * _WINDOW)
-        yield first, coefficients, np.abs(coefficients) * gains
+class Windows(NamedTuple):
+    """The window in row i and column j is centred on the pixel (i · HOP, j · HOP). ``coefficients``
+    and their ``scores`` are ``(windows, y, x)``."""
+
+    rows: Array
+    columns: Array
+    coefficients: Array
+    scores: Array
+
+
+def above(plane: Array, power: Array, threshold: float) -> Windows:
+    """The windows of a plane in which a score exceeds the threshold."""
+    # The windows of a row of pixels are transformed once, for both rows of windows that hold them.
+    segments, gains = sliding_window_view(_padded(plane), SIDE, axis=1)[:, ::HOP], _gains(power)
+
+    def in_rows(first: int) -> Windows:
+        along_x = fft.rfft(segments[first * HOP : (first + _ROWS_AT_ONCE + 1) * HOP] * _BELL)
+        stacked = np.moveaxis(sliding_window_view(along_x, SIDE, axis=0)[::HOP], -1, 1)
+        coefficients = fft.fft(stacked * _BELL[:, None, None], axis=1, overwrite_x=True)
+        scores = np.abs(coefficients)
+        scores *= gains[:, None]
+        rows, columns = np.nonzero(scores.max(axis=1).max(axis=2) > threshold)
+        return Windows(
+            first + rows, columns, coefficients[rows, :, columns], scores[rows, :, columns]
+        )
+
+    parts = threads.run(in_rows, range(0, len(segments) // HOP - 1, _ROWS_AT_ONCE))
+    return Windows(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
 
 def significant(
     plane: Array, power: Array, threshold: float, share: Callable[[Array], Array]
 ) -> Array | None:
     """The part of a plane that has scores above the threshold, each by its ``share``; or None."""
-    out = None
-    for first, coefficients, scores in analysed(plane, power):
-        rows, columns = np.nonzero(scores.max(axis=(2, 3)) > threshold)
-        if not len(rows):
-            continue
-        out = _padded(np.zeros_like(plane)) if out is None else out
-        kept = coefficients[rows, columns] * share(scores[rows, columns])
-        blocks = fft.irfft2(kept, (SIDE, SIDE)) * _WINDOW
-        for top, left, block in zip(HOP * (first + rows), HOP * columns, blocks, strict=True):
-            out[top : top + SIDE, left : left + SIDE] += block
-    return None if out is None else out[HOP : HOP + len(plane), HOP : HOP + plane.shape[1]]
+    found = above(plane, power, threshold)
+    if not len(found.rows):
+        return None
+    out = _padded(np.zeros_like(plane))
+    blocks = fft.irfft2(found.coefficients * share(found.scores), (SIDE, SIDE)) * _WINDOW
+    for top, left, block in zip(HOP * found.rows, HOP * found.columns, blocks, strict=True):
+        out[top : top + SIDE, left : left + SIDE] += block
+    return out[HOP : HOP + len(plane), HOP : HOP + plane.shape[1]]
