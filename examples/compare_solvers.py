@@ -1,5 +1,12 @@
-"""Race the papers' solvers in napari, on one convergence plot."""
+"""
+Compare solvers in napari
+=========================
 
+``apply`` restores a layer of a viewer. The results of one layer share a convergence plot, which
+here compares two solvers of the papers with the default solver. This example opens a window.
+"""
+
+# sphinx_gallery_thumbnail_path = "docs/figures/orders-convergence.png"
 import napari
 from skimage import data
 

@@ -2,9 +2,13 @@
 
 python scripts/run.py start [FILE]     install into .venv and open the plugin
 python scripts/run.py test [OPTIONS]   install what the tests need and run them
+python scripts/run.py lint             check the style, the types, the imports and the manifest
+python scripts/run.py docs             build the manual's site in build/site
 python scripts/run.py install EXTRAS   only install, for example test,lint
+python scripts/run.py system           only install Linux's libraries, which needs root
 """
 
+import inspect
 import os
 import shutil
 import subprocess
@@ -14,6 +18,7 @@ from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[1]
 VENV = TOP / ".venv"
+SITE = TOP / "build" / "site"
 OLDEST_PYTHON = (3, 11)
 
 LIBRARIES = {
@@ -72,37 +77,90 @@ def need_system(needs_display: bool = False) -> None:
 
 
 def need_python(extras: str) -> None:
-    """Install the checkout with these extras into .venv, unless that is up to date."""
+    """Install the checkout with these extras into .venv, unless that is up to date.
+
+    Each extra has a stamp: a copy of the pyproject.toml that it was installed from.
+    """
     pip = [program("python"), "-m", "pip", "install", "--disable-pip-version-check"]
     if not program("uv").exists():
         venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
         subprocess.run([*pip, "--quiet", "uv"], check=True)
-    stamp, project = VENV / f"installed-{extras}", (TOP / "pyproject.toml").read_bytes()
-    if stamp.exists() and stamp.read_bytes() == project:
+    stamps = [VENV / f"installed-{extra}" for extra in extras.split(",")]
+    project = (TOP / "pyproject.toml").read_bytes()
+    if all(stamp.exists() and stamp.read_bytes() == project for stamp in stamps):
         return
     # uv is many times faster, but does not read pip's settings, such as a company's mirror.
     uv = [program("uv"), "pip", "install", "--quiet", "--python", VENV, "--compile-bytecode"]
     if subprocess.run([*uv, "-e", f".[{extras}]"], cwd=TOP).returncode:
         subprocess.run([*pip, "-e", f".[{extras}]"], cwd=TOP, check=True)
-    stamp.write_bytes(project)
+    for stamp in stamps:
+        stamp.write_bytes(project)
+
+
+def call(name: str, *arguments: object) -> int:
+    """Run a program of .venv at the top of the checkout, and return its exit status."""
+    return subprocess.run([program(name), *arguments], cwd=TOP).returncode
+
+
+def start(*arguments: str) -> int:
+    need_system()
+    need_python("gui")
+    return subprocess.run([program("napari-tv"), *arguments]).returncode
+
+
+def test(*options: str) -> int:
+    need_system(needs_display=True)
+    need_python("test")
+    parallel = ["-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
+    return call("python", "-m", "pytest", *parallel, *options)
+
+
+def lint() -> int:
+    """Run every check, also after one has failed."""
+    need_system()
+    need_python("gui,lint")  # To validate the manifest imports the widgets.
+    commands = ["ruff check .", "ruff format --check .", "mypy", "lint-imports"]
+    statuses = [call(*command.split()) for command in commands]
+    # npe2 exits with 0 whatever it finds, so its output is read.
+    validate = [program("npe2"), "validate", "--imports", "src/napari_tv/napari.yaml"]
+    utf8 = os.environ | {"PYTHONUTF8": "1"}
+    verdict = subprocess.run(validate, cwd=TOP, env=utf8, stdout=subprocess.PIPE).stdout
+    sys.stdout.buffer.write(verdict)
+    return int(any(statuses) or b" valid!" not in verdict)
+
+
+def docs() -> int:
+    """Build from nothing, since Sphinx does not repeat the warnings of an unchanged page."""
+    need_python("docs")
+    for folder in (SITE, TOP / "docs" / "generated"):
+        shutil.rmtree(folder, ignore_errors=True)
+    status = call("sphinx-build", "--quiet", "--fail-on-warning", "--conf-dir", "docs", ".", SITE)
+    if status == 0:
+        print(f"The manual is at {SITE / 'index.html'}")
+    return status
+
+
+def install(extras: str) -> int:
+    need_system()
+    need_python(extras)
+    return 0
+
+
+def system() -> int:
+    need_system(needs_display=True)
+    return 0
 
 
 def main(arguments: list[str]) -> int:
     if sys.version_info < OLDEST_PYTHON:
         sys.exit("napari-tv needs Python 3.11 or newer. Run this with one, or name it in PYTHON.")
-    action, *rest = arguments or [""]
-    if action not in ("start", "test", "install") or (action == "install" and len(rest) != 1):
+    actions = {action.__name__: action for action in (start, test, lint, docs, install, system)}
+    name, *rest = arguments or [""]
+    try:
+        inspect.signature(actions[name]).bind(*rest)
+    except (KeyError, TypeError):
         sys.exit(__doc__)
-    need_system(needs_display=action == "test")
-    if action == "install":
-        need_python(rest[0])
-        return 0
-    if action == "start":
-        need_python("gui")
-        return subprocess.run([program("napari-tv"), *rest]).returncode
-    need_python("test")
-    pytest = ["-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
-    return subprocess.run([program("python"), *pytest, *rest], cwd=TOP).returncode
+    return actions[name](*rest)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The examples, and the code and links in the manual."""
+"""The code and the links in the manual, and the examples that the site's build does not run."""
 
 import os
 import re
@@ -12,7 +12,7 @@ import napari_tv as tv
 from napari_tv.cli import main
 
 TOP = Path(__file__).parents[1]
-PAGES = [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]
+PAGES = [TOP / "README.md", TOP / "CONTRIBUTING.md", *sorted(TOP.glob("docs/*.md"))]
 
 
 def shell(block):
@@ -24,14 +24,16 @@ def shell(block):
             assert program in (TOP / ".ci/run").read_text()
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```" in p.read_text("utf-8")], ids=lambda p: p.name
-)
+def code_blocks(page):
+    """The language and text of each fenced block, except for Sphinx's directives."""
+    blocks = re.findall(r"^```(\S*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    return [(language, block) for language, block in blocks if language != "{eval-rst}"]
+
+
+@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
 def test_every_code_block_runs(page, desk):
     names = {"__name__": __name__}
-    for language, block in re.findall(
-        r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M
-    ):
+    for language, block in code_blocks(page):
         if language == "python":
             exec(compile(block, page.name, "exec"), names)
         elif language == "json":
@@ -42,10 +44,9 @@ def test_every_code_block_runs(page, desk):
             shell(block)
 
 
-@pytest.mark.parametrize("example", sorted(TOP.glob("examples/*.py")), ids=lambda path: path.name)
-def test_every_example_runs(example, desk, capsys):
-    runpy.run_path(str(example), run_name="__main__")
-    assert re.search(r"\d (dB|iterations)", capsys.readouterr().out)
+def test_the_example_with_a_window_runs(desk, capsys):
+    runpy.run_path(str(TOP / "examples/compare_solvers.py"), run_name="__main__")
+    assert re.search(r"\d iterations", capsys.readouterr().out)
 
 
 def test_links_lead_somewhere():
@@ -62,3 +63,12 @@ def test_the_manual_names_the_whole_interface():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
     names = [*tv.__all__, *tv.psf.__all__, *tv.metrics.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def test_the_api_reference_lists_the_whole_interface():
+    listed = re.findall(r"^   ([\w.]+)$", (TOP / "docs/api.md").read_text("utf-8"), re.M)
+    public = [name for name in tv.__all__ if name not in ("psf", "metrics")]
+    public += [
+        f"{part}.{name}" for part in ("psf", "metrics") for name in getattr(tv, part).__all__
+    ]
+    assert sorted(listed) == sorted(public)

@@ -1,6 +1,6 @@
 name: napari-tv
 display_name: Total variation
-categories: [Image Processing]
+categories: [Image Processing, IO]
 contributions:
   commands:
     - id: napari-tv.Adaptive
