@@ -1,4 +1,9 @@
-"""Denoise and deblur images by total variation. Importing this loads neither Qt nor napari."""
+"""Denoise and deblur images by total variation.
+
+Start with ``restore``. The models, such as ``Adaptive`` and ``ROF``, choose its method. ``psf``
+makes point-spread functions, and ``metrics`` scores a result. Importing this package loads neither
+Qt nor napari.
+"""
 
 from importlib import import_module as _import
 from typing import TYPE_CHECKING, Any

@@ -39,7 +39,31 @@ def _decibels(signal: float, error: float) -> float:
 
 
 def psnr(reference: ArrayLike, image: ArrayLike, data_range: float | None = None) -> float:
-    """10 log₁₀(data_range² / mean squared error), by default with the reference's own range."""
+    """The peak signal-to-noise ratio, 10 log₁₀(data_range² / mean squared error).
+
+    Pixels that are not finite in either image are left out.
+
+    Parameters
+    ----------
+    reference : array_like
+        The true image.
+    image : array_like
+        The image to score, of the same shape.
+    data_range : float, optional
+        The span of possible values, such as 255 for 8 bits. By default it is the reference's
+        maximum less its minimum.
+
+    Returns
+    -------
+    float
+        The ratio in decibels. It is infinite if the images are equal.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> tv.metrics.psnr([0, 50, 100], [1, 51, 99])
+    40.0
+    """
     a, b, finite = _pair(reference, image)
     return _decibels(
         _range(a[finite], data_range) ** 2, float(np.mean((a[finite] - b[finite]) ** 2))
@@ -47,7 +71,28 @@ def psnr(reference: ArrayLike, image: ArrayLike, data_range: float | None = None
 
 
 def snr(reference: ArrayLike, image: ArrayLike) -> float:
-    """10 log₁₀(‖reference‖² / ‖error‖²)."""
+    """The signal-to-noise ratio, 10 log₁₀(‖reference‖² / ‖image − reference‖²).
+
+    Pixels that are not finite in either image are left out.
+
+    Parameters
+    ----------
+    reference : array_like
+        The true image.
+    image : array_like
+        The image to score, of the same shape.
+
+    Returns
+    -------
+    float
+        The ratio in decibels. It is infinite if the images are equal.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> tv.metrics.snr([10, 10], [11, 9])
+    20.0
+    """
     a, b, finite = _pair(reference, image)
     return _decibels(float(np.sum(a[finite] ** 2)), float(np.sum((a[finite] - b[finite]) ** 2)))
 
@@ -55,7 +100,36 @@ def snr(reference: ArrayLike, image: ArrayLike) -> float:
 def ssim(reference: ArrayLike, image: ArrayLike, data_range: float | None = None) -> float:
     """The mean structural similarity, as scikit-image computes it, in windows 7 pixels wide.
 
-    Axes shorter than that, such as RGB samples, are averaged over.
+    Along a shorter axis, such as that of RGB samples, each entry is scored as an image of its own.
+    Pixels that are not finite in either image are left out of the mean.
+
+    Parameters
+    ----------
+    reference : array_like
+        The true image.
+    image : array_like
+        The image to score, of the same shape.
+    data_range : float, optional
+        The span of possible values, such as 255 for 8 bits. By default it is the reference's
+        maximum less its minimum.
+
+    Returns
+    -------
+    float
+        The similarity, from −1 to 1. It is 1 if the images are equal.
+
+    References
+    ----------
+    Z. Wang, A. C. Bovik, H. R. Sheikh and E. P. Simoncelli, "Image quality assessment: from error
+    visibility to structural similarity", IEEE Transactions on Image Processing 13 (2004).
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> from skimage import data
+    >>> clean = data.coins()
+    >>> round(tv.metrics.ssim(clean, tv.degrade(clean, sigma=10)), 1)
+    0.7
     """
     from skimage.metrics import structural_similarity
 

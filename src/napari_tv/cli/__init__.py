@@ -23,7 +23,7 @@ from napari_tv.tiles import scheduling
 
 
 def _recipe(args: argparse.Namespace) -> Recipe:
-    """The model and its options. Axes and spacing that were typed are left out."""
+    """The recipe that the options ask for. ``--axes`` and ``--spacing`` go to the batch instead."""
     recipe = (
         recipe_files.load_recipe(args.recipe)
         if args.recipe
@@ -125,15 +125,32 @@ def _view(argv: Sequence[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the ``napari-tv`` command.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name. By default they are the process's own.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, 1 if anything failed, and 130 after an interruption.
+
+    Raises
+    ------
+    SystemExit
+        With the status 2 for bad usage, and 0 after ``--help`` or ``--version``.
+    """
     argv = sys.argv[1:] if argv is None else list(argv)
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # A console may lack a letter of a file's name.
+        if isinstance(stream, io.TextIOWrapper):  # A console may not encode a file's name.
             stream.reconfigure(errors="backslashreplace")
     try:
         if argv[:1] != ["restore"]:
             return _view(argv)
         with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)  # Each file has its own, even if alike.
+            warnings.simplefilter("always", UserWarning)  # Repeat a warning for each file.
             warnings.showwarning = lambda message, *_: _say(message)
             return _restore(argv[1:])
     except KeyboardInterrupt:

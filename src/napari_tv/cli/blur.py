@@ -21,7 +21,7 @@ _SHADES = " .:+*#"
 
 
 def _drawn(psf: Array) -> str:
-    """Two letters for each pixel that lies within the blur's extent."""
+    """The PSF as text, cropped to its visible part. A pixel is two characters wide."""
     levels = np.round((len(_SHADES) - 1) * np.sqrt(psf / psf.max())).astype(int)
     box = tuple(slice(along.min(), along.max() + 1) for along in np.nonzero(levels))
     return "\n".join("".join(2 * _SHADES[level] for level in row).rstrip() for row in levels[box])
@@ -42,7 +42,7 @@ def _optics(typed: dict[str, Any], image: StoredImage, _: Progress) -> Psf:
 
 
 def chooser(args: argparse.Namespace) -> Callable[[StoredImage, Progress], Psf] | None:
-    """None if the recipe's own PSF holds."""
+    """The function that makes each image's PSF, or None if no option replaces the recipe's."""
     typed = {
         name: values if len(values) > 1 else values[0]
         for name in OPTICS

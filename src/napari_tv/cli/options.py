@@ -19,12 +19,12 @@ FORMATS = (
 
 OPTICS = {
     "na": "the objective's numerical aperture",
-    "wavelength": "of the emission, in nm; or one for each channel: 460,520",
-    "refractive_index": "of the immersion",
+    "wavelength": "the emission wavelength, in nm; or one for each channel: 460,520",
+    "refractive_index": "the refractive index of the immersion medium",
     "sample_index": "the sample's refractive index; by default the immersion's",
-    "focus_depth": "of the stack's middle below the coverslip, in µm",
-    "excitation": "a confocal's wavelength, in nm",
-    "pinhole": "a confocal's, in Airy units",
+    "focus_depth": "the depth of the stack's middle below the coverslip, in µm",
+    "excitation": "a confocal's excitation wavelength, in nm",
+    "pinhole": "a confocal's pinhole, in Airy units",
 }
 
 _EXAMPLES = """examples:
@@ -169,7 +169,7 @@ def restore_parser() -> argparse.ArgumentParser:
         help="which image of a file that holds several; by default the first, 0",
     )
     add("--stack", action="store_true", help="read a folder of numbered planes as one image")
-    add("--axes", help="such as TZYX; by default from the file")
+    add("--axes", help="a letter for each axis, such as TZYX; by default from the file")
     add(
         "--spacing",
         type=numbers,
@@ -182,7 +182,7 @@ def restore_parser() -> argparse.ArgumentParser:
         metavar="Y0:Y1,X0:X1",
         help="measure the noise in these pixels, which hold nothing else",
     )
-    add("--boundary", choices=BOUNDARIES, help="by default open")
+    add("--boundary", choices=BOUNDARIES, help="what lies beyond the edges; by default open")
     add("--tol", type=float, help="the relative gap to stop at; by default 0.001")
     add("--max-iter", type=int, metavar="N", help="stop after this many iterations at the latest")
     add(
@@ -194,7 +194,7 @@ def restore_parser() -> argparse.ArgumentParser:
     add(
         "--format",
         choices=("tif", "ome.tif", "zarr", "ome.zarr", "png"),
-        help="for a folder; by default each input's",
+        help="the format of a folder's outputs; by default each input's",
     )
     add("--overwrite", action="store_true", help="replace outputs that exist, but never an input")
     add(

@@ -25,38 +25,68 @@ def restore(
     tol: float = 1e-3,
     max_iter: int | None = None,
 ) -> Result:
-    """Denoise an image, and deblur it if a PSF is given.
+    """Denoise an image, and deblur it if a point-spread function (PSF) is given.
 
     Parameters
     ----------
-    image
+    image : array_like
         Real numbers of any type. It is not changed, rescaled or clipped. NaN and infinite pixels
         count as missing and come back as NaN. Zero padding, no-data values, burnt-in labels and
         saturated regions hold no measurement either, and come back as they are.
-    model
-        ``Adaptive()`` by default. Parameters left at None are chosen from the image.
-    psf
-        The blur, over the spatial axes, with its origin at index ``n // 2``. It is normalised to
-        sum 1. A 2-D PSF applies to each plane of a volume.
-    axes
-        One letter for each axis. Z, Y and X are smoothed together, S (RGB samples) shares its
-        edges, and any other letter holds independent images. By default those that the ``dims`` of
-        an ``xarray.DataArray`` name; else X, YX, then YXS if the last of three axes has 3 or 4
-        entries, else ZYX. Alpha passes through.
-    spacing
-        The pixel size along each spatial axis. Only the ratios matter.
-    boundary
-        ``"open"``: differences stop at the edge, and blur may have drawn on pixels outside the
-        frame. ``"periodic"``: everything wraps.
-    tol
+    model : Model, optional
+        The method and its parameters, such as ``ROF(weight=20)``. By default it is ``Adaptive()``.
+        A parameter that is left at None is chosen from the image.
+    psf : array_like, Optics or psf.PerChannel, optional
+        The blur. An array spans the spatial axes, has its origin at index ``n // 2``, and is
+        normalised to sum 1. A 2-D PSF applies to each plane of a volume.
+    axes : str, optional
+        One letter for each axis. Z, Y and X are smoothed together. S holds colour samples, which
+        share their edges; alpha passes through. Any other letter holds independent images.
+
+        The default comes from the ``dims`` of an ``xarray.DataArray``. Otherwise it is X, YX or
+        ZYX, or YXS if the last of three axes has 3 or 4 entries. More axes must be named.
+    spacing : sequence of float, optional
+        The pixel size along each spatial axis. ``Optics`` need it in micrometres. Otherwise only
+        the ratios matter, and the sizes are equal by default.
+    boundary : {"open", "periodic"}
+        With ``"open"``, differences stop at the edge, and the blur may have brought in light from
+        outside the frame. With ``"periodic"``, opposite edges meet.
+    tol : float
         Stop when the error is this small. The error is the relative duality gap where there is
-        one, so that the energy is certainly within ``tol`` of its minimum; elsewhere an estimate.
-    max_iter
+        one, so that the energy is certainly within ``tol`` of its minimum. Elsewhere it is an
+        estimate of that gap.
+    max_iter : int, optional
         Stop after this many iterations at the latest, with ``converged=False``.
+
+    Returns
+    -------
+    Result
+        The restored ``image``, the ``recipe`` that repeats it, and any ``remarks`` on how far it
+        can be trusted.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If an argument is invalid, or does not fit the image.
+    MemoryError
+        If the run cannot fit in memory.
+
+    See Also
+    --------
+    iterate : The same run, step by step.
+    restore_lazy, restore_file : For data that are larger than memory.
 
     Examples
     --------
-    >>> result = restore(stack, ROF(weight=20), axes="ZYX", spacing=(0.3, 0.1, 0.1))
+    >>> import napari_tv as tv
+    >>> from skimage import data
+    >>> clean = data.camera()[100:164, 200:264]
+    >>> noisy = tv.degrade(clean, sigma=20)
+    >>> result = tv.restore(noisy)
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 5
+    True
+    >>> tv.restore(noisy, tv.ROF(weight=15)).converged
+    True
     """
     axes = stated_axes(image, axes)
     return Run(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)).complete()
@@ -72,24 +102,62 @@ def iterate(
     tol: float = 1e-3,
     max_iter: int | None = None,
 ) -> Iterator[Result]:
-    """Like ``restore``, but yield snapshots along the way. The last is what ``restore`` returns.
+    """Restore an image as ``restore`` does, and yield snapshots along the way.
 
-    Each snapshot has arrays of its own.
+    Parameters
+    ----------
+    image, model, psf, axes, spacing, boundary, tol, max_iter
+        As for ``restore``.
+
+    Yields
+    ------
+    Result
+        The run so far. Each snapshot has arrays of its own, so it may be kept. The last one is what
+        ``restore`` returns.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> from skimage import data
+    >>> noisy = tv.degrade(data.camera()[100:164, 200:264], sigma=20)
+    >>> snapshots = list(tv.iterate(noisy, tv.ROF(weight=15)))
+    >>> snapshots[0].converged, snapshots[-1].converged
+    (False, True)
     """
     axes = stated_axes(image, axes)
     return Run(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter)).snapshots()
 
 
 def estimate_noise(image: Any, axes: str | None = None, *, region: Any = None) -> Noise:
-    """The noise's level, its growth with the signal, its clipping, its spectrum and stripes.
+    """Estimate the noise: its level, growth with the signal, clipping, spectrum and stripes.
 
-    One model is fitted to all images along the independent axes, so pass channels that differ one
-    at a time. Of a large or lazy array only a sample is read. ``uncertainty`` is the
-    relative standard error of ``sigma``. Where it is large the estimate is set low, since to remove
-    structure is worse than to leave noise, and ``doubt`` says why.
+    The estimate comes from a small neural network that was fitted on simulations. Where it is
+    uncertain it is set low, because to remove structure is worse than to leave noise.
 
-    ``region`` marks a part that holds nothing but noise, which is then measured there: slices for
-    the last spatial axes, such as ``np.s_[10:80, 20:90]``, or for all axes; or a boolean mask.
+    Parameters
+    ----------
+    image : array_like
+        Of a large or lazy array, only a sample is read. One noise model is fitted to all the images
+        along the independent axes, so pass channels that differ one at a time.
+    axes : str, optional
+        As for ``restore``.
+    region : tuple of slice or array_like of bool, optional
+        A part that holds nothing but noise, which is then measured there. Give a mask, or slices
+        such as ``np.s_[10:80, 20:90]`` for the last spatial axes or for all axes.
+
+    Returns
+    -------
+    Noise
+        Its ``uncertainty`` is the relative standard error of ``sigma``, and its ``doubt`` says why
+        the estimate may be wrong, if there is a reason.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> from skimage import data
+    >>> noise = tv.estimate_noise(tv.degrade(data.camera(), sigma=20))
+    >>> 18 < noise.sigma < 22
+    True
     """
     axes = stated_axes(image, axes)
     if not is_lazy(image):

@@ -65,6 +65,7 @@ def guessed_axes(shape: Shape, rgb: bool | None = None) -> str:
 
 
 def default_axes(shape: Shape) -> str:
+    """The guessed axes, for up to three. Beyond that a wrong guess is too likely."""
     if len(shape) > 3:
         raise ValueError(
             f"An image of shape {shape} needs its axes named, for example "
@@ -75,7 +76,11 @@ def default_axes(shape: Shape) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """Z, Y and X are smoothed together, S shares its edges, and other axes index images."""
+    """The meaning of each axis of an array: one letter in ``axes`` for each entry of ``shape``.
+
+    Z, Y and X are the spatial axes, which are smoothed together. S holds colour samples, which
+    share their edges. All other axes are independent: each index along them is a separate image.
+    """
 
     axes: str
     shape: Shape
@@ -112,7 +117,7 @@ class Layout:
         return sorted(others, key=lambda i: self.axes[i] != "C")
 
     def channel(self, image: tuple[int, ...]) -> int:
-        """Of the image at this index along the independent axes."""
+        """The channel of the image that has this index along the independent axes."""
         return image[0] if "C" in self.axes else 0
 
     def length(self, letter: str) -> int:
@@ -120,13 +125,13 @@ class Layout:
 
     @property
     def colours(self) -> int:
-        """The samples that are restored. The last of two or of four is alpha."""
+        """The number of samples that are restored. The last of two or of four is alpha."""
         samples = self.length("S")
         return samples - 1 if samples in (2, 4) else samples
 
     @property
     def pixels(self) -> int:
-        """In one image."""
+        """The number of pixels in one image."""
         return math.prod(self.shape[i] for i in self.spatial)
 
     def images(self, array: Array) -> Array:

@@ -26,8 +26,11 @@ def reblur(image: Array, setup: Setup) -> Array:
 
 
 def blurred(problem: Problem) -> Array:
-    """K applied to the problem's image. Beyond an open edge, the edge is repeated: for
-    a wide PSF, as far as its core reaches."""
+    """The blur K applied to the problem's image.
+
+    The edge pixels are repeated beyond an open edge. For a wide PSF they are repeated only as far
+    as its core reaches.
+    """
     if problem.psf is not None and is_hazy(problem.psf, problem.periodic):
         hazy = HazyBlur(problem.image.shape[1:], problem.psf, False, problem.image.dtype)
         return hazy.apply(np.pad(problem.image, [(0, 0), *hazy.margins], "edge"))
@@ -46,11 +49,39 @@ def degrade(
     boundary: str = "open",
     spacing: Sequence[float] | None = None,
 ) -> Array:
-    """Blur an image, then add Poisson noise and Gaussian noise. Nothing is clipped or rounded.
+    """Blur an image, then add Poisson noise and Gaussian noise, to make a test image.
 
-    ``sigma`` is the Gaussian noise's standard deviation. ``gain`` is the intensity that one
-    photon is worth; at 0 there is no Poisson noise. The same ``seed`` gives the same noise.
-    Only ``Optics`` need the ``spacing``.
+    Parameters
+    ----------
+    image : array_like
+        The clean image. With a ``gain``, its values must not be negative.
+    psf : array_like, Optics or psf.PerChannel, optional
+        The blur, as for ``restore``. By default there is none.
+    sigma : float
+        The standard deviation of the Gaussian noise.
+    gain : float
+        The intensity that one photon is worth. At 0 there is no Poisson noise.
+    seed : int
+        The same seed gives the same noise.
+    axes : str, optional
+        As for ``restore``.
+    boundary : {"open", "periodic"}
+        Whether the blur repeats the edge pixels beyond the frame, or wraps round.
+    spacing : sequence of float, optional
+        The pixel size along each spatial axis, in micrometres. Only ``Optics`` need it.
+
+    Returns
+    -------
+    numpy.ndarray
+        A new image in floating point. Nothing is clipped or rounded.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> noisy = tv.degrade(np.full((200, 300), 100), gain=4)
+    >>> round(float(noisy.mean())), round(float(noisy.std()))
+    (100, 20)
     """
     sigma, gain = (Parameter(float, "").check(k, v) for k, v in (("sigma", sigma), ("gain", gain)))
     rng = np.random.default_rng(Parameter(int, "").check("seed", seed))

@@ -31,7 +31,28 @@ def _check_spacing(spacing: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Recipe(Mapping[str, Any]):
-    """Everything that ``restore`` takes besides the image: ``restore(image, **recipe)``."""
+    """Everything that ``restore`` takes besides the image.
+
+    A recipe is a mapping, so ``restore(image, **recipe)`` runs it. Its values are checked when it
+    is made, as far as that is possible without an image.
+
+    Parameters
+    ----------
+    model, psf, axes, spacing, boundary, tol, max_iter
+        As for ``restore``. Each is also an attribute.
+
+    See Also
+    --------
+    save_recipe, load_recipe
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> recipe = tv.Recipe(tv.ROF(weight=0.1), axes="TYX")
+    >>> tv.restore(np.zeros((2, 8, 8)), **recipe).recipe.axes
+    'TYX'
+    """
 
     model: Model = field(default_factory=Adaptive)
     psf: choice.Psf = None
@@ -75,7 +96,7 @@ class Recipe(Mapping[str, Any]):
 
     @classmethod
     def joined(cls, recipes: Sequence["Recipe"]) -> "Recipe":
-        """The resolved recipes of single channels as one, for an image that has them along C."""
+        """One recipe for an image with channels along C, from each channel's finished recipe."""
         first, described = recipes[0], recipes[0].model.parameters()
         own = [name for name in described if described[name].optional]
 
@@ -91,7 +112,7 @@ class Recipe(Mapping[str, Any]):
         return replace(first, model=model, psf=choice.joined([r.psf for r in recipes]))
 
     def for_channel(self, channel: int, count: int) -> "Recipe":
-        """For one of ``count`` channels, as an image of its own."""
+        """The recipe that restores one of ``count`` channels as an image of its own."""
         for name, value in self.model.values().items():
             if isinstance(value, tuple) and len(value) != count:
                 raise ValueError(f"{name} has {len(value)} values, but there are {count} channels.")

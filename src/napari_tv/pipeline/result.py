@@ -20,10 +20,30 @@ class HistoryRow(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Arrays of equal length, with one entry for each time that the solver was measured.
+    """The progress of a run, as arrays with one entry for each time that the solver was measured.
 
-    For several independent images, entry k tells where all of them stood at that iteration:
-    ``seconds`` and ``energy`` are summed over them, and ``error`` is their largest.
+    For several independent images, an entry tells where all of them stood at that iteration.
+    ``seconds`` and ``energy`` are then summed over the images, and ``error`` is their largest.
+
+    Attributes
+    ----------
+    iteration : numpy.ndarray of int
+        The number of iterations so far.
+    seconds : numpy.ndarray
+        The time taken so far.
+    energy : numpy.ndarray
+        The value that the model minimises. ``Adaptive`` minimises none, and records the residual's
+        mean square in units of the noise's variance.
+    error : numpy.ndarray
+        The value that is compared with ``tol`` to end the run.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> history = tv.restore(np.eye(16), tv.ROF(weight=0.1), tol=1e-3).history
+    >>> bool(history.error[-1] <= 1e-3)
+    True
     """
 
     iteration: Array
@@ -63,18 +83,31 @@ class Result:
 
     Attributes
     ----------
-    image
-        In the input's shape and units; float32, or float64 for float64 input.
-    recipe
+    image : numpy.ndarray
+        The restored image, in the input's shape and units. It is float64 for float64 input, and
+        float32 otherwise.
+    recipe : Recipe
         The arguments of the run, with every automatic parameter filled in.
-    converged
-        Whether the error reached ``tol``, in every image.
-    iterations
-        The most that any image took.
-    violation
-        For a constrained model, the largest excess over the constraint as a share of its bound.
-    remarks
-        What to know before trusting it: a doubtful noise estimate, or hot pixels that were left.
+    converged : bool
+        Whether the error reached ``tol``, in every image of a series.
+    iterations : int
+        The most iterations that any image took.
+    history : History
+        The energy and the error along the way.
+    violation : float or None
+        For a constrained model, the largest excess over the constraint, as a fraction of its bound.
+    remarks : tuple of str
+        What to know before trusting the result, such as a doubtful noise estimate or hot pixels.
+    model : Model
+        The recipe's model. Passing it back to ``restore`` gives the same image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> result = tv.restore(np.eye(16, dtype=np.uint8), tv.ROF(weight=0.1))
+    >>> result.image.dtype, result.converged, result.model.weight
+    (dtype('float32'), True, 0.1)
     """
 
     image: Array
