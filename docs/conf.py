@@ -11,6 +11,7 @@ from pathlib import Path
 
 from sphinx.application import Sphinx
 from sphinx.util import logging
+from sphinx_gallery.sorting import ExplicitOrder
 
 project = "napari-tv"
 release = metadata.version(project)
@@ -24,8 +25,7 @@ extensions = [
 
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**"]
-exclude_patterns = [".*", "build", "docs/templates"]
-templates_path = ["templates"]
+exclude_patterns = [".*", "build"]
 default_role = "literal"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -47,7 +47,7 @@ sphinx_gallery_conf = {
     "filename_pattern": r"^(?!.*compare_solvers\.py)",
     "run_stale_examples": True,
     "abort_on_example_error": True,
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder(["one_click.py", "deblur.py", "*"]),
     "remove_config_comments": True,
     "download_all_examples": False,
     "write_computation_times": False,

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -44,7 +45,7 @@ def python(*arguments: object, **options: object) -> None:
 
 
 def package(scratch: Path) -> None:
-    python("-m", "build", "--quiet", "--outdir", scratch / "dist", TOP)
+    python("-m", "build", "--quiet", "--installer", "uv", "--outdir", scratch / "dist", TOP)
     (wheel,) = scratch.glob("dist/*-py3-none-any.whl")
     for number, source in enumerate((wheel, f"git+{TOP.as_uri()}")):
         site = scratch / f"elsewhere-{number}"
@@ -90,12 +91,19 @@ def lowest(scratch: Path) -> None:
     install = [uv, "pip", "install", "--quiet", "--python", own]
     subprocess.run([*install, "--resolution", "lowest-direct", "-e", TOP], check=True)
     subprocess.run([*install, "pytest", "pytest-xdist"], check=True)
-    tests = [own, "-m", "pytest", "-q", "-n", "2", "-p", "no:cacheprovider", *QUICK_TESTS.split()]
+    # Each file stays with one process, so that the two do not compile the same kernels.
+    parallel = ["-n", "2", "--dist", "loadfile"]
+    tests = [own, "-m", "pytest", "-q", *parallel, "-p", "no:cacheprovider", *QUICK_TESTS.split()]
     subprocess.run(tests, cwd=TOP, env=os.environ | {"NUMBA_CACHE_DIR": str(scratch)}, check=True)
+
+
+def in_scratch_folder(check: Callable[[Path], None]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        check(Path(folder))
 
 
 if __name__ == "__main__":
     checks = {check.__name__: check for check in (package, wheels, lowest)}
-    for name in sys.argv[1:] or checks:
-        with tempfile.TemporaryDirectory() as folder:
-            checks[name](Path(folder))
+    # They run side by side, since each spends much of its time waiting for downloads.
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(in_scratch_folder, [checks[name] for name in sys.argv[1:] or checks]))
