@@ -6,17 +6,17 @@ They are read as ``fitted.NAME`` at each use, so that the script can try others.
 
 # Adaptive, fitted on white noise.
 PILOT_WEIGHT = 1.83  # Of ROF's usual weight.
-FIRST_GRAIN = 1.0  # The share of the noise that is left in for the first matching,
-SECOND_GRAIN = 0.2  # and for the second.
-FIRST_OWN = 0.0786  # The first rule: see ``kernels.groups.Rule``.
+FIRST_RESIDUAL = 1.0  # The share of the noise that is left in for the first matching,
+SECOND_RESIDUAL = 0.2  # and for the second.
+FIRST_DATA = 0.0786  # The first rule: see ``kernels.groups.Rule``.
 FIRST_PILOT = 0.125
 FIRST_QUARTIC = 2.85
 LARGE_PILOT = 0.99  # The second rule, for large and for small blocks.
 SMALL_PILOT = 0.5
 SECOND_LINEAR = 0.76
-SMALL_SHARE = 0.14  # What small blocks count beside large ones.
+SMALL_IMPORTANCE = 0.14  # What small blocks count beside large ones.
 EXTRAPOLATION = 0.13  # The result goes this much beyond the second estimate, away from the first.
-PILOT_SHARE = 0.0274  # In the result.
+PILOT_FRACTION = 0.0274  # In the result.
 PHOTON_TAILS = 0.37  # A few photons' noise counts this much more, for its long tail.
 PROCESSED_COLOUR = 1.7  # A camera's processed noise is uneven, and its variance counts this many
 # times. It gave the least error on the simulated cameras of ``training/``.
@@ -24,13 +24,9 @@ LONE_PHOTON = 0.1  # Added to the variance, in squared photons. Swept on sparse 
 COARSE_BLUR = 2.7  # Of the coarse level's correction, in its own pixels.
 FAINT_DETAIL = 0.05  # Detail below this share of the noise level is dropped.
 
-# Tuned for speed, to lose under 0.02 dB: see ``references.Thinning``.
-PLAIN_LARGE = 0.035
-PLAIN_SMALL = 0.007
-
 # Adaptive under correlated noise, fitted on simulated noise and on every other real image.
-GRAIN_FALL = 1.35  # The grain is divided by the noise's peak power to this power.
-OWN_FALL = 0.405  # Likewise for the first rule's own term.
+RESIDUAL_FALL = 1.35  # The grain is divided by the noise's peak power to this power.
+DATA_FALL = 0.405  # Likewise for the first rule's own term.
 
 # Adaptive with a PSF, fitted on simulated blurs.
 DAMPING = 0.0444  # Of the inverse, for each unit of the pilot's weight.

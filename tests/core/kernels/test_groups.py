@@ -60,7 +60,7 @@ def test_gains_of_one_give_the_image_back(shape, kind, sides):
 
 def test_single_blocks_are_wieners_filter():
     image, pilot = np.random.default_rng(0).standard_normal((2, 1, 1, 8, 8), np.float32)
-    step = Pass(8, 0, [Blocks(8, 1, bases.COSINE, rule(0, 1e-4, 1e4, 0, 1), Thinning(0))])
+    step = Pass(8, 0, [Blocks(8, 1, bases.COSINE, rule(0, 1e-4, 1e4, 0, 1), Thinning())])
     density = bases.Density.of(tv.Noise(1), image.shape)
     power = fft.dctn(pilot, norm="ortho") ** 2
     gains = power / (power + 2)

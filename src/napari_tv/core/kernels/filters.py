@@ -16,6 +16,9 @@ from napari_tv.core.kernels.simd import (
     store,
 )
 
+_PART = 1024
+"""Tuned: so many entries of each row or plane stay in the cache while the taps pass over them."""
+
 
 @inline
 def _mirrored(index: int, length: int) -> Any:
@@ -52,13 +55,14 @@ def correlate_across(
     """The same along an axis whose entries are ``pitch`` apart."""
     starts = np.empty(len(taps), np.intp)
     for first in range(0, len(source), length * pitch):
-        for i in range(length):
-            low = 0 if is_mirrored else max(before - i, 0)
-            high = len(taps) if is_mirrored else min(length + before - i, len(taps))
-            for k in range(low, high):
-                starts[k] = first + _mirrored(i + k - before, length) * pitch
-            for x in range(0, pitch, LANES):
-                value = full(out, 0)
-                for k in range(np.uintp(low), np.uintp(high)):
-                    value = add_product(value, load(source, starts[k] + x, pitch - x), taps[k])
-                store(out, first + i * pitch + x, pitch - x, value)
+        for part in range(0, pitch, _PART):
+            for i in range(length):
+                low = 0 if is_mirrored else max(before - i, 0)
+                high = len(taps) if is_mirrored else min(length + before - i, len(taps))
+                for k in range(low, high):
+                    starts[k] = first + _mirrored(i + k - before, length) * pitch
+                for x in range(part, min(part + _PART, pitch), LANES):
+                    value = full(out, 0)
+                    for k in range(np.uintp(low), np.uintp(high)):
+                        value = add_product(value, load(source, starts[k] + x, pitch - x), taps[k])
+                    store(out, first + i * pitch + x, pitch - x, value)

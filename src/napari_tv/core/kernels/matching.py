@@ -111,13 +111,19 @@ def _smallest(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @inline
-def _plus_row(distances: Any, shifts: Any, guide: Array, row: int) -> Any:
-    """Add the squared differences between the row of a cell that starts at ``guide[row]`` and the
-    candidates' pixels, whose k-th column is ``shifts[k]``."""
+def _plus_row(distances: Any, shifts: Any, row: Any) -> Any:
+    """Add the squared differences between the four pixels in a ``row`` of a cell and those of the
+    candidates, whose k-th pixels are ``shifts[k]``."""
     for k in range(STEP):
-        difference = shifts[k] - guide[np.uintp(row + k)]
+        difference = shifts[k] - row[k]
         distances = add_product(distances, difference, difference)
     return distances
+
+
+@inline
+def _row(guide: Array, first: int) -> Any:
+    i = np.uintp(first)
+    return guide[i], guide[i + np.uintp(1)], guide[i + np.uintp(2)], guide[i + np.uintp(3)]
 
 
 @inline
@@ -127,23 +133,25 @@ def _cell_distances(out: Array, at: int, guide: Array, cell: int, search: Search
     A row of the guide is the last row of one candidate, the third of the next, and so on. So it is
     loaded once, and added to the sums of those four.
     """
-    pitch, radius, span = search.pitch, search.radius, 2 * search.radius
-    for dx in range(0, span, SHORT):
-        begun = one_row = two_rows = three_rows = full(load_short(guide, cell), _NEAREST)
-        for y in range(span + STEP):
-            i = cell + (y - radius) * pitch + dx - radius
+    pitch, stride = search.pitch, 2 * search.radius + _GAP
+    first, second = _row(guide, cell), _row(guide, cell + pitch)
+    third, last = _row(guide, cell + 2 * pitch), _row(guide, cell + 3 * pitch)
+    for x in range(0, 2 * search.radius, SHORT):
+        no_row = one_row = two_rows = three_rows = full(load_short(guide, cell), _NEAREST)
+        for y in range(2 * search.radius + STEP):
+            i = cell + (y - search.radius) * pitch + x - search.radius
             shifts = (
                 load_short(guide, i),
                 load_short(guide, i + 1),
                 load_short(guide, i + 2),
                 load_short(guide, i + 3),
             )
-            whole = _plus_row(three_rows, shifts, guide, cell + 3 * pitch)
-            three_rows = _plus_row(two_rows, shifts, guide, cell + 2 * pitch)
-            two_rows = _plus_row(one_row, shifts, guide, cell + pitch)
-            one_row = _plus_row(begun, shifts, guide, cell)
-            store_short(out, at + max(y - STEP + 1, 0) * (span + _GAP) + dx, whole)
-    out[at + radius * (span + _GAP) + radius] = _FAR
+            whole = _plus_row(three_rows, shifts, last)
+            three_rows = _plus_row(two_rows, shifts, third)
+            two_rows = _plus_row(one_row, shifts, second)
+            one_row = _plus_row(no_row, shifts, first)
+            store_short(out, at + max(y - STEP + 1, 0) * stride + x, whole)
+    out[at + search.radius * stride + search.radius] = _FAR
 
 
 @inline
@@ -182,12 +190,13 @@ def _record(out: Groups, column: int, row: int, keys: Array, moves: Array, searc
 def match(guide: Array, search: Search, large: Groups, small: Groups) -> None:
     """Fill each group with its reference block and those nearest to it. The grid of small blocks
     has a row and a column more than that of the large ones."""
-    radius, stride = search.radius, 2 * search.radius + _GAP
-    size = -(-(2 * radius + 1) * stride // _CLASSES) * _CLASSES
+    stride = 2 * search.radius + _GAP
+    size = -(-(2 * search.radius + 1) * stride // _CLASSES) * _CLASSES
     tags, keys = scratch(guide, size)[:size], scratch(guide, _CLASSES)
     numbers, moves = tags.view(np.int32), scratch(guide, size).view(np.int32)
     for k in range(size):
-        numbers[k], moves[k] = k, (k // stride - radius) * search.pitch + k % stride - radius
+        numbers[k] = k
+        moves[k] = (k // stride - search.radius) * search.pitch + k % stride - search.radius
     cells = scratch(guide, 2 * (search.rows + 1) * size)  # Of this column and the one before.
     for i in range(len(cells)):
         cells[i] = _FAR

@@ -64,7 +64,7 @@ class Density:
         return float(np.sqrt(along_y @ self.power[0].mean(axis=0) @ along_x))
 
     @cached_property
-    def peak(self) -> float:
+    def low_frequency_power(self) -> float:
         """The luminance's power at the lowest frequencies over its mean: 1 for white noise."""
         return max(4 * (self.binned((2, 2)).level / self.level) ** 2, 1)
 

@@ -32,7 +32,9 @@ def _fused(image: Array, smaller: Array, base: Array, variance: Array, density: 
     correction = filters.gaussian(smaller - own, (fitted.COARSE_BLUR,) * 2)
     detail = coarse.doubled(correction - smaller, image.shape) + image
     power = filters.box(coarse.halved(np.square(detail)), _DETAIL_WINDOW).sum(axis=0)
-    faint = len(image) ** 0.5 * (fitted.FAINT_DETAIL * density.level) ** 2 * density.peak
+    faint = (
+        len(image) ** 0.5 * (fitted.FAINT_DETAIL * density.level) ** 2 * density.low_frequency_power
+    )
     snr = np.clip(power / (faint * coarse.halved(variance)), 0, 1e6)
     detail *= coarse.doubled(1 - 1 / (1 + snr * snr), variance.shape)
     return np.add(detail, base, out=detail)
@@ -43,7 +45,7 @@ def _blend(second: Array, first: Array, rough: Array) -> None:
 
     def blend(rows: slice) -> None:
         own, before, smooth = (image[..., rows, :] for image in (second, first, rough))
-        own += fitted.EXTRAPOLATION * (own - before) + fitted.PILOT_SHARE * (smooth - own)
+        own += fitted.EXTRAPOLATION * (own - before) + fitted.PILOT_FRACTION * (smooth - own)
 
     threads.run(blend, threads.bands(second.shape))
 

@@ -1,7 +1,7 @@
-"""The two estimates that follow the pilot.
+"""The settings of the two passes of collaborative filtering that follow the pilot.
 
-The first is nearly a hard threshold in a wavelet basis. The second is nearly Wiener's filter, in
-other bases, so that it does not repeat the first's errors.
+As in BM3D, the first is nearly a hard threshold in a wavelet basis. The second is nearly Wiener's
+filter, guided by the first. It uses other bases, so that it does not repeat the first's errors.
 """
 
 import math
@@ -15,12 +15,18 @@ from napari_tv.models.adaptive.bases import COSINE, Density
 from napari_tv.models.adaptive.references import LARGE, SMALL, Thinning
 from napari_tv.models.adaptive.shrinkage import Blocks, Pass
 
-# Chosen: larger groups and searches gain under 0.05 dB. The blocks of a slab or of a smaller copy
-# stand for more pixels already.
-_WIDE, _NEAR = (16, 16), (8, 8)
+# Chosen: larger groups and searches gain under 0.05 dB in a plane. A block of a binned copy or of a
+# slab stands for more pixels, and gets the smaller search.
+_MEMBERS, _BINNED_MEMBERS = 16, 8
+_SEARCH_RADIUS, _SMALLER_RADIUS = 16, 8
 _LAYERS, _DISTANT_LAYERS = 4, 2
 _PREFERENCE = 1.5
-_ALL = Thinning(0)
+
+# Tuned for speed. Together they lose under 0.03 dB.
+_FIRST_THINNING = Thinning(halved=math.inf)
+_LARGE_THINNING = Thinning(halved=0.035)
+_BINNED_THINNING = Thinning(halved=0.1)
+_SMALL_THINNING = Thinning(dropped=0.03)
 
 _DISTANT = 3.0
 """Fitted on simulated stacks: planes more pixels apart than this have less in common."""
@@ -32,44 +38,51 @@ def layers(problem: Problem) -> int:
     return min(problem.image.shape[1], _DISTANT_LAYERS if are_distant else _LAYERS)
 
 
-def _search(density: Density) -> tuple[int, int]:
-    """The members of a group, and the radius that they come from."""
-    return _NEAR if density.is_volume or density.is_binned else _WIDE
+def _members_and_radius(density: Density) -> tuple[int, int]:
+    if density.is_binned:
+        return _BINNED_MEMBERS, _SMALLER_RADIUS
+    return _MEMBERS, _SMALLER_RADIUS if density.is_volume else _SEARCH_RADIUS
 
 
-def _grain(share: float, density: Density) -> float:
-    """A little white noise keeps the matches apart. Correlated noise would itself be matched."""
-    return share / density.peak**fitted.GRAIN_FALL
+def _residual_fraction(for_white_noise: float, density: Density) -> float:
+    """Some white noise in the guide keeps the matched blocks from overlapping. Correlated noise
+    would itself be matched, so less of it is left in."""
+    return for_white_noise / density.low_frequency_power**fitted.RESIDUAL_FALL
 
 
-def _rule(own: float, pilot: float, linear: float, quartic: float, preference: float) -> Rule:
-    return Rule(*np.array([own, pilot, linear, quartic, preference], np.float32))
+def _rule(
+    *, data: float = 0, pilot: float, linear: float = 0, quartic: float = 0, preference: float = 0
+) -> Rule:
+    return Rule(*np.array([data, pilot, linear, quartic, preference], np.float32))
 
 
 def first(density: Density) -> Pass:
-    # Blocks that share their noise average out less of what passes, so less may pass.
-    own = fitted.FIRST_OWN / density.peak**fitted.OWN_FALL
-    rule = _rule(own, fitted.FIRST_PILOT, 0, fitted.FIRST_QUARTIC, preference=0)
-    members, radius = _search(density)
-    if density.is_volume and not density.is_binned:
-        members //= 2
-    blocks = Blocks(LARGE, members, "bior1.5", rule, Thinning(math.inf))
-    return Pass(radius, _grain(fitted.FIRST_GRAIN, density), (blocks,))
+    # Blocks that share their noise average out less of what passes the threshold, so it is raised.
+    data = fitted.FIRST_DATA / density.low_frequency_power**fitted.DATA_FALL
+    rule = _rule(data=data, pilot=fitted.FIRST_PILOT, quartic=fitted.FIRST_QUARTIC)
+    members, radius = _members_and_radius(density)
+    blocks = Blocks(
+        side=LARGE, members=members, kind="bior1.5", rule=rule, thinning=_FIRST_THINNING
+    )
+    return Pass(radius, _residual_fraction(fitted.FIRST_RESIDUAL, density), sizes=(blocks,))
 
 
 def second(density: Density) -> Pass:
-    (members, radius), grain = _search(density), _grain(fitted.SECOND_GRAIN, density)
-    rule = _rule(0, fitted.LARGE_PILOT, fitted.SECOND_LINEAR, 0, _PREFERENCE)
-    large = Blocks(LARGE, members, COSINE, rule, Thinning(fitted.PLAIN_LARGE))
-    if density.is_binned:
-        return Pass(radius, grain, (large._replace(thinning=_ALL),))
-    rule = _rule(0, fitted.SMALL_PILOT, fitted.SECOND_LINEAR, 0, _PREFERENCE)
-    small = Blocks(
-        SMALL,
-        members,
-        "haar",
-        rule,
-        Thinning(0, fitted.PLAIN_SMALL),
-        fitted.SMALL_SHARE,
+    members, radius = _members_and_radius(density)
+    large = Blocks(
+        side=LARGE,
+        members=members,
+        kind=COSINE,
+        rule=_rule(pilot=fitted.LARGE_PILOT, linear=fitted.SECOND_LINEAR, preference=_PREFERENCE),
+        thinning=_BINNED_THINNING if density.is_binned else _LARGE_THINNING,
     )
-    return Pass(radius, grain, (large, small))
+    small = Blocks(
+        side=SMALL,
+        members=members,
+        kind="haar",
+        rule=_rule(pilot=fitted.SMALL_PILOT, linear=fitted.SECOND_LINEAR, preference=_PREFERENCE),
+        thinning=_SMALL_THINNING,
+        importance=fitted.SMALL_IMPORTANCE,
+    )
+    sizes = (large,) if density.is_binned else (large, small)
+    return Pass(radius, _residual_fraction(fitted.SECOND_RESIDUAL, density), sizes=sizes)

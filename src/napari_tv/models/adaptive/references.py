@@ -5,8 +5,7 @@ good a result, and small ones add nothing.
 """
 
 import itertools
-import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,25 +21,31 @@ _TILE = (16, 64)
 
 
 class Thinning(NamedTuple):
-    """Limits on a block's *contrast*: its variance in the pilot, over the noise's. Below ``halved``
-    only every other block is a reference, as on a chessboard. Below ``dropped`` none is."""
+    """Limits on a block's *contrast*: its variance in the pilot, summed over the layers, over the
+    noise's. Below ``halved`` only every other block is a reference, as on a chessboard. Below
+    ``dropped`` none is."""
 
-    halved: float
+    halved: float = 0.0
     dropped: float = 0.0
 
 
-def _contrasts(pilot: Array, variance: Array) -> dict[int, Array]:
+def _contrasts(pilot: Array, variance: Array, sides: Iterable[int]) -> dict[int, Array]:
     """``(bands, rows, columns)`` for each side of a block."""
     cell = (STEP, STEP)
-    means, noise = binned(pilot[:, 0], cell), binned(variance, cell) * pilot.shape[1] + _LEAST_NOISE
+    means, noise = binned(pilot[:, 0], cell), binned(variance, cell) + _LEAST_NOISE
     squares = binned(np.einsum("blyx,blyx->byx", pilot, pilot), cell)
 
-    def of_four(cells: Array) -> Array:
+    def in_blocks(cells: Array, side: int) -> Array:
+        if side == SMALL:
+            return cells
         rows = cells[..., 1:, :] + cells[..., :-1, :]
         return (rows[..., 1:] + rows[..., :-1]) / 4
 
-    large = (of_four(squares) - np.square(of_four(means))) / of_four(noise)
-    return {SMALL: np.abs(squares - np.square(means)) / noise, LARGE: np.abs(large)}
+    return {
+        side: np.abs(in_blocks(squares, side) - in_blocks(means, side) ** 2)
+        / in_blocks(noise, side)
+        for side in sides
+    }
 
 
 def chosen(
@@ -51,15 +56,13 @@ def chosen(
     ``pilot`` is ``(bands, layers, Y, X)`` in whole cells, and its first layer is the mean of the
     planes. ``parity`` picks the black or the white squares of the chessboard.
     """
-    needs_contrast = any(0 < limit < math.inf for own in thinnings.values() for limit in own)
-    contrasts, masks = _contrasts(pilot, variance) if needs_contrast else {}, {}
-    for side, thinning in thinnings.items():
-        rows, columns = ((n - side) // STEP + 1 for n in variance.shape)
-        contrast = contrasts[side] if contrasts else np.zeros((len(pilot), rows, columns))
-        board = np.equal.outer(np.arange(rows) % 2, (np.arange(columns) + parity) % 2)
+    masks = {}
+    for side, contrast in _contrasts(pilot, variance, thinnings).items():
+        (_, rows, columns), thinning = contrast.shape, thinnings[side]
+        board = np.arange(rows)[:, None] % 2 == (np.arange(columns) + parity) % 2
         board[[0, 0, -1, -1], [0, -1, 0, -1]] = True  # No other block covers the corners.
-        mask = (board | (contrast >= thinning.halved)) & (contrast >= thinning.dropped)
-        masks[side] = mask.swapaxes(1, 2)
+        mask = board | (contrast >= thinning.halved)
+        masks[side] = (mask & (contrast >= thinning.dropped)).swapaxes(1, 2)
     return masks
 
 

@@ -171,7 +171,8 @@ def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tupl
                     weights[size, band].reshape(-1),
                 )
 
-    for tasks in references.rounds(chosen[LARGE].shape[:0:-1], radius, image.shape[-1]):
+    _, columns, rows = chosen[LARGE].shape
+    for tasks in references.rounds((rows, columns), radius, image.shape[-1]):
         threads.run(run, tasks)
     total, *others = threads.together(
         *(partial(_spread, weights[k], blocks.side) for k, blocks in enumerate(step.sizes))

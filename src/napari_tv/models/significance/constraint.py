@@ -13,6 +13,7 @@ Gao and Bruce (1997). A false alarm, which barely exceeds τ, then stays faint. 
 result already holds of it counts toward s, since the evidence for a spot is the sum of both.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -31,8 +32,8 @@ RAMP = 1.3
 MOST_HELD = {1.4: 2.0, 5.7: 4.0}
 """Chosen: the most that the result's own contrast adds to the score of a blob of these widths.
 More would put back noise on every bright object. Wide blobs are few, and bring little of it."""
-_ROUNDS = 2
-"""Chosen: the second round finds the wide blobs that putting back many small ones has raised."""
+_WIDE = 2.5
+"""Chosen, in pixels: putting back many small atoms can raise the score of a blob this wide."""
 _NEAR_THRESHOLD = 0.85
 """Chosen: a candidate is scored exactly if the scan puts it above this fraction of τ."""
 
@@ -56,8 +57,8 @@ def _put_back_atoms(band: Band, added: Array, result: Array | None, deviation: A
     widths = np.array([family.widths[-1] for family in dictionary.families])[dictionary.family_of]
     most_held = np.interp(widths, list(MOST_HELD), list(MOST_HELD.values()))
     most_held *= dictionary.is_blob & (result is not None)
-    families = list(range(len(dictionary.families)))
-    for _ in range(_ROUNDS):
+
+    def put_back(families: Sequence[int], most_held: Array) -> bool:
         found = scan.candidates(band, bound - most_held, bound, families)
         held = np.zeros(len(found.atoms), np.float32)
         if result is not None and most_held.any():
@@ -66,10 +67,11 @@ def _put_back_atoms(band: Band, added: Array, result: Array | None, deviation: A
             is_near = evidence > _NEAR_THRESHOLD * bound[found.atoms]
             found, held = found.chosen(is_near), held[is_near]
         rule = Rule(noise=band.levels, threshold=bound, most_held=most_held, ramp=RAMP)
-        if not band.put_back(added, found, held, rule).any():
-            return
-        most_held = 0 * most_held
-        families = [k for k in families if dictionary.families[k].is_blob]
+        return bool(band.put_back(added, found, held, rule).any())
+
+    wide_blobs = dictionary.family_of[dictionary.is_blob & (widths > _WIDE)].tolist()
+    if put_back(range(len(dictionary.families)), most_held) and wide_blobs:
+        put_back(wide_blobs, 0 * most_held)
 
 
 def _put_back_waves(band: Band, added: Array, power: Array) -> None:

@@ -26,9 +26,8 @@ from napari_tv.models.significance.residual import Residual
 _WIDTHS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)  # Of the Gaussians whose differences are the bands.
 _WIDEST_UNDER_BLUR = 4.0  # The error of a PSF's haze is wider, and must not be fitted.
 _LEAST_WINDOW = 2.0  # W is as wide as a band's wider Gaussian, and at least this.
-_FINE = 2.0  # Bands up to this width hold the spots, and the specks that the noise has left.
-_HELD_FINE, _HELD_COARSE = (1.4, 2.4), (0.8, 1.5)  # Scores at which the refit begins and is whole.
-_INHERITED = 0.5  # Of the next coarser band's score. A dim object's edge has at least that.
+_LEAST_SCORE, _FULL_SCORE = 1.2, 2.2  # A band's scores at which its refit begins, and is complete.
+_INHERITED = 0.66  # Of the next coarser band's score. A dim object's edge has at least that.
 _FACTORS = (-0.5, 3.0)  # The limits of α in one round.
 _ROUNDS = 2
 REACH = 96
@@ -77,10 +76,10 @@ def lost_height(residual: Residual, result: Array) -> Array:
                 factors, score = _local_fit(removed, observed(band), weights, window)
                 frequency = np.array([1 / width])
                 score /= float(residual.power(index, frequency, frequency)[0, 0]) ** 0.5
-                if width > _FINE:
-                    score, inherited = np.maximum(score, inherited), _INHERITED * score
-                begins, whole = _HELD_COARSE if width > _FINE else _HELD_FINE
-                band *= factors * np.clip((score - begins) / (whole - begins), 0, 1)
+                score, inherited = np.maximum(score, inherited), _INHERITED * score
+                band *= factors * np.clip(
+                    (score - _LEAST_SCORE) / (_FULL_SCORE - _LEAST_SCORE), 0, 1
+                )
                 own += band
                 removed -= observed(band)
     return residual.in_samples(added)
