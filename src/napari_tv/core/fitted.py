@@ -1,32 +1,32 @@
-"""The fitted constants of Adaptive. ``benchmarks/fit.py`` finds them,
-but for the last two groups, which were swept against ``benchmarks/deconvolution.py``.
-
-They are read as ``fitted.NAME`` at each use, so that the script can try others.
+"""The fitted constants of Adaptive. ``benchmarks/fit.py`` finds them, unless a heading says
+otherwise. They are read as ``fitted.NAME`` at each use, so that the script can try other values.
 """
 
-# Adaptive, fitted on white noise.
-PILOT_WEIGHT = 1.83  # Of ROF's usual weight.
-FIRST_RESIDUAL = 1.0  # The share of the noise that is left in for the first matching,
-SECOND_RESIDUAL = 0.2  # and for the second.
-FIRST_DATA = 0.0786  # The first rule: see ``kernels.groups.Rule``.
+# Fitted on white noise. ``models.adaptive.denoising`` has the steps that these belong to.
+PILOT_WEIGHT = 1.83  # The pilot's weight, over the automatic weight of ROF.
+FIRST_RESIDUAL = 1.0  # The ``residual_fraction`` of the first pass,
+SECOND_RESIDUAL = 0.2  # and of the second: see ``shrinkage.Pass``.
+FIRST_DATA = 0.0786  # The fields of the first pass's gain: see ``kernels.groups.Rule``.
 FIRST_PILOT = 0.125
 FIRST_QUARTIC = 2.85
-LARGE_PILOT = 0.99  # The second rule, for large and for small blocks.
+LARGE_PILOT = 0.99  # Those of the second pass's gain, for large and for small blocks.
 SMALL_PILOT = 0.5
 SECOND_LINEAR = 0.76
-SMALL_IMPORTANCE = 0.14  # What small blocks count beside large ones.
-EXTRAPOLATION = 0.13  # The result goes this much beyond the second estimate, away from the first.
-PILOT_FRACTION = 0.0274  # In the result.
-PHOTON_TAILS = 0.37  # A few photons' noise counts this much more, for its long tail.
-PROCESSED_COLOUR = 1.7  # A camera's processed noise is uneven, and its variance counts this many
-# times. It gave the least error on the simulated cameras of ``training/``.
-LONE_PHOTON = 0.1  # Added to the variance, in squared photons. Swept on sparse simulated counts.
-COARSE_BLUR = 2.7  # Of the coarse level's correction, in its own pixels.
-FAINT_DETAIL = 0.05  # Detail below this share of the noise level is dropped.
+SMALL_IMPORTANCE = 0.14  # The weight of a small block's estimate, over that of a large one's.
+EXTRAPOLATION = 0.13  # How far the result goes beyond the second estimate, away from the first.
+PILOT_FRACTION = 0.0274  # How far the result goes toward the pilot.
+COARSE_BLUR = 2.7  # The Gaussian that picks a binned result's low frequencies, in its own pixels.
+FAINT_DETAIL = 0.05  # Detail below this fraction of the noise level is faded out.
 
-# Adaptive under correlated noise, fitted on simulated noise and on every other real image.
-RESIDUAL_FALL = 1.35  # The grain is divided by the noise's peak power to this power.
-DATA_FALL = 0.405  # Likewise for the first rule's own term.
+# Fitted on simulated noise and on every other real picture. P is the noise's power at low
+# frequencies over its mean power, which is 1 for white noise.
+RESIDUAL_FALL = 1.35  # The residual fractions are divided by P to this power.
+DATA_FALL = 0.405  # FIRST_DATA is divided by P to this power.
+PHOTON_TAILS = 0.37  # The variance of one photon's noise is raised by this fraction, for its tail.
+
+# Each swept alone, on simulated sparse counts and on the simulated cameras of ``training/``.
+LONE_PHOTON = 0.1  # Added to the variance, in squared photons.
+PROCESSED_COLOUR = 1.7  # The factor on the variance of a colour camera's noise, which is uneven.
 
 # Adaptive with a PSF, fitted on simulated blurs.
 DAMPING = 0.0444  # Of the inverse, for each unit of the pilot's weight.

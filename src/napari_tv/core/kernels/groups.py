@@ -129,7 +129,7 @@ def _analyse(
         transform(
             out, start + k * area, source, layer + members[k], pitch, basis.forward, basis.side
         )
-    gap = 1
+    gap = np.intp(1)  # A literal would make numba compile the helper once more.
     while gap < len(members):
         _haar_level(out, start, len(members), gap, area)
         gap *= 2

@@ -1,4 +1,13 @@
-"""The bases of the blocks, and the noise's covariance in them."""
+"""The bases of the blocks, and the noise's covariance in them.
+
+Stationary noise with the power spectrum P gives the coefficients of an atom ψ in two blocks, a
+displacement d apart, the covariance
+
+    C(ψ, d) = mean over the frequencies ω of  P(ω) · |Ψ(ω)|² · cos(ω · d),
+
+where Ψ is the Fourier transform of ψ. The filter needs C to know the noise in a group of blocks
+that overlap (Mäkinen, Azzari and Foi 2020). Atoms are separable, so C takes a few matrix products.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -20,10 +29,10 @@ _WINDOW = 2.5
 _CORRELATED_LAGS = 16
 """Chosen: blocks that are farther apart share too little noise to be worth the time."""
 _LEAST_POWER = 0.02
-"""Chosen, as a share of the variance: real noise is absent from no band, and what a band lets
-through shows as ripples."""
-_REMEMBERED = 16
-"""Chosen: more than one image needs, at all its sizes."""
+"""Chosen, as a fraction of the variance. Real noise has some power at every frequency, and where
+the filter assumes none, that noise shows as ripples."""
+_CACHED = 16
+"""Chosen: the caches hold more entries than one image needs, with all its binned copies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +47,10 @@ class Density:
 
     @staticmethod
     def of(noise: Noise, shape: tuple[int, ...]) -> "Density":
-        """For an image ``(S, Z, Y, X)``. The frames of a series get the same one, and with it all
-        that has been derived from it."""
-        alone = Noise(1, correlation=noise.correlation, colour=noise.colour, power=noise.power)
-        return _density(alone, samples=shape[0], is_volume=shape[1] > 1)
+        """For an image ``(S, Z, Y, X)``. Equal spectra give the same object, so the frames of a
+        series share all that is cached for it."""
+        unit_noise = Noise(1, correlation=noise.correlation, colour=noise.colour, power=noise.power)
+        return _density(unit_noise, samples=shape[0], is_volume=shape[1] > 1)
 
     @property
     def is_volume(self) -> bool:
@@ -58,7 +67,7 @@ class Density:
     def level(self) -> float:
         """The standard deviation of a binned pixel's luminance."""
         along_y, along_x = (
-            _waves(COSINE, 1, 1, box, 1, tuple(frequencies))[0]
+            _spectral_weights(COSINE, 1, 1, box, 1, tuple(frequencies))[0]
             for box, frequencies in zip(self.binning, self.frequencies[1:], strict=True)
         )
         return float(np.sqrt(along_y @ self.power[0].mean(axis=0) @ along_x))
@@ -69,7 +78,7 @@ class Density:
         return max(4 * (self.binned((2, 2)).level / self.level) ** 2, 1)
 
 
-@lru_cache(_REMEMBERED)
+@lru_cache(_CACHED)
 def _density(noise: Noise, samples: int, is_volume: bool) -> Density:
     fine = spectrum.FREQUENCIES
     z = fine[4::8] if is_volume else np.zeros(1)
@@ -78,7 +87,7 @@ def _density(noise: Noise, samples: int, is_volume: bool) -> Density:
     return Density(plane[:, None] * along_z[:, None, None], (z, fine, fine), noise.is_white)
 
 
-@lru_cache(_REMEMBERED)
+@lru_cache(_CACHED)
 def _binned(density: Density, factors: tuple[int, ...]) -> Density:
     return replace(density, binning=tuple(np.multiply(density.binning, factors).tolist()))
 
@@ -106,8 +115,8 @@ def atoms(kind: str, side: int, length: int) -> Array:
 
 @cache
 def across_planes(layers: int) -> Array:
-    """Orthonormal polynomials, an atom in each row. Among cosines a slope has a faint high wave
-    too, and turns into stairs when that is dropped."""
+    """The basis along z: orthonormal polynomials, an atom in each row. In a cosine basis a slope
+    has a faint high frequency too, and would turn into stairs when the filter drops that."""
     atoms, factors = np.linalg.qr(np.vander(np.arange(layers), increasing=True))
     return (atoms * np.sign(np.diag(factors))).T
 
@@ -123,10 +132,13 @@ def window(side: int) -> Array:
     return np.kaiser(side, _WINDOW)
 
 
-@lru_cache(4 * _REMEMBERED)
-def _waves(kind: str, side: int, length: int, box: int, lags: int, at: tuple[float, ...]) -> Array:
-    """``(lags · atoms, frequencies)``: what the power ``at`` each frequency adds to the covariance
-    of an atom with itself, so many pixels away. A pixel is the mean of a ``box``."""
+@lru_cache(4 * _CACHED)
+def _spectral_weights(
+    kind: str, side: int, length: int, box: int, lags: int, at: tuple[float, ...]
+) -> Array:
+    """``(lags · atoms, frequencies)``: the factors |Ψ(ω)|² · cos(ω · d) / count along one axis,
+    ``at`` these frequencies. Each pixel of the atoms is the mean of a ``box`` of the noise's
+    pixels."""
     frequencies = np.array(at)
     matrix = np.repeat(atoms(kind, side, length), box, axis=1) / box
     passed = spectrum.response(matrix, frequencies) / len(frequencies)
@@ -140,15 +152,15 @@ def _covariances(
     """``(bands, layers, y lags, x lags, y atoms, x atoms)``."""
     z, *frequencies = density.frequencies
     down, across = (
-        _waves(kind, side, extent(side, length), box, lags, tuple(own))
-        for length, box, own in zip(plane, density.binning, frequencies, strict=True)
+        _spectral_weights(kind, side, extent(side, length), box, lags, tuple(along))
+        for length, box, along in zip(plane, density.binning, frequencies, strict=True)
     )
     along_z = spectrum.response(across_planes(layers), z) / len(z)
     table = down @ np.einsum("lz,bzyx->blyx", along_z, density.power) @ across.T
     return table.reshape(*table.shape[:2], lags, side, lags, side).swapaxes(3, 4)
 
 
-@lru_cache(_REMEMBERED)
+@lru_cache(_CACHED)
 def for_bands(
     density: Density, kind: str, side: int, layers: int, plane: tuple[int, ...]
 ) -> list[Basis]:

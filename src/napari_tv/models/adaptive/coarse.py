@@ -1,4 +1,9 @@
-"""Moving between an image and a copy of half its size, on which coarser noise is removed."""
+"""Moving between an image and a copy of half its size, on which coarser noise is removed.
+
+``halved`` takes the means of 2 × 2 pixels in each plane. ``doubled`` splits each pixel c into the
+two values c − d and c + d along each axis, with a slope d that is estimated from its neighbours
+(Donoho's average interpolation). So halving undoes doubling exactly.
+"""
 
 from typing import Literal
 
@@ -8,17 +13,19 @@ from napari_tv.core import filters
 from napari_tv.core.arrays import Array, Shape
 
 HALVINGS = 4
-"""Derived: an empty field of noise that is 1.5 pixels wide must be averaged over 100 pixels or more
-to lose 92% of it."""
+"""Chosen: noise that is 1.5 pixels wide must be averaged over about 100 pixels to lose 92% of it,
+and a block of the smallest copy spans 128."""
 _SHORTEST = 16
+"""Derived: half of a shorter axis would hold no block of 8 pixels."""
 _SLOPE_TAPS = (22 / 128, -3 / 128)
-"""Derived: the quartic whose means over five pixels are theirs (Donoho's average interpolation)."""
+"""Derived: d is that of the quartic which has the same means over the five nearest pixels."""
 _MEAN_HALVINGS, _MEAN_WINDOW = 3, (15, 15, 15)
-"""In pixels of the halved copy. Chosen: twice over, it lets 0.6% of white noise back in."""
+"""Chosen: ``lost_mean`` halves so often, and then applies this box twice. It lets 0.6% of white
+noise back in."""
 
 
 def factors(shape: Shape) -> Shape:
-    """Along y and x. A short axis is not halved."""
+    """By how much ``halved`` shrinks y and x. A short axis is not halved."""
     return tuple(2 if n >= _SHORTEST else 1 for n in shape[-2:])
 
 
@@ -51,8 +58,11 @@ def doubled(coarse: Array, shape: Shape) -> Array:
 
 
 def lost_mean(residual: Array, halvings: int = _MEAN_HALVINGS) -> Array:
-    """Shrinkage moves the mean slightly. The loss is given back near where it arose, so that the
-    mean of any large region is right, whatever lies far away."""
+    """A heavily smoothed copy of the residual.
+
+    Shrinkage moves the mean intensity slightly. Adding this gives the loss back near where it
+    arose, so that the mean of any large region is right, whatever lies far away.
+    """
     if halvings:
         return doubled(lost_mean(halved(residual, "constant"), halvings - 1), residual.shape)
     for _ in range(2):

@@ -1,8 +1,15 @@
-"""The stages of Adaptive without a PSF.
+"""The stages of Adaptive without a PSF, for a noisy image f.
 
-A group of blocks keeps its mean, and with it all noise that is coarser than a block. So the image
-is also restored at half its size, and so on, and each result takes its low frequencies from the
-next coarser (Pierazzo, Morel and Facciolo 2017).
+1. The pilot p is a ROF estimate (``pilot``).
+2. u₁ is the collaborative filtering of f that p guides, and u₂ the one that u₁ guides
+   (``shrinkage``, with the settings of ``passes``).
+3. They are blended: u = u₂ + EXTRAPOLATION · (u₂ − u₁) + PILOT_FRACTION · (p − u₂).
+4. Filtering within blocks leaves the noise that is coarser than a block. So steps 1 to 4 also run
+   on a copy of f that is binned by 2, and u takes its low frequencies from that copy's result
+   (Pierazzo, Morel and Facciolo 2017).
+5. What is significant in f − u is put back (``significance.constraint``), and so is its local mean.
+
+All images are ``(S, Z, Y, X)``, in units of the noise level.
 """
 
 from collections.abc import Iterator
@@ -19,73 +26,83 @@ from napari_tv.models.adaptive.shrinkage import shrink
 from napari_tv.models.significance.constraint import significant_part
 
 _BRIGHTNESS_WINDOW = (3, 3)
+"""Chosen, in pixels: the mean over this box stands for the brightness that sets the noise."""
 _DETAIL_WINDOW = (5, 5)
-"""Chosen, in pixels of the half-size copy."""
-_SHARES = (0.05, 0.45, 0.85)
-"""Roughly the share of the time that has passed after each estimate."""
+"""Chosen, in pixels of the binned copy: the power of the detail is averaged over this box."""
+_PROGRESS = (0.05, 0.4, 0.8)
+"""Measured: about the fraction of the time that has passed after p, u₁ and u."""
 
 
-def _fused(image: Array, smaller: Array, base: Array, variance: Array, density: Density) -> Array:
-    """The low frequencies of ``smaller``, whose double is ``base``, and the detail of ``image``.
-    Where next to no detail is left, that is the noise's last trace, and goes too."""
-    own = coarse.halved(image)
-    correction = filters.gaussian(smaller - own, (fitted.COARSE_BLUR,) * 2)
-    detail = coarse.doubled(correction - smaller, image.shape) + image
+def _with_low_frequencies(
+    image: Array, binned_result: Array, enlarged_result: Array, variance: Array, density: Density
+) -> Array:
+    """The detail of ``image`` on the low frequencies of ``binned_result``.
+
+    ``enlarged_result`` is the latter at the size of the image. Where the detail is much fainter
+    than ``fitted.FAINT_DETAIL`` times the noise, it is only left-over noise, and is faded out.
+    """
+    correction = filters.gaussian(binned_result - coarse.halved(image), (fitted.COARSE_BLUR,) * 2)
+    detail = coarse.doubled(correction - binned_result, image.shape) + image
     power = filters.box(coarse.halved(np.square(detail)), _DETAIL_WINDOW).sum(axis=0)
-    faint = (
-        len(image) ** 0.5 * (fitted.FAINT_DETAIL * density.level) ** 2 * density.low_frequency_power
-    )
-    snr = np.clip(power / (faint * coarse.halved(variance)), 0, 1e6)
-    detail *= coarse.doubled(1 - 1 / (1 + snr * snr), variance.shape)
-    return np.add(detail, base, out=detail)
+    faint_power = (fitted.FAINT_DETAIL * density.level) ** 2 * density.low_frequency_power
+    ratio = np.clip(power / (len(image) ** 0.5 * faint_power * coarse.halved(variance)), 0, 1e6)
+    detail *= coarse.doubled(1 - 1 / (1 + ratio * ratio), variance.shape)
+    return np.add(detail, enlarged_result, out=detail)
 
 
-def _blend(second: Array, first: Array, rough: Array) -> None:
-    """Take the second estimate a little away from the first, and toward the pilot."""
+def _blend(second: Array, first: Array, pilot_image: Array) -> None:
+    """Step 3, in place in ``second``."""
 
     def blend(rows: slice) -> None:
-        own, before, smooth = (image[..., rows, :] for image in (second, first, rough))
-        own += fitted.EXTRAPOLATION * (own - before) + fitted.PILOT_FRACTION * (smooth - own)
+        u2, u1, p = (image[..., rows, :] for image in (second, first, pilot_image))
+        u2 += fitted.EXTRAPOLATION * (u2 - u1) + fitted.PILOT_FRACTION * (p - u2)
 
     threads.run(blend, threads.bands(second.shape))
 
 
-def _for_few_photons(scaled: Scaled, variance: Array, base: Array, density: Density) -> Array:
-    """Between sparse photons the data show no light, and so no noise, though the coarser estimate
-    ``base`` does. And however dark it is, one photon alone must not pass for detail."""
+def _raised_for_few_photons(
+    scaled: Scaled, variance: Array, coarse_estimate: Array, density: Density
+) -> Array:
+    """Between sparse photons the data show no light, and so no noise. The coarse estimate does show
+    it. A small multiple of a photon's square is added, so that one photon never counts as
+    detail."""
     photon = scaled.slope * density.level * (1 if scaled.share is None else scaled.share)
-    return np.maximum(variance, scaled.variance(base)) + np.float32(fitted.LONE_PHOTON * photon**2)
+    floor = np.float32(fitted.LONE_PHOTON * photon**2)
+    return np.maximum(variance, scaled.variance(coarse_estimate)) + floor
 
 
 def _estimates(scaled: Scaled, data: Array, density: Density, halvings: int) -> Iterator[Array]:
-    """Ever better ones, of the image or of a smaller copy."""
-    layers, box = passes.layers(scaled.problem), coarse.factors(data.shape)
-    rough = pilot.smoothed(scaled, data, scaled.weight)
-    yield rough
+    """p, u₁ and u for ``data``: the image, or a binned copy whose noise has this ``density``."""
+    layers, factors = passes.layers(scaled.problem), coarse.factors(data.shape)
+    pilot_image = pilot.smoothed(scaled, data, scaled.weight)
+    yield pilot_image
     variance = scaled.variance(filters.box(data, _BRIGHTNESS_WINDOW))
-    smaller = base = None
-    if halvings and max(box) > 1:
-        binned = density.binned(box)
-        share = None if scaled.share is None else coarse.halved(scaled.share)
-        half = replace(scaled, weight=scaled.weight * binned.level / density.level, share=share)
-        *_, smaller = _estimates(half, coarse.halved(data), binned, halvings - 1)
-        base = coarse.doubled(smaller, data.shape)
+    binned_result = enlarged = None
+    if halvings and max(factors) > 1:
+        binned_density = density.binned(factors)
+        binned = replace(
+            scaled,
+            weight=scaled.weight * binned_density.level / density.level,
+            share=None if scaled.share is None else coarse.halved(scaled.share),
+        )
+        *_, binned_result = _estimates(binned, coarse.halved(data), binned_density, halvings - 1)
+        enlarged = coarse.doubled(binned_result, data.shape)
         if scaled.slope:
-            variance = _for_few_photons(scaled, variance, base, density)
-    first = shrink(data, rough, variance, density, passes.first(density), layers, base)
+            variance = _raised_for_few_photons(scaled, variance, enlarged, density)
+    first = shrink(data, pilot_image, variance, density, passes.first(density), layers, enlarged)
     yield first
-    second = shrink(data, first, variance, density, passes.second(density), layers, base)
-    _blend(second, first, rough)
-    if smaller is not None and base is not None:
-        second = _fused(second, smaller, base, variance, density)
+    second = shrink(data, first, variance, density, passes.second(density), layers, enlarged)
+    _blend(second, first, pilot_image)
+    if binned_result is not None and enlarged is not None:
+        second = _with_low_frequencies(second, binned_result, enlarged, variance, density)
     yield second
 
 
 def stages(scaled: Scaled) -> Iterator[Stage]:
     data = scaled.problem.image
     estimates = _estimates(scaled, data, Density.of(scaled.noise, data.shape), coarse.HALVINGS)
-    for image, share in zip(estimates, _SHARES, strict=True):
-        yield Stage(image, image, share)
+    for image, progress in zip(estimates, _PROGRESS, strict=True):
+        yield Stage(image, image, progress)
     image = image + significant_part(scaled.residual(image))
     removed = data - image
     removed *= scaled.seen

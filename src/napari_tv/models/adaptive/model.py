@@ -36,16 +36,52 @@ _FRAME_COPIES = 80
 
 @dataclass(frozen=True)
 class Adaptive(Measurable):
-    """Restore under the image's own noise model, with nothing to set.
+    """The default model: restore under the image's own noise, with nothing to set.
 
-    Total variation gives a pilot. Guided by it, groups of similar blocks are shrunk twice, each
-    coefficient against its own share of the noise; then the same on a coarser scale. With a PSF
-    the pilot is deblurred, and what it leaves unexplained is inverted and shrunk in the same way.
-    Row and column noise goes first. The mean intensity is kept. With ``temporal``, each frame of a
-    movie is first averaged with its neighbours along their motion, wherever they agree with it.
+    It is a variant of BM3D. Total variation gives a first estimate, the pilot. Guided by it, groups
+    of similar blocks are filtered twice, each coefficient against the noise that it holds, and the
+    same is done on coarser scales. Last, Malgouyres's constraint puts back whatever is significant
+    in what was removed. The noise is estimated by a regressor that was fitted on simulations.
+
+    With a PSF the pilot is deblurred, and what it leaves unexplained is inverted and filtered in
+    the same way. Row and column noise is removed first. The mean intensity is kept.
 
     No energy is minimised. The history holds the residual's mean square, in units of the noise's
     variance, and the relative change of each stage, which is 0 once the last is done.
+
+    Parameters
+    ----------
+    strength : float, default 1
+        Multiplies the noise level. Above 1 is smoother, below 1 keeps more grain. Above 1 the
+        constraint is looser by the same factor, so significant structure can be lost.
+    noise : Noise or tuple of Noise, optional
+        The noise model. It is estimated from the image unless you set it.
+    pilot_weight : float or tuple of float, optional
+        The ROF weight of the first estimate, at strength 1.
+    hot_pixels : bool, default False
+        Remove hot and dead pixels. Spots as wide as a PSF are kept.
+    temporal : bool, default False
+        Also draw on the seven frames before and after, wherever they show the same things.
+    debias : bool, default False
+        Keep intensities for measuring: restore the full height of the spots, filaments and regions
+        that the result holds. It leaves a little more noise on them.
+
+    References
+    ----------
+    * K. Dabov, A. Foi, V. Katkovnik and K. Egiazarian (2007). Image denoising by sparse 3-D
+      transform-domain collaborative filtering. IEEE Transactions on Image Processing 16, 2080–2095.
+    * F. Malgouyres (2002). Minimizing the total variation under a general convex constraint for
+      image restoration. IEEE Transactions on Image Processing 11.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> from skimage import data
+    >>> clean = data.coins()[:128, :160]
+    >>> noisy = tv.degrade(clean, sigma=20)
+    >>> result = tv.restore(noisy, tv.Adaptive())
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 6
+    True
     """
 
     strength: float = parameter(

@@ -1,4 +1,10 @@
-"""The first estimate: ROF, after Anscombe's transform has made the noise as strong everywhere."""
+"""Adaptive's first estimate, the pilot: ROF denoising after Anscombe's transform.
+
+    p = A⁻¹(argmin_w ½‖w − A(f)‖² + weight · Σ|∇w|),   A(x) = 2 (√(1 + slope · x) − 1) / slope.
+
+The noise in f has the variance 1 + slope · x at the intensity x, and that in A(f) has the variance
+1 everywhere. Below a *knee*, where the root would be too steep, A continues as a straight line.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,18 +20,20 @@ from napari_tv.models.rof import ROF
 _ITERATIONS = 24
 """Chosen: a fixed count keeps tiles alike, and more change the result by under 0.01 dB."""
 _LEAST_SLOPE = 1e-3
+"""Chosen: under a smaller slope A is taken as the identity, since its formula loses precision."""
 _KNEE_PHOTONS = 0.6
+"""Derived: Anscombe's transform adds 3/8 of a photon under the root, which is about 0.6²."""
 _LEAST_KNEE = 0.1
-"""Derived: below 0.6² photons the square root is not Anscombe's, and goes on straight. Chosen: nor
-does it follow the noise below a tenth of its level."""
+"""Chosen: A does not follow the noise below this fraction of its usual level."""
 
 
 def _knee(slope: float) -> float:
+    """The noise level below which A is straight."""
     return max(_KNEE_PHOTONS * slope, _LEAST_KNEE)
 
 
 def stabilised(image: Array, slope: float) -> Array:
-    """Noise of variance 1 + slope · intensity gets the variance 1."""
+    """A(image)."""
     if slope <= _LEAST_SLOPE:
         return image
     knee, variance = _knee(slope), 1 + slope * image
@@ -46,10 +54,13 @@ def _rof(scaled: Scaled, image: Array, weight: float) -> Array:
     return solver.solution()
 
 
-def _for_shares(scaled: Scaled, image: Array, weight: float, share: Array) -> Array:
-    """ROF has one weight. So each pixel is interpolated between results whose weights are halved
-    in turn."""
-    halvings = -np.log2(share) / 2
+def _rof_by_variance(scaled: Scaled, image: Array, weight: float, fraction: Array) -> Array:
+    """For a mean of frames, in which this ``fraction`` of the variance is left at each pixel.
+
+    A pixel needs the weight · √fraction, but ROF has one weight for the whole image. So ROF runs
+    with the weight halved in turn, and each pixel is interpolated between those results.
+    """
+    halvings = -np.log2(fraction) / 2
     out = np.zeros_like(image)
     for count in range(math.floor(halvings.min()), math.ceil(halvings.max()) + 1):
         out += np.maximum(1 - np.abs(halvings - count), 0) * _rof(scaled, image, weight / 2**count)
@@ -69,9 +80,10 @@ def _pointwise(change: Callable[[Array, float], Array], image: Array, slope: flo
 
 
 def smoothed(scaled: Scaled, image: Array, weight: float) -> Array:
+    """The pilot p of this image."""
     image = _pointwise(stabilised, image, scaled.slope)
     if scaled.share is None:
         image = _rof(scaled, image, weight)
     else:
-        image = _for_shares(scaled, image, weight, scaled.share)
+        image = _rof_by_variance(scaled, image, weight, scaled.share)
     return _pointwise(_unstabilised, image, scaled.slope)

@@ -15,7 +15,7 @@ from napari_tv.core.filters import binned
 from napari_tv.core.kernels.matching import STEP, Search
 
 LARGE, SMALL = 2 * STEP, STEP
-_LEAST_NOISE = 1e-9
+_LEAST_NOISE = 1e-9  # It only keeps a division defined.
 _TILE = (16, 64)
 """Large blocks in a task. Derived: tasks that are one apart never write to the same pixel."""
 
@@ -67,22 +67,27 @@ def chosen(
 
 
 class Task(NamedTuple):
-    """The large blocks from this ``row`` and ``column`` on."""
+    """A rectangle of the grid of large blocks, which one thread matches and filters. It begins at
+    this ``row`` and ``column`` of the grid."""
 
     row: int
     column: int
     search: Search
 
     def part(self, references: Array, side: int) -> Array:
-        """Its own of those ``chosen``. The small blocks on its far edges are the next task's."""
+        """Its own part of a mask from ``chosen``, as integers.
+
+        Its large blocks hold one more row and column of small ones. Those on the far edges are
+        left to the next task, if there is one.
+        """
         extra, rest = int(side == SMALL), references[:, self.column :, self.row :]
-        own = rest[:, : self.search.columns + extra, : self.search.rows + extra]
-        own = own.astype(np.int32, "C")
-        if extra and own.shape[1] < rest.shape[1]:
-            own[:, -1] = 0
-        if extra and own.shape[2] < rest.shape[2]:
-            own[:, :, -1] = 0
-        return own
+        part = rest[:, : self.search.columns + extra, : self.search.rows + extra]
+        part = part.astype(np.int32, "C")
+        if extra and part.shape[1] < rest.shape[1]:
+            part[:, -1] = 0
+        if extra and part.shape[2] < rest.shape[2]:
+            part[:, :, -1] = 0
+        return part
 
 
 def rounds(grid: Shape, radius: int, pitch: int) -> list[list[Task]]:

@@ -17,19 +17,31 @@ _PILOT_TOL = 2e-3
 
 
 class Stage(NamedTuple):
-    """An estimate, and the data that it predicts. ``share`` of the time has then passed."""
+    """An estimate u, its prediction Ku of the data, and the fraction of the time that has
+    passed."""
 
     image: Array
     prediction: Array
-    share: float = 1.0
+    progress: float = 1.0
 
 
 @dataclass(frozen=True)
 class Scaled:
-    """``problem`` has the image less the noise's mean, over its sigma, and without stripes.
-    ``weight`` is the pilot's in those units. ``zero`` is the intensity 0 in them, if the image
-    is nowhere below that. ``share`` ``(Z, Y, X)`` is what is left of the noise's variance, in an
-    image that is a mean of frames."""
+    """Intensities x have become (x − noise.mean) / noise.sigma, so the noise level is about 1.
+
+    Attributes
+    ----------
+    problem
+        With the image in those units, in float32, and without stripes.
+    noise
+        In the original units.
+    weight
+        The pilot's ROF weight.
+    zero
+        The original intensity 0, if the image is nowhere below it.
+    share
+        ``(Z, Y, X)``: the fraction of the noise's variance that is left, in a mean of frames.
+    """
 
     problem: Problem
     noise: Noise
@@ -58,10 +70,12 @@ class Scaled:
 
     @property
     def seen(self) -> Array | bool:
+        """The mask of valid pixels, as a factor."""
         return True if self.problem.valid is None else self.problem.valid
 
     def variance(self, signal: Array) -> Array:
-        """``(Z, Y, X)``, where the image's expected value is ``signal``."""
+        """The noise variance ``(Z, Y, X)`` that the filter assumes, at the intensities
+        ``signal``."""
         noise, out = self.noise.in_sigmas(), np.empty(signal.shape[1:], np.float32)
 
         def fill(rows: slice) -> None:
@@ -84,7 +98,8 @@ class Scaled:
             share=self.share,
         )
 
-    def shared_intensity(self, name: str, own: float) -> float:
-        """That of the trial run for tiles, whose units may have been others."""
+    def shared_intensity(self, name: str, value: float) -> float:
+        """An intensity that all tiles must agree on: the one that their trial run recorded under
+        this name, or ``value`` if the image is restored whole."""
         sigma, mean = self.noise.sigma, self.noise.mean
-        return (self.problem.step_log.shared(name, own * sigma + mean) - mean) / sigma
+        return (self.problem.step_log.shared(name, value * sigma + mean) - mean) / sigma

@@ -1,4 +1,10 @@
-"""Adaptive's stages as the steps of a solver."""
+"""Adaptive's stages as the steps of a ``Solver``, so that they can be shown and cancelled.
+
+``denoising``, ``deblurring`` and ``hazy`` each yield a sequence of ever better estimates. This
+module picks one of them, takes one estimate in each step, and converts to and from their units.
+Adaptive minimises nothing. In place of an energy it reports the mean square of the residual, and in
+place of an error the relative change that the last stage made.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,7 +22,8 @@ from napari_tv.models.significance.constraint import significant_part
 from napari_tv.noise.model import Noise
 
 _UNFINISHED = 4
-"""The error stays this many times the tolerance or more, so that none cuts the stages short."""
+"""Chosen: until the last stage, the reported error is at least this many times the tolerance, so
+that the run does not stop early."""
 
 
 class Settings(NamedTuple):
@@ -46,7 +53,7 @@ def _unwrapped(scaled: Scaled, margin: int) -> tuple[Scaled, Any]:
 
 
 def _mean_square(first: Array, second: Array, seen: Array | None = None) -> float:
-    """Of the difference, over the pixels that were seen."""
+    """The mean square of the difference, over the pixels in the mask ``seen``."""
 
     def summed(rows: slice) -> float:
         steps = first[..., rows, :] - second[..., rows, :]
@@ -80,7 +87,8 @@ def _against_frame(stages: Iterator[Stage], recorded: Scaled, frame: Any) -> Ite
 
 
 class Stages(Solver):
-    """``share`` is what is left of the noise's variance at each pixel, in a mean of frames."""
+    """For a mean of frames, ``share`` is the fraction of the noise's variance left at each
+    pixel."""
 
     def __init__(self, problem: Problem, settings: Settings, share: Array | None = None) -> None:
         self._dtype, self._tol = problem.image.dtype, problem.tol
@@ -88,10 +96,14 @@ class Stages(Solver):
         scaled = Scaled.of(problem, settings.noise, settings.weight, share)
         if problem.periodic and problem.psf is None:
             scaled, self._frame = _unwrapped(scaled, settings.wrap_margin)
-        self._scaled, self._recorded, self._unit = scaled, scaled.problem.image[self._frame], 1.0
+        self._scaled, self._recorded, self._frame_variance = (
+            scaled,
+            scaled.problem.image[self._frame],
+            1.0,
+        )
         self._seen = problem.valid
         self._stages = _stages(scaled)
-        self._is_light = problem.psf is not None and scaled.zero is not None
+        self._is_nonnegative = problem.psf is not None and scaled.zero is not None
         self._stage = Stage(scaled.problem.image, scaled.problem.image)
         self._change = 1.0
 
@@ -104,7 +116,7 @@ class Stages(Solver):
         if self._stage is before:
             self._change = 0.0
             return
-        self.share_done = self._stage.share
+        self.share_done = self._stage.progress
         moved = _mean_square(self._stage.image, before.image)
         change = (
             moved / (_mean_square(self._stage.image, self._scaled.problem.image) or moved or 1)
@@ -114,20 +126,22 @@ class Stages(Solver):
     def hold_to(self, frame: Problem, noise: Noise) -> None:
         """For a mean of frames: let the history and the constraint also refer to the one recorded
         ``frame``, which has this noise."""
-        own = self._scaled.noise
-        self._unit = (noise.sigma / own.sigma) ** 2
-        self._recorded = ((frame.image - own.mean) / own.sigma).astype(np.float32)
-        recorded = Scaled.of(frame, replace(own, rows=noise.rows, columns=noise.columns), 0.0)
-        recorded = replace(recorded, share=np.full(frame.image.shape[1:], self._unit, np.float32))
+        averaged = self._scaled.noise
+        self._frame_variance = (noise.sigma / averaged.sigma) ** 2
+        self._recorded = ((frame.image - averaged.mean) / averaged.sigma).astype(np.float32)
+        recorded = Scaled.of(frame, replace(averaged, rows=noise.rows, columns=noise.columns), 0.0)
+        recorded = replace(
+            recorded, share=np.full(frame.image.shape[1:], self._frame_variance, np.float32)
+        )
         self._stages = _against_frame(self._stages, recorded, self._frame)
 
     @blas.serial()
     def measure(self) -> tuple[float, float]:
         misfit = _mean_square(self._stage.prediction[self._frame], self._recorded, self._seen)
-        return misfit / self._unit, self._change
+        return misfit / self._frame_variance, self._change
 
     def solution(self) -> Array:
         noise = self._scaled.noise
         image = np.multiply(self._stage.image[self._frame], noise.sigma, dtype=self._dtype)
         image += noise.mean
-        return np.maximum(image, 0, out=image) if self._is_light else image
+        return np.maximum(image, 0, out=image) if self._is_nonnegative else image
