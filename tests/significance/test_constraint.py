@@ -149,7 +149,7 @@ def test_the_scan_and_the_patches_agree_with_a_plain_correlation():
 
 
 def test_the_waves_are_a_tight_frame():
-    plane = noisy(np.zeros((75, 101)), 1)
+    plane = noisy(np.zeros((75, 101)), 0.5)
     whole = waves.significant(plane, np.ones((32, 17)), -1, np.ones_like)
     np.testing.assert_allclose(whole, plane, atol=1e-5)
 

@@ -29,6 +29,7 @@ _BRIGHTNESS_WINDOW = (3, 3)
 """Chosen, in pixels: the mean over this box stands for the brightness that sets the noise."""
 _DETAIL_WINDOW = (5, 5)
 """Chosen, in pixels of the binned copy: the power of the detail is averaged over this box."""
+_LEAST_VARIANCE = 1e-6  # It only keeps a division defined.
 _PROGRESS = (0.05, 0.4, 0.8)
 """Measured: about the fraction of the time that has passed after p, u₁ and u."""
 
@@ -98,13 +99,22 @@ def _estimates(scaled: Scaled, data: Array, density: Density, halvings: int) -> 
     yield second
 
 
+def _lost_mean(removed: Array, variance: Array) -> Array:
+    """The local mean of what was removed, given back in proportion to the noise's ``variance``.
+
+    With S the smoothing of ``coarse.lost_mean``, it is variance · S(removed / S(variance)), whose
+    sum is that of ``removed``. So what a bright object lost does not light up the dark beside it.
+    """
+    removed /= np.maximum(coarse.lost_mean(variance), _LEAST_VARIANCE)
+    return coarse.lost_mean(removed) * variance
+
+
 def stages(scaled: Scaled) -> Iterator[Stage]:
     data = scaled.problem.image
     estimates = _estimates(scaled, data, Density.of(scaled.noise, data.shape), coarse.HALVINGS)
     for image, progress in zip(estimates, _PROGRESS, strict=True):
         yield Stage(image, image, progress)
-    image = image + significant_part(scaled.residual(image))
-    removed = data - image
-    removed *= scaled.seen
-    image = np.add(image, coarse.lost_mean(removed), out=removed)
+    residual = scaled.residual(image)
+    image = image + significant_part(residual)
+    image += _lost_mean((data - image) * scaled.seen, np.square(residual.deviation))
     yield Stage(image, image)

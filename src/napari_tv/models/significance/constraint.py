@@ -8,9 +8,9 @@ size of the frame nor the tiling.
 
 Atoms are put back greedily, the most significant first, as in matching pursuit. Meeting the bound
 exactly would leave a spot of score 7 with under half of its height. So an atom of score s is put
-back by the share (s − τ) / RAMP of its residual, and wholly from τ + RAMP on: the firm threshold of
-Gao and Bruce (1997). A false alarm, which barely exceeds τ, then stays faint. For a blob, what the
-result already holds of it counts toward s, since the evidence for a spot is the sum of both.
+back by the fraction (s − τ) / RAMP of its residual, and wholly from τ + RAMP on: the firm threshold
+of Gao and Bruce (1997). A false alarm, which barely exceeds τ, then stays faint. For a blob, what
+the result already holds of it counts toward s, since the evidence for a spot is the sum of both.
 """
 
 from collections.abc import Sequence
@@ -77,11 +77,11 @@ def _put_back_atoms(band: Band, added: Array, result: Array | None, deviation: A
 def _put_back_waves(band: Band, added: Array, power: Array) -> None:
     bound = wave_threshold()
 
-    def share(scores: Array) -> Array:
+    def fraction(scores: Array) -> Array:
         return np.clip((scores - bound) / RAMP, 0, 1)
 
     for residual, valid, out in zip(band.residual, band.valid, added, strict=True):
-        if (part := waves.significant(residual * valid, power, bound, share)) is not None:
+        if (part := waves.significant(residual * valid, power, bound, fraction)) is not None:
             residual -= part
             out += part
 

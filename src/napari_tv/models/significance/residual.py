@@ -16,6 +16,9 @@ from napari_tv.noise.model import Noise
 
 _LEAST_POWER = 0.02
 """Chosen, as a share of the variance: real noise is absent from no frequency."""
+_LEAST_PHOTONS = 0.01
+"""Chosen, for each pixel: a result cannot tell darkness from one photon in a hundred pixels, so the
+variance is at least that of so much light."""
 _BRIGHTNESS_WINDOW = (3, 3)
 
 
@@ -68,10 +71,11 @@ class Residual:
     def deviation(self) -> Array:
         """The noise's standard deviation at each pixel ``(Z, Y, X)``."""
         out = filters.box(self.prediction.mean(axis=0), _BRIGHTNESS_WINDOW)
+        least = _LEAST_PHOTONS * self.noise.gain**2
 
         def fill(rows: slice) -> None:
             share = 1.0 if self.share is None else self.share[:, rows]
-            out[:, rows] = np.sqrt(self.noise.variance(out[:, rows]) * share)
+            out[:, rows] = np.sqrt(np.maximum(self.noise.variance(out[:, rows]), least) * share)
 
         threads.run(fill, threads.bands(out.shape))
         return out

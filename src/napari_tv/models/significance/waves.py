@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, ndimage
 
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array
@@ -23,6 +23,11 @@ _LOWEST = 2
 """Chosen, in cycles a window. Slower waves are the blobs' and the ridges' to test."""
 _ROWS_AT_ONCE = 8
 """Tuned: so many rows of windows stay in the cache."""
+_ROUNDS = 4
+"""Chosen: each round takes out about half of what a strong wave has left above the threshold."""
+_LARGEST_PIXEL = 4.0
+"""Chosen, in standard deviations. Pixels are limited to this, since a few stray photons in the dark
+would otherwise raise the score of every wave."""
 ATOMS_A_PIXEL = 2
 """Derived: four windows cover a pixel, and a real image's coefficients come in conjugate pairs."""
 
@@ -46,7 +51,11 @@ def _gains(power: Array) -> Array:
 
 
 def _padded(plane: Array) -> Array:
-    return np.pad(plane, [(HOP, HOP + -n % HOP) for n in plane.shape])
+    """In a frame of zeros that fills up the windows, and with its pixels limited."""
+    height, width = plane.shape
+    out = np.zeros([n + 2 * HOP + -n % HOP for n in plane.shape], np.float32)
+    np.clip(plane, -_LARGEST_PIXEL, _LARGEST_PIXEL, out=out[HOP : HOP + height, HOP : HOP + width])
+    return out
 
 
 class Windows(NamedTuple):
@@ -79,15 +88,39 @@ def above(plane: Array, power: Array, threshold: float) -> Windows:
     return Windows(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
 
+def _again(padded: Array, power: Array, threshold: float, before: Windows) -> Windows:
+    """Like ``above`` on a padded plane, for the windows that overlap those found ``before``."""
+    windows = sliding_window_view(padded, (SIDE, SIDE))[::HOP, ::HOP]
+    is_near = np.zeros(windows.shape[:2], bool)
+    is_near[before.rows, before.columns] = True
+    rows, columns = np.nonzero(ndimage.maximum_filter(is_near, 3))
+    coefficients = fft.rfft2(windows[rows, columns] * _WINDOW)
+    scores = np.abs(coefficients) * _gains(power)
+    is_above = scores.max(axis=(1, 2)) > threshold
+    return Windows(*(part[is_above] for part in (rows, columns, coefficients, scores)))
+
+
 def significant(
-    plane: Array, power: Array, threshold: float, share: Callable[[Array], Array]
+    plane: Array, power: Array, threshold: float, fraction: Callable[[Array], Array]
 ) -> Array | None:
-    """The part of a plane that has scores above the threshold, each by its ``share``; or None."""
+    """The part of a plane that has scores above the threshold, or None if there is none.
+
+    Each coefficient is taken by the ``fraction`` for its score. Windows overlap, so a strong wave
+    keeps some of its score, and this is repeated while any would still be taken by half or more.
+    """
     found = above(plane, power, threshold)
     if not len(found.rows):
         return None
-    out = _padded(np.zeros_like(plane))
-    blocks = fft.irfft2(found.coefficients * share(found.scores), (SIDE, SIDE)) * _WINDOW
-    for top, left, block in zip(HOP * found.rows, HOP * found.columns, blocks, strict=True):
-        out[top : top + SIDE, left : left + SIDE] += block
-    return out[HOP : HOP + len(plane), HOP : HOP + plane.shape[1]]
+    rest = _padded(plane)
+    for _ in range(_ROUNDS):
+        fractions = fraction(found.scores)
+        blocks = fft.irfft2(found.coefficients * fractions, (SIDE, SIDE)) * _WINDOW
+        for top, left, block in zip(HOP * found.rows, HOP * found.columns, blocks, strict=True):
+            rest[top : top + SIDE, left : left + SIDE] -= block
+        rest[:HOP] = rest[HOP + len(plane) :] = 0
+        rest[:, :HOP] = rest[:, HOP + plane.shape[1] :] = 0
+        is_strong = fractions.max(axis=(1, 2), initial=0) >= 0.5
+        if not is_strong.any():
+            break
+        found = _again(rest, power, threshold, Windows(*(part[is_strong] for part in found)))
+    return (_padded(plane) - rest)[HOP : HOP + len(plane), HOP : HOP + plane.shape[1]]
