@@ -1,6 +1,7 @@
 """What was written in each format version. `stored/` is never edited.
 
-The commit 2f9b61e wrote version 1, and the commits c4c7882 and 3ce3aaf wrote version 2.
+The commit 2f9b61e wrote version 1, and the commits c4c7882 and 3ce3aaf wrote version 2. Version 3
+is the present one.
 `version-N-models/` holds the recipe of a run of each model, and in `results.npz` the inputs, each
 run's result and its final energy.
 """
@@ -108,3 +109,19 @@ def test_version_2_means_what_it_did():
     assert tv.load_recipe(STORED / "version-2-optics.json").psf == optics
     first, second, third = tv.load_recipe(STORED / "version-2-channels.json").psf
     assert (first.kind, second.tolist(), third) == ("widefield", [[1, 2, 1]], None)
+
+
+def test_version_3_means_what_it_did():
+    samples = (tv.Noise(3.0, uncertainty=0.1), tv.Noise(9.0, 1.5, 20.0), tv.Noise(0.0))
+    noise = tv.Noise(7.5, 2.0, 40.0, uncertainty=0.2, samples=samples)
+    model = tv.Adaptive(1.2, noise=noise, pilot_weight=11.0, debias=True)
+    assert tv.load_recipe(STORED / "version-3.json") == tv.Recipe(model, axes="YXS")
+
+
+@pytest.mark.parametrize("suffix", ["tif", "ome.tif", "png", "zarr"])
+def test_files_of_version_3_open_with_their_recipe(suffix):
+    image = tv.read_image(path := STORED / f"version-3.{suffix}")
+    model = tv.ROF(2.0, noise=tv.Noise(3.0, uncertainty=0.05), debias=True)
+    assert tv.load_recipe(path).model == model
+    assert (image.axes, image.spacing, image.unit) == ("YX", (0.5, 0.25), "micrometer")
+    np.testing.assert_array_equal(image.data, np.full((3, 5), 9))
