@@ -4,132 +4,180 @@ A measurement has noise. So a region of exactly one value holds none if the pixe
 noisy and the scene cannot explain that value. There are three such kinds of region:
 
 - *Padding* is zero, large, and begins abruptly: the borders of registration, stitching or
-deskewing.
+  deskewing.
 - A *marker* lies far outside the values round it: a no-data value, a label or a scale bar.
 - *Saturation* lies above all the pixels that it touches.
 
 The zeros of photon counting are none of these, since they thin out gradually. Neither are the
 regions of a drawing, since no noise surrounds them. Each region is judged by the pixels next to it,
 so a tile finds the same mask as the whole image. NaN and infinite pixels are invalid too.
+
+``kernels.regions`` measures each region along *rays*, which run outward from its border.
+``_classified`` has the rules that turn those measurements into the three kinds.
 """
 
 import numpy as np
 from scipy import ndimage
 
 from napari_tv.core.arrays import Array
-from napari_tv.core.kernels.regions import COLUMNS, describe_regions
+from napari_tv.core.kernels import regions
 
-_SEED_RUN = 5
+_SEED_LENGTH = 5
 """Chosen: a region is examined if it has this many pixels in a row, as a letter's stroke does."""
-_LEAST_MARKER, _LEAST_PADDING = 8, 64
-"""Chosen, in pixels. Rounding makes regions of up to about 30 pixels in quiet 8-bit noise."""
-_LEAST_EXTREMA = 0.15
-"""Chosen: 2/3 of white noise's pixels are extrema along a line, and 1/4 after a blur of 1.5."""
-_MOST_EQUAL = 0.25
-"""Chosen: round padding or a marker, a smaller share of the pixels has its value."""
-_ABRUPT, _STEEP = 0.6, 0.1
-"""Chosen: the step to the first pixel outside, over the step to the third. It is 1 round padding
-and about 1/4 round a saturated spot. A blurred plateau levels off, and has less than 0.1."""
-_MARKER_JUMP = 6
-"""Chosen: the step to a marker, over the mean step between the pixels round it."""
-_ONE_SIDED = 0.95
-"""Chosen: a marker lies above nearly all of the pixels that it touches, or below nearly all."""
-_SOLID = 5
-"""Chosen: noise that is merely clipped here and there fills no square of this side."""
-_NO_DATA = np.array([3.4e38, 3.403e38, 1.79e308])
-"""Programs write the end of float32's range, between the first two of these magnitudes, or of
-float64's, beyond the third, for missing data."""
-_CHUNK = 1 << 20
+_LEAST_REGION_SIZE, _LEAST_PADDING_SIZE = 8, 64
+"""Chosen, in pixels. Padding must be larger than the regions of up to about 30 pixels that rounding
+makes in weak 8-bit noise."""
+_LEAST_EXTREMA_FRACTION = 0.15
+"""Chosen: the pixels round a region are noisy if this fraction are extrema along their ray. It is
+2/3 for white noise, and 1/4 after a Gaussian blur of 1.5 pixels."""
+_MOST_EQUAL_FRACTION = 0.25
+"""Chosen: if this fraction of the rays meet the region's value again, the region thins out
+gradually, and is neither padding nor a marker."""
+_ABRUPT_STEP_RATIO, _SATURATED_STEP_RATIO = 0.6, 0.1
+"""Chosen: lower limits for the step from a region to the first pixel outside, over the step to the
+third. That ratio is 1 for padding, about 1/4 for a saturated spot, and below 0.1 for a blurred
+plateau, which is part of the scene."""
+_MARKER_STEP_RATIO = 6
+"""Chosen: the step to a marker is at least this many times the steps between other pixels."""
+_LEAST_ONE_SIDEDNESS = 0.95
+"""Chosen: a marker lies above nearly all of the pixels that it touches, or below nearly all. The
+two fractions must differ by this much."""
+_SATURATED_SIDE = 5
+"""Chosen: saturation fills a square of this side, which noise that is merely clipped does not."""
+_NO_DATA_BOUNDS = np.array([3.4e38, 3.403e38, 1.79e308])
+"""Derived: programs write the largest float32 or float64 for missing data, often rounded. Such a
+magnitude lies between the first two of these bounds, or beyond the third."""
+_CHUNK_SIZE = 1 << 20
 """Tuned: this many values are searched for seeds at once."""
 
 
-def _seeds(planes: Array) -> Array:
-    """Where a run of equal pixels starts along y or x, in ``(S, Z, Y, X)``."""
-    seeds = np.zeros(planes.shape[1:], bool)
-    for image, found in ((planes, seeds), (planes.swapaxes(2, 3), seeds.swapaxes(1, 2))):
-        if (starts := image.shape[3] - _SEED_RUN + 1) > 0:
-            same = image[0, ..., 1:] == image[0, ..., :-1]
-            for sample in image[1:]:
-                same &= sample[..., 1:] == sample[..., :-1]
-            run = same[..., :starts] & same[..., 1 : starts + 1]
-            for offset in range(2, _SEED_RUN - 1):
-                run &= same[..., offset : offset + starts]
-            found[..., :starts] |= run
+def _seeds(image: Array) -> Array:
+    """``(Z, Y, X)``: where a run of equal pixels starts along y or x, in ``(S, Z, Y, X)``."""
+    seeds = np.zeros(image.shape[1:], bool)
+    for rows, row_seeds in ((image, seeds), (image.swapaxes(2, 3), seeds.swapaxes(1, 2))):
+        if (starts := rows.shape[3] - _SEED_LENGTH + 1) > 0:
+            equals_next = rows[0, ..., 1:] == rows[0, ..., :-1]
+            for sample in rows[1:]:
+                equals_next &= sample[..., 1:] == sample[..., :-1]
+            is_run = equals_next[..., :starts] & equals_next[..., 1 : starts + 1]
+            for offset in range(2, _SEED_LENGTH - 1):
+                is_run &= equals_next[..., offset : offset + starts]
+            row_seeds[..., :starts] |= is_run
     return seeds
 
 
 def _grey(plane: Array) -> Array:
-    """``(Y, X)`` from ``(S, Y, X)``. Unequal weights keep different colours apart."""
+    """``(Y, X)`` from ``(S, Y, X)``. Irrational weights give different colours different greys."""
     weights = np.sqrt(1 + np.arange(len(plane)) / np.pi) / len(plane)
     return np.asarray(sum(w * s.astype(np.float64) for w, s in zip(weights, plane, strict=True)))
 
 
-def _unmeasured(plane: Array, seeds: Array, missing: Array) -> Array | bool:
-    """The padding, markers and saturation in one plane ``(S, Y, X)``."""
+def _classified(table: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Whether each region is padding, whether it is a marker, and whether it is saturated.
+
+    ``table`` comes from ``describe_regions``, and ``values`` has each region's grey value.
+    """
+    column = table.T
+    size, rays, below = column[regions.SIZE], column[regions.RAYS], column[regions.BELOW]
+    near_step, far_step = column[regions.NEAR_STEP], column[regions.FAR_STEP]
+
+    triples = np.maximum(column[regions.TRIPLES], rays)
+    is_amid_noise = column[regions.EXTREMA] > _LEAST_EXTREMA_FRACTION * triples
+    is_abrupt = is_amid_noise & (near_step > _ABRUPT_STEP_RATIO * far_step)
+    is_abrupt &= column[regions.EQUAL] < _MOST_EQUAL_FRACTION * rays
+
+    is_padding = is_abrupt & (values == 0) & (size >= _LEAST_PADDING_SIZE)
+
+    is_marker = is_abrupt & (np.abs(2 * below - rays) > _LEAST_ONE_SIDEDNESS * rays)
+    is_marker &= near_step > _MARKER_STEP_RATIO * column[regions.OUTER_STEP]
+
+    is_saturated = is_amid_noise & (below == rays) & (size >= _SATURATED_SIDE**2)
+    is_saturated &= near_step > _SATURATED_STEP_RATIO * far_step
+    return is_padding, is_marker, is_saturated
+
+
+def _isolated_values(all_values: Array, marker_values: Array, marker_steps: Array) -> Array:
+    """Those of the markers' values that no other value in the plane comes near.
+
+    ``marker_steps`` has the mean step from each marker to the pixels that it touches.
+    """
+    distinct = np.unique(all_values)
+    gaps = np.diff(distinct)
+    nearest_gaps = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    marker_gaps = nearest_gaps[np.searchsorted(distinct, marker_values)]
+    least_gaps = np.maximum(marker_steps / 2, _MARKER_STEP_RATIO * np.median(gaps))
+    return marker_values[marker_gaps > least_gaps]
+
+
+def _invalid_regions(plane: Array, seeds: Array, missing: Array) -> Array | bool:
+    """The mask of padding, markers and saturation in a plane ``(S, Y, X)``, or False for none."""
     grey = np.ascontiguousarray(_grey(np.where(missing, 0, plane) if missing.any() else plane))
     labels = np.zeros(grey.shape, np.int32)
     seeds, missing = np.ascontiguousarray(seeds), np.ascontiguousarray(missing)
-    table = describe_regions(labels, grey, seeds, missing, _LEAST_MARKER)
-    region = dict(zip(COLUMNS, table.T, strict=True))
-    amid_noise = region["extrema"] > _LEAST_EXTREMA * np.maximum(region["triples"], region["rays"])
-    is_abrupt = amid_noise & (region["near"] > _ABRUPT * region["far"])
-    is_abrupt &= region["equal"] < _MOST_EQUAL * region["rays"]
-    values = grey.flat[region["first"].astype(int)]
-    is_padding = is_abrupt & (values == 0) & (region["size"] >= _LEAST_PADDING)
-    is_one_sided = np.abs(2 * region["below"] - region["rays"]) > _ONE_SIDED * region["rays"]
-    is_marker = is_abrupt & is_one_sided & (region["near"] > _MARKER_JUMP * region["step"])
-    is_saturated = amid_noise & (region["below"] == region["rays"])
-    is_saturated &= (region["near"] > _STEEP * region["far"]) & (region["size"] >= _SOLID**2)
+    table = regions.describe_regions(labels, grey, seeds, missing, _LEAST_REGION_SIZE)
+    values = grey.flat[table[:, regions.SEED].astype(int)]
+    is_padding, is_marker, is_saturated = _classified(table, values)
     if not (is_marker | is_padding | is_saturated).any():
         return False
 
-    def pixels(chosen: Array) -> Array:
-        return np.pad(chosen, 1)[labels]
+    def pixels_of(is_chosen: Array) -> Array:
+        # The labels 0 and −1 belong to no row of the table, and index the two added entries.
+        return np.pad(is_chosen, 1)[labels]
 
-    found = pixels(is_marker | is_padding)
+    invalid = pixels_of(is_marker | is_padding)
     if is_saturated.any():
-        saturated = pixels(is_saturated)
-        cores = ndimage.minimum_filter(saturated, _SOLID)
-        found |= saturated & ndimage.maximum_filter(cores, 2 * _SOLID - 1)
+        # Only the pixels near a solid square count. A region's thin branches are clipped noise.
+        saturated = pixels_of(is_saturated)
+        solid = ndimage.minimum_filter(saturated, _SATURATED_SIDE)
+        invalid |= saturated & ndimage.maximum_filter(solid, 2 * _SATURATED_SIDE - 1)
     if is_marker.any():
-        # A marker's value that no measurement comes near marks single pixels too.
-        levels = np.unique(grey[~missing])
-        steps = np.diff(levels)
-        gaps = np.minimum(np.append(steps, np.inf), np.append(np.inf, steps))
-        gaps = gaps[np.searchsorted(levels, values[is_marker])]
-        jumps = region["near"][is_marker] / region["rays"][is_marker]
-        is_isolated = gaps > np.maximum(jumps / 2, _MARKER_JUMP * np.median(steps))
-        found |= np.isin(grey, values[is_marker][is_isolated])
-    return found
+        # A value that no measurement comes near is a no-data value, even in a single pixel.
+        steps = table[is_marker, regions.NEAR_STEP] / table[is_marker, regions.RAYS]
+        invalid |= np.isin(grey, _isolated_values(grey[~missing], values[is_marker], steps))
+    return invalid
 
 
 def _mark_planes(invalid: Array, image: Array) -> None:
-    """Add to ``invalid`` ``(Z, Y, X)`` what each plane of the image shows."""
-    together = max(1, _CHUNK // image[:, 0].size)
-    for first in range(0, image.shape[1], together):
-        seeds = _seeds(image[:, first : first + together])
+    """Add the invalid regions of each plane of ``(S, Z, Y, X)`` to ``invalid`` ``(Z, Y, X)``."""
+    planes_per_chunk = max(1, _CHUNK_SIZE // image[:, 0].size)
+    for first in range(0, image.shape[1], planes_per_chunk):
+        seeds = _seeds(image[:, first : first + planes_per_chunk])
         for k in np.flatnonzero(seeds.any(axis=(1, 2))):
-            invalid[first + k] |= _unmeasured(image[:, first + k], seeds[k], invalid[first + k])
+            z = first + k
+            invalid[z] |= _invalid_regions(image[:, z], seeds[k], missing=invalid[z])
+
+
+def _mark_blank_planes(invalid: Array, image: Array) -> None:
+    """Add those planes of a volume to ``invalid`` that have one value and hold no measurement.
+
+    Such a plane has no pixels round it to be judged by. So it is judged in the volume's xz
+    sections, and is invalid if most of it is invalid there.
+    """
+    corners = image[:, :, :1, :1]
+    # Comparing only the last row with the first pixel rules out most planes cheaply.
+    candidates = np.flatnonzero((image[:, :, -1:] == corners).all(axis=(0, 2, 3)))
+    if blank := [z for z in candidates if (image[:, z] == corners[:, z]).all()]:
+        in_sections = np.zeros_like(invalid)
+        _mark_planes(in_sections.swapaxes(0, 1), image.swapaxes(1, 2))
+        invalid[blank] |= (in_sections[blank].mean(axis=(1, 2)) > 0.5)[:, None, None]
 
 
 def valid_pixels(image: Array, is_volume: bool = True) -> Array | None:
-    """``(Z, Y, X)`` for an image ``(S, Z, Y, X)``; or None if all pixels are valid.
+    """Return the mask ``(Z, Y, X)`` of an image ``(S, Z, Y, X)``, or None if all pixels are valid.
 
-    Unless the image ``is_volume``, its planes are unrelated.
+    With ``is_volume=False``, the planes are unrelated images.
     """
     invalid = np.zeros(image.shape[1:], bool)
-    if image.dtype.kind == "f" and not max(-float(image.min()), float(image.max())) < _NO_DATA[0]:
-        for sample, z in np.ndindex(image.shape[:2]):  # NaN is sorted last, as infinity is.
-            invalid[z] |= np.searchsorted(_NO_DATA, np.abs(image[sample, z]), "right") % 2 == 1
+    if image.dtype.kind == "f":
+        largest = max(-float(image.min()), float(image.max()))
+        if not largest < _NO_DATA_BOUNDS[0]:  # This also holds if there is a NaN.
+            for sample, z in np.ndindex(image.shape[:2]):
+                # A no-data value has passed one bound or all three. So have NaN and infinity.
+                passed = np.searchsorted(_NO_DATA_BOUNDS, np.abs(image[sample, z]), "right")
+                invalid[z] |= passed % 2 == 1
     _mark_planes(invalid, image)
     if is_volume and image.shape[1] > 1:
-        # A blank plane has no surroundings of its own. Sections along z show them.
-        corners = image[:, :, :1, :1]
-        maybe = np.flatnonzero((image[:, :, -1:] == corners).all(axis=(0, 2, 3)))
-        if blank := [z for z in maybe if (image[:, z] == corners[:, z]).all()]:
-            sections = np.zeros_like(invalid)
-            _mark_planes(sections.swapaxes(0, 1), image.swapaxes(1, 2))
-            invalid[blank] |= (sections[blank].mean(axis=(1, 2)) > 0.5)[:, None, None]
+        _mark_blank_planes(invalid, image)
     return ~invalid if invalid.any() else None
 
 
@@ -141,6 +189,6 @@ def all_valid(images: Array) -> bool:
 
 
 def with_nan(image: Array) -> Array:
-    """The image ``(S, Z, Y, X)`` with NaN at its invalid pixels, as the estimates take it."""
+    """The image ``(S, Z, Y, X)`` with NaN at its invalid pixels, which the estimates then skip."""
     valid = valid_pixels(image)
     return image if valid is None else np.where(valid, image, np.float32(np.nan))

@@ -1,4 +1,8 @@
-"""Restoring an image into a file, tile by tile."""
+"""Restoring an image into a file, tile by tile.
+
+``Job.run`` has the steps. It checks that the target can be written, restores each tile into a
+hidden folder, checks the residual, assembles the output there, and only then moves it into place.
+"""
 
 import errno
 import hashlib
@@ -30,8 +34,24 @@ from napari_tv.tiles.tiling import Tiling
 
 @dataclass(frozen=True)
 class Report:
-    """What was written. ``clipped`` and ``missing`` count the values that an integer type could
-    not hold: those beyond its range, and NaN, which became 0."""
+    """What a job wrote.
+
+    Attributes
+    ----------
+    path
+        The output.
+    recipe
+        The recipe, with its automatic values filled in.
+    converged
+        Whether every tile met the tolerance.
+    size
+        The number of values in the output.
+    clipped, missing
+        The numbers of values that an integer type could not hold: those beyond its range, and
+        NaN, which became 0.
+    findings
+        The remarks on the input, on the output's format and on the residual check.
+    """
 
     path: Path
     recipe: Recipe
@@ -42,22 +62,28 @@ class Report:
     findings: tuple[str, ...] = ()
 
     def remarks(self) -> list[str]:
-        remarks = targets.Losses(self.size, self.clipped, self.missing).remarks()
+        """All that the user should know of the output."""
+        losses = targets.Losses(size=self.size, clipped=self.clipped, missing=self.missing)
+        remarks = losses.remarks()
         if not self.converged:
             remarks.append("not converged: it stopped at max_iter")
         return [*remarks, *self.findings]
 
 
 def _digest(described: Any) -> str:
+    """A hash of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
 
 
 class Job:
-    """One image, one recipe and one target. Its arguments are checked at once.
+    """The restoration of one image by one recipe into one target.
 
-    A job takes over those tiles of an interrupted one that it would make from the same pixels in
-    the same way. ``empty`` is a region to measure the noise in. ``source_digest`` identifies the
-    input's content, so that a later batch can tell that the output is this job's.
+    The arguments are checked when the job is made. If an earlier job was interrupted, this one
+    reuses those tiles that it would compute from the same pixels in the same way.
+
+    ``dtype`` is the output's type, and ``empty`` is a region to measure the noise in.
+    ``source_digest`` identifies the input's content, so that a later batch can tell whether an
+    existing output came from the same job.
     """
 
     def __init__(
@@ -69,57 +95,61 @@ class Job:
         empty: Any = None,
         source_digest: str = "",
     ) -> None:
-        kind = targets.format_of(target)
+        file_format = targets.format_of(target)
         self.setup = Setup(image.data, image.completed(recipe))
-        self.image, self.target, self._kind = image.relabelled(recipe.axes), target, kind
+        self.image, self.target, self._format = image.relabelled(recipe.axes), target, file_format
+        # A spacing that was given is stored only if the source has no calibration to lose.
         if recipe.spacing and not image.unit and len(set(recipe.spacing) | {1.0}) > 1:
             self.image = self.image.relabelled(None, recipe.spacing)
-        self._stored_axes = kind.order(self.image.axes)
+        self._stored_axes = file_format.order(self.image.axes)
         self.order = targets.transposition(self.image.axes, self._stored_axes)
-        self._dtype = targets.dtype_for(kind, image.data.dtype, dtype)
+        self._dtype = targets.dtype_for(file_format, image.data.dtype, dtype)
         self._sample = DataSample(image.data, self.setup.layout, empty)
-        asked = recipes.encode(self.setup.recipe)
+        requested = recipes.encode(self.setup.recipe)
         self.fingerprint = _digest(
-            [source_digest, asked, self._dtype.name, repr(empty), self.image.sizes]
+            [source_digest, requested, self._dtype.name, repr(empty), self.image.sizes]
         )
         self._spacing = recipe.spacing
 
     def is_done(self) -> bool:
-        """Whether the target is the output of this very job."""
+        """Whether the target already exists, and was written by a job with this fingerprint."""
         try:
             with header_only(), files.ImageFile(self.target) as file:
                 return bool(file.read(0).note.get("job") == self.fingerprint)
         except (OSError, ValueError):
             return False
 
-    def _check_room(self, folder: Path) -> None:
-        """A single file is assembled from the tiles, so it needs the room twice."""
+    def _check_disk_space(self, folder: Path) -> None:
+        """Raise ``OSError`` unless the output fits on the disk that holds the work ``folder``.
+
+        A format that is one file is assembled from the stored tiles, so it needs its size twice.
+        """
         size = int(np.prod(self.image.data.shape, dtype=object)) * self._dtype.itemsize
-        held = sum(part.stat().st_size for part in folder.rglob("*"))
-        needed = size * (1 if self._kind.is_store else 2) - held
+        already_written = sum(part.stat().st_size for part in folder.rglob("*"))
+        needed = size * (1 if self._format.is_store else 2) - already_written
         if needed > (free := shutil.disk_usage(folder).free):
             raise OSError(
                 errno.ENOSPC,
                 f"{self.target} needs {readable(needed)} on its disk, and {readable(free)} is free",
             )
 
-    def _findings(self) -> tuple[str, ...]:
-        """What the user should know of the input, and of how it is stored."""
-        found = [f"of the input, {remark}" for remark in self.image.remarks]
-        found += self._sample.remarks(self.setup.recipe.model, look=True)
-        found += self.setup.remarks()
+    def _initial_remarks(self) -> tuple[str, ...]:
+        """The remarks on the input and on the output's format, which are known before the run."""
+        remarks = [f"of the input, {remark}" for remark in self.image.remarks]
+        remarks += self._sample.remarks(self.setup.recipe.model, look=True)
+        remarks += self.setup.remarks()
         if remark := self.image.spacing_remark(self._spacing):
-            found.append(remark)
-        if self._kind.is_store and not omezarr_writer.is_ome(self.image.axes):
-            found.append(
+            remarks.append(remark)
+        if self._format.is_store and not omezarr_writer.is_ome(self.image.axes):
+            remarks.append(
                 f"OME-Zarr cannot hold the axes {self.image.axes}, so it is a plain zarr array"
             )
-        return tuple(found)
+        return tuple(remarks)
 
     def _compute(
         self, store: staging.Store, client: Any, progress: Callable[[float], None]
     ) -> list[staging.TileReport]:
-        """Restore the tiles that the store lacks."""
+        """Restore the tiles that the store lacks, and return the reports of all tiles."""
         tiles = list(np.ndindex(store.tiling.grid))
         tasks, name = graph(self.image.data, store.tiling, tiles, store, skip=store.has)
         keys = [(name, *tile) for tile in tiles]
@@ -129,8 +159,8 @@ class Job:
             raise OSError(f"Tiles are missing from {store.folder}. Do all workers see that folder?")
         return reports
 
-    def _verdict(self, store: staging.Store) -> tuple[str, ...]:
-        """Why the stored result fails the residual check, if it does."""
+    def _residual_remarks(self, store: staging.Store) -> tuple[str, ...]:
+        """A remark on why the stored result fails the residual check, or none if it passes."""
 
         def restored(window: verdict.Window) -> Array:
             stored = store.array()[tuple(window[axis] for axis in self.order)]
@@ -140,16 +170,16 @@ class Job:
         return (failure,) if failure else ()
 
     def _assemble(self, store: staging.Store, remarks: Sequence[str]) -> Path:
-        """Write the finished output inside the hidden folder."""
+        """Write the finished output inside the hidden folder, and return its path there."""
         note = {
             "recipe": recipes.encode(store.tiling.recipe),
             "job": self.fingerprint,
             "remarks": list(remarks),
             "metadata": self.image.metadata_note(),
         }
-        draft = store.image if self._kind.is_store else store.folder / "draft"
-        assert self._kind.write is not None
-        self._kind.write(
+        draft = store.image if self._format.is_store else store.folder / "draft"
+        assert self._format.write is not None
+        self._format.write(
             draft, replace(self.image, data=store.array(), axes=self._stored_axes, note=note)
         )
         return draft
@@ -158,24 +188,30 @@ class Job:
         self,
         overwrite: bool = False,
         client: Any = None,
-        progress: Callable[[float], None] = lambda share: None,
+        progress: Callable[[float], None] = lambda fraction: None,
     ) -> Report:
+        """Write the target.
+
+        ``client`` is a dask.distributed client, or None to compute in this process. ``progress``
+        is called with the fraction of the tiles that are finished.
+        """
         targets.check(self.target, overwrite)
         with staging.work_folder(self.target) as folder:
-            self._check_room(folder)
-            dropped = rehearsal.rehearse(self.image, self._dtype, self.target, folder)
+            self._check_disk_space(folder)
+            metadata_remarks = rehearsal.rehearse(self.image, self._dtype, self.target, folder)
             tiling = Tiling.plan(self._sample, self.setup)
-            remarks = self._findings() + dropped
+            remarks = self._initial_remarks() + metadata_remarks
             store = staging.Store(folder, tiling, self.order, self._dtype)
             store.begin(_digest([recipes.encode(tiling.recipe), self._dtype.name, self.order]))
             tiles = self._compute(store, client, progress)
-            remarks += self._verdict(store)
+            remarks += self._residual_remarks(store)
             draft = self._assemble(store, remarks)
+            # The target may have appeared while the tiles were computed.
             targets.check(self.target, overwrite)
             staging.publish(draft, self.target)
         return Report(
-            self.target,
-            tiling.recipe,
+            path=self.target,
+            recipe=tiling.recipe,
             converged=not any(tile.unconverged for tile in tiles),
             size=int(np.prod(self.image.data.shape)),
             clipped=sum(tile.clipped for tile in tiles),

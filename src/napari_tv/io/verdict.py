@@ -15,42 +15,61 @@ from napari_tv.pipeline.residual_check import check_residual
 from napari_tv.pipeline.result import History, Result
 from napari_tv.pipeline.setup import Setup
 
-# Chosen, so that the check takes a second or two for each channel, whatever the file's size.
-_WHOLE = 1 << 22  # Pixels in one channel, over all its frames.
-_PARTS, _PART, _PART_DEPTH, _PART_FRAMES = 3, 1 << 19, 16, 2
-_FEWEST = 256
-"""Chosen: fewer pixels give no estimate of the noise to judge by."""
+# These sizes were chosen so that the check takes a second or two for each channel, whatever the
+# file's size.
+_MOST_WHOLE_PIXELS = 1 << 22
+"""A file is checked whole if one channel has at most this many pixels, over all its frames."""
+_WINDOW_COUNT, _WINDOW_PIXELS, _WINDOW_DEPTH, _WINDOW_FRAMES = 3, 1 << 19, 16, 2
+"""A larger file is checked in this many windows. Each has this many pixels in a frame, at most this
+depth, and this many frames."""
+_LEAST_VALUES = 256
+"""Chosen: a smaller file is not checked, since it gives no estimate of the noise to judge by."""
 
 Window = tuple[slice, ...]
 
 
 def _windows(layout: Layout) -> list[Window]:
-    """Each holds all channels and colour samples."""
-    if math.prod(layout.shape) <= _WHOLE * layout.length("C") * layout.length("S"):
+    """The parts of the data set that are checked. Each holds all channels and colour samples."""
+    if math.prod(layout.shape) <= _MOST_WHOLE_PIXELS * layout.length("C") * layout.length("S"):
         return [tuple(slice(0, n) for n in layout.shape)]
-    sides = sampling.box([layout.shape[axis] for axis in layout.spatial], _PART, _PART_DEPTH)
+    sides = sampling.box(
+        [layout.shape[axis] for axis in layout.spatial], _WINDOW_PIXELS, _WINDOW_DEPTH
+    )
     extent = [
-        n if letter in "CS" else min(n, _PART_FRAMES if letter == "T" else 1)
+        n if letter in "CS" else min(n, _WINDOW_FRAMES if letter == "T" else 1)
         for letter, n in zip(layout.axes, layout.shape, strict=True)
     ]
     for axis, side in zip(layout.spatial, sides, strict=True):
         extent[axis] = side
-    corners = sampling.spread(_PARTS, np.subtract(layout.shape, extent) + 1).tolist()
-    return [tuple(slice(c, c + n) for c, n in zip(own, extent, strict=True)) for own in corners]
+    corners = sampling.spread(_WINDOW_COUNT, np.subtract(layout.shape, extent) + 1).tolist()
+    return [
+        tuple(slice(start, start + n) for start, n in zip(corner, extent, strict=True))
+        for corner in corners
+    ]
 
 
 def failure(sample: DataSample, recipe: Recipe, restored: Callable[[Window], Array]) -> str | None:
-    """Why the result fails the check, if it does. ``recipe`` is resolved, and ``restored`` reads a
-    window of the result."""
-    if math.prod(sample.layout.shape) < _FEWEST:
+    """Return a remark on why the result fails the check, or None if it does not.
+
+    ``sample`` holds the input, ``recipe`` has its automatic values filled in, and ``restored``
+    reads a window of the result.
+    """
+    if math.prod(sample.layout.shape) < _LEAST_VALUES:
         return None
     setup, windows = Setup(sample.array, recipe), _windows(sample.layout)
     noise_of = sample.noise_with_psf_error if setup.is_blurred else sample.noise
     noises = [noise_of(channel) for channel in range(sample.layout.length("C"))]
     if len(windows) > 1:
+        # The edges of a window do not meet, even where those of the whole image do.
         recipe = replace(setup.for_parts(recipe), boundary="open")
     for window in windows:
-        result = Result(restored(window), recipe, True, 0, History.of([]))
+        result = Result(
+            image=restored(window),
+            recipe=recipe,
+            converged=True,
+            iterations=0,
+            history=History.of([]),
+        )
         check = check_residual(np.asarray(sample.array[window]), result, noise=noises)
         if check.reasons:
             where = f" in one of {len(windows)} sampled parts" if len(windows) > 1 else ""

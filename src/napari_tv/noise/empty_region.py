@@ -1,5 +1,14 @@
-"""Measuring the noise in a region that the user says holds nothing else."""
+"""Measuring the noise in a region that the user says holds nothing else.
 
+A linear ramp a + b·y + c·x is fitted to each plane of the region, to allow for uneven light. What
+is left, r, is noise. From n values and p fitted parameters, its variance is Σ r² / (n − p).
+
+Its power spectrum P comes from ``spectrum.measured``, and is replaced by a flat one unless it
+differs from that significantly. Correlated values count as fewer independent ones, so the relative
+standard error of the noise level is √(mean(P²) / mean(P)² / 2n).
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,15 +18,20 @@ from napari_tv.core.arrays import Array
 from napari_tv.noise import interpretation, regressor, spectrum
 from napari_tv.noise.model import Noise
 
-# All chosen.
-_MOST_PLANES = 4  # Of each image.
-_LEAST_SIDE = 16  # A narrower region shows no spectrum.
-_WHITE_MISFIT = 2.0  # The mean squared distance from a flat spectrum, in standard errors.
-_LEAST_POWER = 1e-3  # As a share of the variance.
+_RAMP_PARAMETERS = 3
+"""Derived: they are a, b and c."""
+_MOST_PLANES = 4
+"""Chosen: at most this many planes of each region are used, evenly spaced."""
+_LEAST_SIDE = 16
+"""Chosen: a narrower region cannot resolve a spectrum, and its noise is taken for white."""
+_MOST_WHITE_CHI2 = 2.0
+"""Chosen: the noise is white if its reduced χ² against a flat spectrum is below this."""
+_POWER_FLOOR = 1e-3
+"""Chosen: this fraction of the variance is added to the power, which ``Noise`` needs above 0."""
 
 
 def _detrended(plane: Array) -> Array:
-    """``(S, Y, X)`` less the slope of uneven light, with 0 at missing pixels."""
+    """``(S, Y, X)`` less its least-squares ramp, with 0 at missing pixels."""
     valid = np.isfinite(plane).all(axis=0)
     design = np.stack([np.ones(np.count_nonzero(valid)), *np.nonzero(valid)], axis=1)
     out = np.zeros(plane.shape)
@@ -25,52 +39,60 @@ def _detrended(plane: Array) -> Array:
     return out
 
 
-def _spectrum(fields: Sequence[Array]) -> tuple[Array, bool]:
-    """The tables of the colour bands, and whether they are those of white noise."""
-    bands = [np.tensordot(spectrum.cosine(len(field)), field, 1) for field in fields]
-    variances = np.mean(np.square(bands), axis=(0, 2, 3))[:, None, None]
-    variances += _LEAST_POWER * variances.mean()
+def _spectrum(residuals: Sequence[Array]) -> tuple[Array, bool]:
+    """The spectrum's tables for planes of noise ``(S, Y, X)``, and whether that noise is white."""
+    in_bands = [np.tensordot(spectrum.cosine(len(plane)), plane, 1) for plane in residuals]
+    variances = np.mean(np.square(in_bands), axis=(0, 2, 3))[:, None, None]
+    variances += _POWER_FLOOR * variances.mean()
     flat = np.broadcast_to(variances, (len(variances), *[len(spectrum.KNOTS)] * 2))
-    if min(fields[0].shape[1:]) < _LEAST_SIDE:
+    if min(residuals[0].shape[1:]) < _LEAST_SIDE:
         return flat, True
-    each, errors = zip(*(spectrum.measured(own, regressor.KNOTS) for own in bands), strict=True)
-    tables = np.mean(each, axis=0) + _LEAST_POWER * variances
-    if np.mean(np.square((tables / variances - 1) / errors[0])) * len(each) < _WHITE_MISFIT:
+    tables_by_plane, errors_by_plane = zip(
+        *(spectrum.measured(plane, regressor.KNOTS) for plane in in_bands), strict=True
+    )
+    tables = np.mean(tables_by_plane, axis=0) + _POWER_FLOOR * variances
+    # All planes have one shape and so the same errors, and their mean has a smaller one.
+    chi2 = np.mean(np.square((tables / variances - 1) / errors_by_plane[0])) * len(residuals)
+    if chi2 < _MOST_WHITE_CHI2:
         return flat, True
     return spectrum.refined(tables, regressor.KNOTS), False
 
 
 def measured_in(regions: Sequence[Array], blind: Noise) -> Noise:
-    """The level and the spectrum are those of the ``regions`` ``(S, Z, Y, X)``. How the variance
-    changes with the brightness cannot be seen in them, and stays as in the ``blind`` estimate."""
+    """Return the noise with the level and the spectrum of these empty regions ``(S, Z, Y, X)``.
+
+    ``blind`` is the estimate from the whole image. It supplies what the regions' planes cannot
+    show: how the variance changes with the brightness, and the correlation along z.
+    """
     planes = [
         plane
         for region in regions
-        for plane in region[:, :: -(-region.shape[1] // _MOST_PLANES)].swapaxes(0, 1)
-        if np.isfinite(plane).all(axis=0).sum() > 3
+        for plane in region[:, :: math.ceil(region.shape[1] / _MOST_PLANES)].swapaxes(0, 1)
+        if np.isfinite(plane).all(axis=0).sum() > _RAMP_PARAMETERS
     ]
     if not planes:
         raise ValueError("The empty region holds no valid pixels. Mark one that shows the noise.")
-    fields, count = list(map(_detrended, planes)), int(np.isfinite(planes).sum())
-    variance = float(np.sum(np.square(fields))) / (count - 3 * len(planes) * len(planes[0]))
+    residuals, count = [_detrended(plane) for plane in planes], int(np.isfinite(planes).sum())
+    degrees_of_freedom = count - _RAMP_PARAMETERS * len(planes) * len(planes[0])
+    variance = float(np.sum(np.square(residuals))) / degrees_of_freedom
     brightness = float(np.nanmean(planes))
     if variance < np.finfo(np.float32).eps ** 2:
-        return Noise(0.0, mean=brightness)
-    noise = blind if blind.sigma else Noise(1.0, mean=brightness)
+        return Noise(sigma=0.0, mean=brightness)
+
+    noise = blind if blind.sigma else Noise(sigma=1.0, mean=brightness)
     noise = noise.scaled((variance / noise.variance(np.array([brightness]))[0]) ** 0.5)
-    tables, is_white = _spectrum(fields)
-    # Correlated pixels count for fewer, by the mean square of the spectrum over its squared mean.
-    overlap = spectrum.variances(tables**2).mean() / spectrum.variances(tables).mean() ** 2
+    tables, is_white = _spectrum(residuals)
     noise = replace(noise, **interpretation.spectrum_fields(tables, is_white))
+    correlation_area = spectrum.variances(tables**2).mean() / spectrum.variances(tables).mean() ** 2
     along_z = ((), (), (), *blind.correlation)[-3]
     samples = (
-        measured_in([region[k : k + 1] for region in regions], own)
-        for k, own in enumerate(blind.samples)
+        measured_in([region[k : k + 1] for region in regions], sample_noise)
+        for k, sample_noise in enumerate(blind.samples)
     )
     return replace(
         noise,
         correlation=(along_z, *noise.correlation[1:]),
-        uncertainty=round(float(overlap / (2 * count)) ** 0.5, 3),
+        uncertainty=round(float(correlation_area / (2 * count)) ** 0.5, 3),
         doubt="",
         samples=tuple(samples),
     )

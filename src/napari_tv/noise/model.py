@@ -1,4 +1,16 @@
-"""The noise model: a level, its growth with the signal, clipping, a spectrum and sensor faults."""
+"""The noise model, which every estimate returns and every denoiser reads.
+
+A pixel with the expected value x has the variance
+
+    v(x) = max(sigma² + gain · (x − mean), floor) · curve(x) · clipping(x).
+
+The first factor is the Poisson–Gaussian model of Foi et al. (2008), which ``Noise`` cites. The
+second allows for a camera's tone curve, and the third for the variance that clipping takes away.
+
+How the noise is correlated is described apart from its variance, by a power spectrum of mean 1.
+That is the product of one spectrum for each axis and one for colour, unless ``Noise.power`` holds
+tables for y, x and colour together. Stripes, hot pixels and a fixed pattern each have a field.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,18 +27,23 @@ from napari_tv.core import fitted
 from napari_tv.core.arrays import SPACE, Array, figure
 from napari_tv.noise import spectrum as spectra
 
-_LEAST_VARIANCE = 0.01
-"""Chosen, as a share of sigma²: the floor where the line would reach zero."""
-_LEAST_KEPT_BY_CLIPPING = 0.3
-"""Chosen: near zero, counts of photons are skewed, not cut, and keep some of their variance."""
-_LEAST_POWER = 1e-3
+_VARIANCE_FLOOR = 0.01
+"""Chosen, as a fraction of sigma². The line would otherwise reach zero in dark regions."""
+_LEAST_CLIPPING_FACTOR = 0.3
+"""Chosen: photon counts near zero are skewed rather than cut off, so they keep at least this
+fraction of their variance."""
+_POWER_FLOOR = 1e-3
+"""Chosen, as a fraction of the mean power. A truncated correlation can give a negative spectrum."""
 _MOST_LAGS = 10_000
-_ROUNDING = 2e-3
-"""Derived: correlations are stored to three decimals."""
-_NOTABLE_CORRELATION = 0.01
+"""Chosen: it bounds the work that a damaged recipe can cause."""
+_CORRELATION_TOLERANCE = 2e-3
+"""Chosen: a few times the rounding error of correlations, which are stored to three decimals."""
+_REPORTED_CORRELATION = 0.01
+"""Derived: ``in_words`` shows two decimals, so it leaves out a weaker correlation."""
 
 
-def _number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+def _number(name: str, value: Any, least: float, most: float) -> float:
+    """Check that the field ``name`` is a finite number in this range, and return it as a float."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"The noise's {name} must be a number, not {value!r}.")
     if not (math.isfinite(value) and least <= float(value) <= most):
@@ -36,18 +53,19 @@ def _number(name: str, value: Any, least: float = -math.inf, most: float = math.
     return float(value)
 
 
-def _table(name: str, value: Any, shape: tuple[int, ...], words: str) -> Any:
-    """Nested tuples of finite numbers, any number of them along the first axis."""
+def _table(name: str, value: Any, shape: tuple[int, ...], description: str) -> Any:
+    """Check that the field ``name`` lists finite arrays of this shape, and return it as tuples."""
     try:
         array = np.array(value, float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if array.shape != (0,) and (array.shape[1:] != shape or not np.isfinite(array).all()):
-        raise ValueError(f"The noise's {name} must hold {words}, not {value!r:.60}.")
+        raise ValueError(f"The noise's {name} must hold {description}, not {value!r:.60}.")
     return nested(array)
 
 
 def nested(array: Array) -> Any:
+    """The array as nested tuples, which a frozen dataclass can hash and compare."""
     return tuple(map(nested, array)) if array.ndim > 1 else tuple(array.tolist())
 
 
@@ -64,42 +82,68 @@ def _clipped_normal() -> tuple[Array, Array]:
 class Noise:
     """Poisson–Gaussian noise: at intensity x its variance is ``sigma² + gain · (x − mean)``.
 
+    ``estimate_noise`` measures it in an image. If you know the noise, build one and give it to a
+    model. All values are in the image's own units.
+
     Attributes
     ----------
-    sigma
-        The standard deviation at the intensity ``mean``, before any clipping. With the image's
-        mean there, it is the root-mean-square level over the image.
-    gain
-        The growth of the variance with the intensity: the units that one photon is worth.
-    mean
+    sigma : float
+        The standard deviation at the intensity ``mean``, before any clipping. If ``mean`` is the
+        image's mean, this is the root-mean-square noise level over the image.
+    gain : float
+        The growth of the variance with the intensity, which is the intensity that one photon adds.
+        It is 0 for Gaussian noise.
+    mean : float
         The intensity at which ``sigma`` holds.
-    correlation
-        For each spatial axis, the correlation with the neighbours 1, 2, … pixels away. Entries
-        line up with the last axes; an empty one means none.
-    colour
+    correlation : tuple of tuple of float
+        For each spatial axis, the correlation between pixels that are 1, 2, … apart. The entries
+        belong to the last axes, and an empty one means no correlation.
+    colour : float
         The correlation between the colour samples of a pixel.
-    low, high
+    low, high : float or None
         The values at which the image is clipped, if it is.
-    power
-        The whole spectrum over y and x, as a table for each colour band: see ``noise.spectrum``.
-        ``colour`` and the correlation along y and x sum it up. If they are set to anything else,
-        they hold and the tables are dropped.
-    curve
+    power : tuple
+        The power spectrum over y and x, as the estimate tabulates it for each colour band.
+        ``colour`` and the correlation along y and x summarise these tables. If they are set to
+        anything else, they apply and the tables are dropped.
+    curve : tuple of (float, float)
         Pairs of an intensity and a factor on the variance there, for a camera's tone curve.
-    rows, columns
-        The standard deviation of offsets that a whole row or column shares, on top of ``sigma``.
-    hot
-        The share of the pixels that look hot or dead.
-    doubt
-        Why the estimate may be wrong, if there is a reason.
-    fixed
+    rows, columns : float
+        The standard deviation of offsets that are the same along a whole row, or a whole column.
+        These stripes come on top of ``sigma``.
+    hot : float
+        The fraction of the pixels that look hot or dead.
+    doubt : str
+        Why the estimate may be wrong. It is empty if there is no such reason.
+    fixed : float
         The standard deviation of the part of ``sigma`` that is the same in every frame of a movie.
-    uncertainty
+    uncertainty : float
         The relative standard error of ``sigma``. Where it is large, the estimate has been set lower
         than its most likely value, so that structure is not taken for noise.
-    samples
+    samples : tuple of Noise
         A noise for each colour sample, if the samples are separate channels that were merged into
         one picture. ``Adaptive`` then restores each on its own.
+
+    See Also
+    --------
+    estimate_noise : Measure the noise of an image.
+
+    References
+    ----------
+    A. Foi, M. Trimeche, V. Katkovnik and K. Egiazarian, "Practical Poissonian-Gaussian noise
+    modeling and fitting for single-image raw-data", IEEE Transactions on Image Processing 17
+    (2008).
+
+    Examples
+    --------
+    A camera has an offset of 100, a read noise of 3, and 2 units for each photon.
+
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> noise = tv.Noise(sigma=3, gain=2, mean=100)
+    >>> noise.variance(np.array([100.0, 108.0]))
+    array([ 9., 25.])
+    >>> model = tv.Adaptive(noise=noise)
     """
 
     sigma: float
@@ -120,22 +164,38 @@ class Noise:
     samples: tuple["Noise", ...] = ()
 
     def __post_init__(self) -> None:
-        limits = {
-            "sigma": (0,),
-            "gain": (0,),
-            "mean": (),
-            "colour": (-0.5, 1),
-            "low": (),
-            "high": (),
-            "rows": (0,),
-            "columns": (0,),
+        """Check the fields, and convert them to floats and tuples."""
+        self._check_numbers()
+        self._check_correlation()
+        if not isinstance(self.doubt, str):
+            raise TypeError(f"The noise's doubt must be a string, not {self.doubt!r}.")
+        if not isinstance(self.samples, tuple | list) or not all(
+            isinstance(noise, Noise) and not noise.samples for noise in self.samples
+        ):
+            raise TypeError(f"The noise's samples must each be a Noise, not {self.samples!r:.60}.")
+        object.__setattr__(self, "samples", tuple(self.samples))
+        self._check_curve()
+        self._check_power()
+
+    def _check_numbers(self) -> None:
+        ranges = {
+            "sigma": (0, math.inf),
+            "gain": (0, math.inf),
+            "mean": (-math.inf, math.inf),
+            "colour": (-0.5, 1),  # Three samples cannot all be more anticorrelated than −1/2.
+            "low": (-math.inf, math.inf),
+            "high": (-math.inf, math.inf),
+            "rows": (0, math.inf),
+            "columns": (0, math.inf),
             "hot": (0, 1),
-            "fixed": (0,),
-            "uncertainty": (0,),
+            "fixed": (0, math.inf),
+            "uncertainty": (0, math.inf),
         }
-        for name, limit in limits.items():
+        for name, (least, most) in ranges.items():
             if getattr(self, name) is not None or name not in ("low", "high"):
-                object.__setattr__(self, name, _number(name, getattr(self, name), *limit))
+                object.__setattr__(self, name, _number(name, getattr(self, name), least, most))
+
+    def _check_correlation(self) -> None:
         try:
             axes = tuple(
                 tuple(_number("correlation", r, -1, 1) for r in lags) for lags in self.correlation
@@ -148,15 +208,6 @@ class Noise:
         if any(len(lags) > _MOST_LAGS for lags in axes):
             raise ValueError(f"The noise's correlation may have at most {_MOST_LAGS} lags an axis.")
         object.__setattr__(self, "correlation", axes)
-        if not isinstance(self.doubt, str):
-            raise TypeError(f"The noise's doubt must be a string, not {self.doubt!r}.")
-        if not isinstance(self.samples, tuple | list) or not all(
-            isinstance(own, Noise) and not own.samples for own in self.samples
-        ):
-            raise TypeError(f"The noise's samples must each be a Noise, not {self.samples!r:.60}.")
-        object.__setattr__(self, "samples", tuple(self.samples))
-        self._check_curve()
-        self._check_power()
 
     def _check_curve(self) -> None:
         curve = _table("curve", self.curve, (2,), "pairs of an intensity and a factor")
@@ -169,20 +220,24 @@ class Noise:
         power = _table("power", self.power, (side, side), f"tables of {side} by {side} numbers")
         if power and np.min(power) <= 0:
             raise ValueError("The noise's power must be above 0 at every frequency.")
-        if power and not self._sums_up(np.array(power)):
+        if power and not self._agrees_with(np.array(power)):
             power = ()
         object.__setattr__(self, "power", power)
 
-    def _sums_up(self, tables: Array) -> bool:
+    def _agrees_with(self, tables: Array) -> bool:
         """Whether ``correlation`` and ``colour`` are those of these tables."""
         differences = [spectra.colour(tables) - self.colour]
-        for lags, own in zip(spectra.correlation(tables), self.lags()[1:], strict=True):
-            differences += np.polynomial.polynomial.polysub([1, *lags], own).tolist()
-        return bool(np.abs(differences).max() <= _ROUNDING)
+        for from_tables, stated in zip(spectra.correlation(tables), self.lags()[1:], strict=True):
+            # polysub pads the shorter of the two sequences with zeros.
+            differences += np.polynomial.polynomial.polysub([1, *from_tables], stated).tolist()
+        return bool(np.abs(differences).max() <= _CORRELATION_TOLERANCE)
 
     @property
     def offset(self) -> float | None:
-        """Where the variance would reach zero: the camera's offset less read noise² / gain."""
+        """The intensity at which the variance would be zero, or None if there is no gain.
+
+        It is the camera's offset less read noise² / gain.
+        """
         return self.mean - self.sigma**2 / self.gain if self.gain else None
 
     @property
@@ -191,10 +246,11 @@ class Noise:
         return float(np.mean([(*lags, 0)[0] for lags in self.correlation[-2:]] or 0))
 
     def in_words(self) -> str:
+        """The noise level and what else is notable, as a phrase for the user."""
         words = [figure(self.sigma)]
         if self.gain:
             words.append(f"grows with the signal (gain {figure(self.gain, 2)})")
-        if abs(self.neighbours) >= _NOTABLE_CORRELATION:
+        if abs(self.neighbours) >= _REPORTED_CORRELATION:
             words.append(f"correlated ({self.neighbours:.2f})")
         for name, level in (("rows", self.rows), ("columns", self.columns)):
             if level:
@@ -225,20 +281,24 @@ class Noise:
     def variance(self, signal: Array) -> Array:
         """The variance, after clipping, of pixels whose expected value is ``signal``."""
         variance = np.maximum(
-            self.sigma**2 + self.gain * (signal - self.mean), _LEAST_VARIANCE * self.sigma**2
+            self.sigma**2 + self.gain * (signal - self.mean), _VARIANCE_FLOOR * self.sigma**2
         )
         if self.curve:
             variance *= np.interp(signal, *np.transpose(self.curve))
         for limit in (self.low, self.high):
             if limit is not None and self.sigma:
                 distance = np.abs(signal - limit) / np.sqrt(variance)
-                kept = np.interp(distance, *_clipped_normal())
-                variance *= np.maximum(kept, _LEAST_KEPT_BY_CLIPPING)
+                # ``signal`` is the mean after clipping, so the table is looked up by that mean.
+                factor = np.interp(distance, *_clipped_normal())
+                variance *= np.maximum(factor, _LEAST_CLIPPING_FACTOR)
         return variance
 
     def variance_with_tail(self, signal: Array, share: Array | float = 1.0) -> Array:
-        """The variance of the Gaussian noise that is as hard to remove: a few photons' noise has a
-        long tail. A mean of frames has a ``share`` of one frame's variance."""
+        """The variance of the Gaussian noise that is as hard to remove as this noise.
+
+        The noise of a few photons has a long tail, so its variance is raised in proportion to its
+        skewness. For a mean of frames, ``share`` is its variance over that of one frame.
+        """
         variance = self.variance(signal) * share
         skewness = np.minimum(
             self.gain * share / np.sqrt(np.maximum(variance, np.finfo(variance.dtype).tiny)), 1
@@ -251,10 +311,13 @@ class Noise:
         return [np.array([1.0, *lags]) for lags in axes]
 
     def spectrum(self, axis: int, frequencies: Array) -> Array:
-        """The power along one of the three axes at these radians per pixel; its mean is 1."""
+        """The power along z, y or x (``axis`` 0, 1 or 2), at frequencies in radians per pixel.
+
+        It is the Fourier transform of the autocorrelation, so its mean is 1.
+        """
         lags = self.lags()[axis]
-        waves = np.cos(frequencies[..., None] * np.arange(len(lags)))
-        return np.maximum(2 * waves @ lags - 1, _LEAST_POWER)
+        cosines = np.cos(frequencies[..., None] * np.arange(len(lags)))
+        return np.maximum(2 * cosines @ lags - 1, _POWER_FLOOR)
 
     @property
     def is_white(self) -> bool:
@@ -262,7 +325,10 @@ class Noise:
         return not (any(self.correlation) or self.power)
 
     def density(self, samples: int, along_y: Array, along_x: Array) -> Array:
-        """The power ``(bands, y, x)`` at these radians per pixel. Its mean over all is 1."""
+        """The power spectrum ``(bands, y, x)`` of an image with this many colour samples.
+
+        The frequencies are in radians per pixel. The mean over all bands and frequencies is 1.
+        """
         tables = np.array(self.power)
         if tables.size:
             plane = spectra.evaluate(tables, along_y, along_x) / spectra.variances(tables).mean()
@@ -273,10 +339,10 @@ class Noise:
             plane = np.outer(self.spectrum(1, along_y), self.spectrum(2, along_x))
         bands = np.full(samples, 1 - self.colour)
         bands[0] = 1 + (samples - 1) * self.colour
-        return np.multiply.outer(np.maximum(bands, _LEAST_POWER), plane)
+        return np.multiply.outer(np.maximum(bands, _POWER_FLOOR), plane)
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """Gaussian noise ``(S, Z, Y, X)`` of variance 1 with this spectrum."""
+        """Draw Gaussian noise ``(S, Z, Y, X)`` that has this spectrum and the variance 1."""
         field = rng.standard_normal(shape)
         if self.is_white and not self.colour:
             return field
@@ -294,17 +360,17 @@ class Noise:
             rows=self.rows * factor,
             columns=self.columns * factor,
             fixed=self.fixed * factor,
-            samples=tuple(own.scaled(factor) for own in self.samples),
+            samples=tuple(noise.scaled(factor) for noise in self.samples),
         )
 
     def in_sigmas(self) -> "Noise":
-        """The same noise, on an image less ``mean`` and over ``sigma``."""
+        """The same noise, once each intensity x has become (x − mean) / sigma."""
         return self.in_units(-self.mean / self.sigma, 1 / self.sigma)
 
     def in_units(self, origin: float, unit: float) -> "Noise":
         """The same noise, once each intensity x has become origin + unit · x."""
 
-        def moved(value: float | None) -> float | None:
+        def converted(value: float | None) -> float | None:
             return None if value is None else origin + unit * value
 
         return replace(
@@ -312,11 +378,11 @@ class Noise:
             sigma=self.sigma * unit,
             gain=self.gain * unit,
             mean=origin + unit * self.mean,
-            low=moved(self.low),
-            high=moved(self.high),
+            low=converted(self.low),
+            high=converted(self.high),
             curve=tuple((origin + unit * at, factor) for at, factor in self.curve),
             rows=self.rows * unit,
             columns=self.columns * unit,
             fixed=self.fixed * unit,
-            samples=tuple(own.in_units(origin, unit) for own in self.samples),
+            samples=tuple(noise.in_units(origin, unit) for noise in self.samples),
         )

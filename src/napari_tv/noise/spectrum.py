@@ -1,8 +1,15 @@
-"""A noise's power spectrum over y and x, as a table for each colour band.
+"""A noise's power spectrum over y and x, stored as a small table for each colour band.
 
-A table holds the power at the frequencies ``KNOTS`` along y and along x, and is linear between
-them. It is even along each axis, which is all that a separable basis can see. The bands are the
-cosine basis along the samples: luminance, then colour differences.
+A table T holds the power at the frequencies ``KNOTS`` along y and along x. Between them the power
+is interpolated linearly:
+
+    P(ωy, ωx) = Σ T[i, j] · hᵢ(|ωy|) · hⱼ(|ωx|),
+
+where hᵢ is the linear B-spline that is 1 at knot i. P is even along each axis. That loses nothing
+here, because the variance of a real separable atom's coefficient depends only on that even part.
+
+The colour bands are the cosine transform along the colour samples: the luminance first, and then
+the colour differences. An argument ``tables`` has the shape ``(bands, knots, knots)``.
 """
 
 from functools import cache
@@ -13,79 +20,99 @@ from scipy import fft
 from napari_tv.core.arrays import Array
 
 KNOTS = np.pi * np.array([0, 1 / 32, 1 / 16, *(k / 8 for k in range(1, 9))])
-"""Radians a pixel. Stored recipes rely on them."""
+"""Chosen, in radians per pixel. Stored recipes hold tables at these knots, so they cannot move."""
 FREQUENCIES = np.pi * (np.arange(128) + 0.5) / 128
-"""Over which a spectrum is integrated."""
+"""Chosen: the grid of the midpoint rule for integrals over frequency. It has four points between
+the closest knots."""
 _LAGS = 7
+"""Chosen: the correlation is given up to this distance in pixels. Stored recipes rely on it, since
+``Noise`` drops tables that do not match its correlation."""
 
 
 @cache
 def cosine(size: int) -> Array:
-    """The orthonormal cosine basis, an atom in each row."""
+    """The matrix of the orthonormal DCT-II, with one basis function in each row."""
     return fft.dct(np.eye(size), axis=0, norm="ortho")
 
 
-def _interpolation(known: Array, wanted: Array) -> Array:
-    """The matrix of linear interpolation."""
-    return np.stack([np.interp(wanted, known, unit) for unit in np.eye(len(known))], axis=-1)
+def _interpolation_matrix(knots: Array, points: Array) -> Array:
+    """``(points, knots)``: it takes values at the knots to their linear interpolation."""
+    return np.stack([np.interp(points, knots, unit) for unit in np.eye(len(knots))], axis=-1)
 
 
-def _hats(frequencies: Array) -> Array:
-    """What each knot counts at each frequency."""
-    return _interpolation(KNOTS, np.abs((frequencies + np.pi) % (2 * np.pi) - np.pi))
+def _splines(frequencies: Array) -> Array:
+    """``(frequencies, knots)``: hᵢ(|ω|), once ω has been wrapped into the range from −π to π."""
+    return _interpolation_matrix(KNOTS, np.abs((frequencies + np.pi) % (2 * np.pi) - np.pi))
 
 
-_HATS = _hats(FREQUENCIES)
+_SPLINES_ON_GRID = _splines(FREQUENCIES)
 
 
 def evaluate(tables: Array, along_y: Array, along_x: Array) -> Array:
-    return _hats(along_y) @ tables @ _hats(along_x).T
+    """``(bands, y, x)``: the power P on the grid of these frequencies."""
+    return _splines(along_y) @ tables @ _splines(along_x).T
 
 
 def response(atoms: Array, frequencies: Array) -> Array:
-    """The power that each row of ``atoms`` passes at each frequency."""
+    """``(atoms, frequencies)``: the squared magnitude of each row's Fourier transform."""
     angles = np.outer(np.arange(atoms.shape[1]), frequencies)
     return (atoms @ np.cos(angles)) ** 2 + (atoms @ np.sin(angles)) ** 2
 
 
 def knot_weights(weights: Array) -> Array:
-    """From weights over ``FREQUENCIES`` to weights over the knots."""
-    return weights @ _HATS / len(FREQUENCIES)
+    """Turn weights w over ``FREQUENCIES`` into weights over the knots.
+
+    Along one axis, the mean of w · P is then the dot product of the result with a table.
+    """
+    return weights @ _SPLINES_ON_GRID / len(FREQUENCIES)
 
 
 def variances(tables: Array) -> Array:
-    """Of each band."""
-    share = knot_weights(np.ones_like(FREQUENCIES))
-    return share @ tables @ share
+    """The variance of each colour band, which is the mean of its power over all frequencies."""
+    weights = knot_weights(np.ones_like(FREQUENCIES))
+    return weights @ tables @ weights
 
 
 def correlation(tables: Array) -> tuple[Array, Array]:
-    """Of one sample with its neighbours from 1 pixel away on, along y and along x."""
-    waves = knot_weights(np.cos(np.outer(np.arange(_LAGS + 1), FREQUENCIES)))
-    covariance = waves @ tables.mean(axis=0) @ waves.T
+    """A colour sample's autocorrelation at the lags 1, 2, …, along y and along x.
+
+    The autocovariance is the Fourier transform of the power (the Wiener–Khinchin theorem).
+    """
+    cosines = knot_weights(np.cos(np.outer(np.arange(_LAGS + 1), FREQUENCIES)))
+    covariance = cosines @ tables.mean(axis=0) @ cosines.T
     return covariance[1:, 0] / covariance[0, 0], covariance[0, 1:] / covariance[0, 0]
 
 
 def colour(tables: Array) -> float:
-    """The mean correlation between two samples of a pixel."""
+    """The mean correlation ρ between two colour samples of a pixel.
+
+    With S samples, the luminance has 1 + (S − 1) · ρ times the mean variance of the bands.
+    """
     if len(tables) == 1:
         return 0.0
-    bands = variances(tables)
-    return float((bands[0] / bands.mean() - 1) / (len(bands) - 1))
+    band_variances = variances(tables)
+    return float((band_variances[0] / band_variances.mean() - 1) / (len(tables) - 1))
 
 
 def measured(fields: Array, knots: Array = KNOTS) -> tuple[Array, Array]:
-    """The tables of noise ``(bands, Y, X)`` at these knots, and the relative standard error of each
-    entry. An entry is a weighted mean of the squared DCT coefficients near its frequency."""
-    down, across = (_interpolation(knots, np.pi * np.arange(n) / n) for n in fields.shape[1:])
+    """Return the tables of pure noise ``(bands, Y, X)``, and their entries' relative errors.
+
+    An entry is the mean of the squared DCT coefficients, weighted by w = hᵢ · hⱼ. Each square has a
+    relative variance of 2, so the entry's relative standard error is √(2 Σ w²) / Σ w.
+    """
+    along_y, along_x = (
+        _interpolation_matrix(knots, np.pi * np.arange(n) / n) for n in fields.shape[1:]
+    )
     power = np.square(fft.dctn(fields, axes=(1, 2), norm="ortho"))
-    power[:, 0, 0] = (power[:, 0, 1] + power[:, 1, 0]) / 2  # The mean is no part of the noise.
-    weights = np.outer(down.sum(axis=0), across.sum(axis=0)) + 1e-9
-    squares = np.outer(np.square(down).sum(axis=0), np.square(across).sum(axis=0)) + 1e-9
-    return down.T @ power @ across / weights, np.sqrt(2 * squares) / weights
+    # The first coefficient is the field's mean, which is no part of the noise.
+    power[:, 0, 0] = (power[:, 0, 1] + power[:, 1, 0]) / 2
+    # In a small field, a knot may have no coefficient near it. The 1e-9 then avoids 0 / 0.
+    weights = np.outer(along_y.sum(axis=0), along_x.sum(axis=0)) + 1e-9
+    squares = np.outer(np.square(along_y).sum(axis=0), np.square(along_x).sum(axis=0)) + 1e-9
+    return along_y.T @ power @ along_x / weights, np.sqrt(2 * squares) / weights
 
 
 def refined(tables: Array, knots: Array) -> Array:
-    """Tables at fewer ``knots``, interpolated to ``KNOTS``."""
-    matrix = _interpolation(knots, KNOTS)
+    """Interpolate tables at fewer ``knots`` to ``KNOTS``."""
+    matrix = _interpolation_matrix(knots, KNOTS)
     return matrix @ tables @ matrix.T

@@ -1,4 +1,9 @@
-"""``debias=True``: refitting a finished result to its data."""
+"""``debias=True``: refitting a finished result to its data.
+
+A denoiser lowers the contrast of what it keeps. ``models.significance.refit`` has the equations
+that estimate the lost height h, in units of the noise level σ. This module returns u + σ · h for
+the result u of any model.
+"""
 
 import numpy as np
 
@@ -10,22 +15,26 @@ from napari_tv.models.measurable import Measurable
 from napari_tv.models.significance.refit import lost_height
 from napari_tv.models.significance.residual import in_sigmas
 from napari_tv.noise.model import Noise
-from napari_tv.pipeline.removal import Part, parts
+from napari_tv.pipeline.comparison import Comparison, comparisons
 
 
-def _refitted(part: Part) -> Array:
-    if not part.noise.sigma:
-        return part.result
-    added = lost_height(part.residual(), in_sigmas(part.result, part.noise))
-    return part.result + np.multiply(added, part.noise.sigma, dtype=part.result.dtype)
+def _refitted(comparison: Comparison) -> Array:
+    result, noise = comparison.result, comparison.noise
+    if not noise.sigma:
+        return result
+    height = lost_height(comparison.residual(), in_sigmas(result, noise))
+    return result + np.multiply(height, noise.sigma, dtype=result.dtype)
 
 
 @blas.serial()
 def debiased(model: Model, problem: Problem, result: Array) -> Array:
-    """``result`` ``(S, Z, Y, X)`` is the model's solution of the problem."""
+    """Refit ``result`` ``(S, Z, Y, X)``, which is the model's solution of the problem."""
     assert isinstance(model, Measurable) and isinstance(model.noise, Noise)
     refitted = np.concatenate(
-        [_refitted(own) for own in parts(problem, result, model.noise, model)]
+        [_refitted(comparison) for comparison in comparisons(problem, result, model.noise, model)]
     )
-    is_light = model.values().get("nonnegative") or (problem.psf is not None and result.min() >= 0)
-    return np.maximum(refitted, 0, out=refitted) if is_light else refitted
+    # The refit can undershoot, and must not break a constraint that the solver has kept.
+    is_nonnegative = model.values().get("nonnegative") or (
+        problem.psf is not None and result.min() >= 0
+    )
+    return np.maximum(refitted, 0, out=refitted) if is_nonnegative else refitted

@@ -1,4 +1,25 @@
-"""``check_residual``: whether what a restoration removed looks like noise alone."""
+"""``check_residual``: whether what a restoration removed looks like noise alone.
+
+The residual is r = f − Ku, for the data f, the result u and the blur K. The check has two parts.
+
+First, ``significance.findings`` correlates r with atoms a, which gives scores |⟨r, a⟩| / sd⟨n, a⟩
+for the noise n. The scores of all images are pooled and sorted, s₁ ≥ s₂ ≥ …. The first k are
+reported, for the largest k with
+
+    E(sₖ) ≤ _FALSE_DISCOVERY_RATE · k,
+
+where E(s) is the number of scores above s that noise alone is expected to give. This is the step-up
+rule of Benjamini and Hochberg (1995).
+
+Second, the noise estimate may be too high, which would hide structure from those scores. So
+``significance.likeness`` also correlates r with the result, and with the residual of the previous
+plane, frame and channel. Each such test fails if its median over the images exceeds a limit.
+
+References
+----------
+Y. Benjamini and Y. Hochberg, "Controlling the false discovery rate: a practical and powerful
+approach to multiple testing", Journal of the Royal Statistical Society B 57 (1995).
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,25 +36,33 @@ from napari_tv.models.base import Model
 from napari_tv.models.significance import findings, likeness
 from napari_tv.models.significance.residual import Residual
 from napari_tv.noise.model import Noise
-from napari_tv.pipeline import removal
 from napari_tv.pipeline.automatic import DataSample
 from napari_tv.pipeline.axes import Layout, stated_axes
+from napari_tv.pipeline.comparison import Comparison, comparisons
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.pipeline.result import Result
 from napari_tv.pipeline.setup import Setup, as_image, check_image
 
-# All chosen.
-FALSE_DISCOVERIES = 0.02  # The expected share of the places that noise alone has caused.
-_LIKE_RESULT, _LIKE_NEIGHBOUR = 0.6, 0.4  # Correlations above these are no noise.
-_PLAUSIBLE_ERRORS, _PLAUSIBLE_EXCESS = 4, 1.25  # How far a model's noise may exceed the estimate.
-_LEAST_NOISE = 2e-3  # Of the standard deviation of an image that has no noise.
-_MOST_COMPARED = 8  # Frames that are kept, to be compared with the next.
-_NEIGHBOURS = {"Z": "plane", "T": "frame", "C": "channel"}
+_FALSE_DISCOVERY_RATE = 0.02
+"""Chosen: the expected fraction of the reported places that noise alone has caused."""
+_SCORE_GRID = np.linspace(2, 40, 381)
+"""Chosen: E(s) is tabulated at these scores, in steps of 0.1."""
+_MOST_RESULT_CORRELATION, _MOST_NEIGHBOUR_CORRELATION = 0.6, 0.4
+"""Chosen: the limits of the residual's correlation with the result, and with a neighbour's."""
+_PLAUSIBLE_FACTOR, _PLAUSIBLE_ERRORS = 1.25, 4
+"""Chosen: a model's noise level is believed up to this factor above the estimate, and this many of
+the estimate's standard errors beyond that."""
+_NOISE_FLOOR = 2e-3
+"""Chosen: the lowest noise level that is assumed, as a fraction of the image's standard deviation.
+Without it, any change to a noiseless image would have an infinite score."""
+_MOST_KEPT_FRAMES = 8
+"""Chosen, to bound the memory: only this many residuals of each channel are kept to be compared."""
+_NEIGHBOUR_NAMES = {"Z": "plane", "T": "frame", "C": "channel"}
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualCheck:
-    """What ``check_residual`` found. ``str`` gives the verdict in words.
+    """The outcome of ``check_residual``. ``str`` gives the verdict in words.
 
     Attributes
     ----------
@@ -66,80 +95,92 @@ class ResidualCheck:
         return " ".join(self.reasons) or "What was removed looks like noise alone."
 
 
-def _trusted(estimate: Noise, model: Model | None) -> Noise:
-    """The model's own noise, unless it is far more than the image shows."""
-    own = getattr(model, "noise", None)
-    most = estimate.sigma * _PLAUSIBLE_EXCESS * math.exp(_PLAUSIBLE_ERRORS * estimate.uncertainty)
-    return own if own and estimate.sigma <= own.sigma <= most else estimate
+def _plausible_noise(estimate: Noise, model: Model | None) -> Noise:
+    """The model's noise if it is a little higher than the estimate, and otherwise the estimate.
+
+    A model that assumed far too much noise has removed structure, and must not set its own limit.
+    """
+    assumed = getattr(model, "noise", None)
+    most = estimate.sigma * _PLAUSIBLE_FACTOR * math.exp(_PLAUSIBLE_ERRORS * estimate.uncertainty)
+    return assumed if assumed and estimate.sigma <= assumed.sigma <= most else estimate
 
 
-def _with_some_noise(part: removal.Part) -> removal.Part:
-    """An image without noise is judged against a small share of its contrast."""
-    least = _LEAST_NOISE * float(part.problem.image.std(dtype=np.float64))
-    least = least or float(np.abs(part.problem.image - part.result).max()) * _LEAST_NOISE or 1.0
-    if part.noise.sigma > least:
-        return part
-    return part._replace(noise=Noise(least, mean=float(part.problem.image.mean(dtype=np.float64))))
+def _with_noise_floor(comparison: Comparison) -> Comparison:
+    """Raise the noise level to the floor. For a constant image, the largest change sets that."""
+    image = comparison.problem.image
+    floor = _NOISE_FLOOR * float(image.std(dtype=np.float64))
+    floor = floor or _NOISE_FLOOR * float(np.abs(image - comparison.result).max()) or 1.0
+    if comparison.noise.sigma > floor:
+        return comparison
+    return comparison._replace(noise=Noise(sigma=floor, mean=float(image.mean(dtype=np.float64))))
 
 
 class _Evidence:
-    """Gathers the findings of all the images of a data set."""
+    """Gathers the scores and the correlations of all the images of a data set."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._places: list[Array] = [np.zeros((0, len(layout.shape)), np.intp)]
         self._scores: list[Array] = [np.zeros(0)]
-        self._grid = np.linspace(2, 40, 381)
-        self._false_alarms = np.zeros_like(self._grid)
-        self._likeness: dict[str, list[float]] = {}
-        self._details: dict[tuple[int, ...], Array] = {}
+        self._false_alarms = np.zeros_like(_SCORE_GRID)
+        # Each correlation less its limit is listed under "result", or under the neighbour's axis.
+        self._excesses: dict[str, list[float]] = {}
+        # The detail that was removed from an image's middle plane is kept under the image's index.
+        self._removed_details: dict[tuple[int, ...], Array] = {}
         self._is_judged = False
 
     def add(self, index: tuple[int, ...], residuals: Sequence[Residual]) -> None:
-        """Of the image at this index along the independent axes, which come in order."""
+        """Add the image at this index along the independent axes. Images must come in order."""
         layout = self._layout
         for residual in residuals:
             if residual.valid is not None and not residual.valid.any():
                 continue
             self._is_judged = True
-            found = findings.find(residual)
-            places = np.zeros((len(found.scores), len(layout.shape)), np.intp)
+            candidates = findings.find(residual)
+            places = np.zeros((len(candidates.scores), len(layout.shape)), np.intp)
             places[:, layout.independent] = index
-            places[:, layout.spatial] = found.places[:, 3 - len(layout.spatial) :]
+            places[:, layout.spatial] = candidates.places[:, 3 - len(layout.spatial) :]
             self._places.append(places)
-            self._scores.append(found.scores)
-            self._false_alarms += findings.false_alarms(residual, self._grid)
-            self._compare(index, residual)
+            self._scores.append(candidates.scores)
+            self._false_alarms += findings.false_alarms(residual, _SCORE_GRID)
+            self._add_correlations(index, residual)
 
-    def _note(self, key: str, correlation: float, limit: float) -> None:
-        self._likeness.setdefault(key, []).append(correlation - limit)
+    def _add_excess(self, test: str, correlation: float, limit: float) -> None:
+        self._excesses.setdefault(test, []).append(correlation - limit)
 
-    def _compare(self, index: tuple[int, ...], residual: Residual) -> None:
-        seen = 1 if residual.valid is None else residual.valid
-        removed = likeness.detail(residual.in_band(residual.data - residual.prediction, 0) * seen)
-        kept = likeness.detail(residual.in_band(residual.prediction, 0)) * seen
+    def _add_correlations(self, index: tuple[int, ...], residual: Residual) -> None:
+        """Correlate the luminance that was removed with the result's, and with its neighbours'."""
+        valid = 1 if residual.valid is None else residual.valid
+        removed = likeness.detail(residual.in_band(residual.data - residual.prediction, 0) * valid)
+        kept = likeness.detail(residual.in_band(residual.prediction, 0)) * valid
+        self._add_excess("result", likeness.with_result(removed, kept), _MOST_RESULT_CORRELATION)
+
+        # Noise is itself correlated between interpolated planes, and between frames by a fixed
+        # pattern, so the limit rises by that much. The residual's noise has the level 1.
         noise = residual.noise
-        self._note("result", likeness.with_result(removed, kept), _LIKE_RESULT)
-        # Noise itself is shared between planes that were interpolated, and by a fixed pattern.
-        shared = {"Z": (*noise.lags()[0], 0)[1], "T": noise.fixed**2, "C": 0.0}
+        noise_correlations = {"Z": (*noise.lags()[0], 0)[1], "T": noise.fixed**2, "C": 0.0}
+        middle_plane = removed[len(removed) // 2]
         pairs = [("Z", removed[1:], removed[:-1])] if len(removed) > 1 else []
         for k, axis in enumerate(self._layout.independent):
-            letter, before = self._layout.axes[axis], (*index[:k], index[k] - 1, *index[k + 1 :])
-            if letter in shared and before in self._details:
-                pairs.append((letter, removed[len(removed) // 2], self._details[before]))
-        for letter, own, other in pairs:
-            limit = _LIKE_NEIGHBOUR + (1 - _LIKE_NEIGHBOUR) * shared[letter]
-            self._note(letter, likeness.with_neighbour(own, other, kept), limit)
-        if max(index[1:] if "C" in self._layout.axes else index, default=0) < _MOST_COMPARED:
-            self._details[index] = removed[len(removed) // 2].copy()
+            letter, previous = self._layout.axes[axis], (*index[:k], index[k] - 1, *index[k + 1 :])
+            if letter in noise_correlations and previous in self._removed_details:
+                pairs.append((letter, middle_plane, self._removed_details[previous]))
+        for letter, detail, previous_detail in pairs:
+            allowance = (1 - _MOST_NEIGHBOUR_CORRELATION) * noise_correlations[letter]
+            correlation = likeness.with_neighbour(detail, previous_detail, kept)
+            self._add_excess(letter, correlation, _MOST_NEIGHBOUR_CORRELATION + allowance)
+
+        within_channel = index[1:] if "C" in self._layout.axes else index
+        if max(within_channel, default=0) < _MOST_KEPT_FRAMES:
+            self._removed_details[index] = middle_plane.copy()
 
     def verdict(self) -> ResidualCheck:
         places, scores = np.concatenate(self._places), np.concatenate(self._scores)
         order = np.argsort(-scores, kind="stable")
-        # The step-up rule of Benjamini and Hochberg (1995).
-        expected = np.interp(scores[order], self._grid, self._false_alarms)
-        proven = np.flatnonzero(expected <= FALSE_DISCOVERIES * np.arange(1, len(order) + 1))
-        order = order[: proven.max(initial=-1) + 1]
+        # The step-up rule keeps every score down to the last one that meets its bound.
+        expected = np.interp(scores[order], _SCORE_GRID, self._false_alarms)
+        bounds = _FALSE_DISCOVERY_RATE * np.arange(1, len(order) + 1)
+        order = order[: np.flatnonzero(expected <= bounds).max(initial=-1) + 1]
         reasons = []
         if len(order):
             count = "1 place" if len(order) == 1 else f"{len(order)} places"
@@ -147,29 +188,36 @@ class _Evidence:
                 f"Structure was removed at {count}, by up to {scores[order[0]]:.0f} standard "
                 "deviations of the noise."
             )
-        for key, excesses in self._likeness.items():
-            if np.median(excesses) > 0 and key == "result":
+        for test, excesses in self._excesses.items():
+            if np.median(excesses) > 0 and test == "result":
                 reasons.append("What was removed resembles the result, which has lost contrast.")
             elif np.median(excesses) > 0:
-                reasons.append(f"What was removed repeats in the next {_NEIGHBOURS[key]}.")
-        return ResidualCheck(places[order], scores[order], tuple(reasons), self._is_judged)
+                reasons.append(f"What was removed repeats in the next {_NEIGHBOUR_NAMES[test]}.")
+        return ResidualCheck(
+            places=places[order],
+            scores=scores[order],
+            reasons=tuple(reasons),
+            is_judged=self._is_judged,
+        )
 
 
 def _given_noise(noise: Any, channels: int) -> Callable[[int], Noise]:
-    each = [noise] * channels if isinstance(noise, Noise) else noise
-    if not isinstance(each, tuple | list) or not all(isinstance(own, Noise) for own in each):
+    """Check the argument ``noise``, and return a function from a channel to its noise."""
+    noises = [noise] * channels if isinstance(noise, Noise) else noise
+    if not isinstance(noises, tuple | list) or not all(isinstance(n, Noise) for n in noises):
         raise TypeError(f"noise must be a Noise, or one for each channel, not {noise!r:.60}.")
-    if len(each) != channels:
-        raise ValueError(f"noise has {len(each)} entries, but the image has {channels} channels.")
-    return each.__getitem__
+    if len(noises) != channels:
+        raise ValueError(f"noise has {len(noises)} entries, but the image has {channels} channels.")
+    return noises.__getitem__
 
 
-def _paired(setup: Setup, image: Array, result: Array) -> tuple[Problem, Array]:
-    """One image's problem and its result. A pixel counts only if it is valid in both."""
+def _problem_and_result(setup: Setup, image: Array, result: Array) -> tuple[Problem, Array]:
+    """Prepare one image and its result. A pixel counts only if it is valid in both."""
     problem, restored = setup.problem(image, measured_only=True), setup.problem(result)
-    masks = [own.valid for own in (problem, restored) if own.valid is not None]
+    masks = [mask for mask in (problem.valid, restored.valid) if mask is not None]
     valid = np.logical_and.reduce(masks) if masks else None
-    if problem.valid is not None:  # A no-data value in the result must not be blurred.
+    if problem.valid is not None:
+        # The result repeats the image's no-data values, which must not be blurred into the rest.
         restored = setup.problem(np.where(problem.valid, result, np.nan))
     return replace(problem, valid=valid), restored.image
 
@@ -223,10 +271,8 @@ def check_residual(
     recipe = result.recipe if isinstance(result, Result) else Recipe()
     axes = stated_axes(image, axes or recipe.axes)
     model = result.model if isinstance(result, Result) else None
-    image, restored = (
-        as_image(image),
-        as_image(result.image if isinstance(result, Result) else result),
-    )
+    image = as_image(image)
+    restored = as_image(result.image if isinstance(result, Result) else result)
     check_image(image)
     check_image(restored)
     if restored.shape != image.shape:
@@ -246,8 +292,14 @@ def check_residual(
     for index in np.ndindex(images.shape[:-4]):
         threads.check_cancelled()
         channel = layout.channel(index)
-        own = model and model.for_channel(channel)
-        problem, solution = _paired(setup.for_channel(channel), images[index], results[index])
-        parts = removal.parts(problem, solution, _trusted(noise_of(channel), own), own)
-        evidence.add(index, [_with_some_noise(part).residual() for part in parts])
+        channel_model = model and model.for_channel(channel)
+        problem, solution = _problem_and_result(
+            setup.for_channel(channel), images[index], results[index]
+        )
+        channel_noise = _plausible_noise(noise_of(channel), channel_model)
+        residuals = [
+            _with_noise_floor(comparison).residual()
+            for comparison in comparisons(problem, solution, channel_noise, channel_model)
+        ]
+        evidence.add(index, residuals)
     return evidence.verdict()

@@ -1,4 +1,7 @@
-"""Comparing and moving the cells of a frame. Arrays are flat float32."""
+"""The inner loops of block matching and of warping, for ``models.adaptive.temporal.motion``.
+
+A frame is divided into *cells*, each of which moves as one. Images are flat float32 arrays.
+"""
 
 from typing import NamedTuple
 
@@ -8,75 +11,103 @@ from napari_tv.core.arrays import Array
 from napari_tv.core.kernels.simd import LANES, add_product, full, kernel, load, scratch, store
 
 SPAN = 16
-"""Displacements along x that are compared at once. No processor has fewer ``LANES``."""
-TAPS, PHASES = 6, 32
+"""Derived: this many displacements along x are compared at once. It is the fewest ``LANES`` that a
+vector has on any processor."""
+TAPS = 6
+"""Chosen: the length of the interpolation filter, which is that of Lanczos-3."""
+PHASES = 32
+"""Chosen: shifts are rounded to 1 / PHASES of a pixel, so that the filters fit in a table."""
 
 
 class Cells(NamedTuple):
-    """An image of ``depth``, ``height`` and ``width``, in cells that are ``deep`` planes deep and
-    ``side`` pixels wide. The other image is the same with a ``margin`` round each plane, and
-    LANES entries to spare at its end."""
+    """The layout of the two images that a kernel works on.
+
+    Attributes
+    ----------
+    depth, height, width
+        The shape of the frame.
+    cell_depth, cell_side
+        The size of a cell, in planes and in pixels.
+    margin
+        Each plane of the neighbour is padded by this many pixels on all four sides. LANES more
+        entries follow its last plane, so that a vector can be loaded at any pixel.
+    """
 
     depth: int
     height: int
     width: int
-    deep: int
-    side: int
+    cell_depth: int
+    cell_side: int
     margin: int
 
 
 @kernel
-def add_distances(out: Array, image: Array, other: Array, cells: Cells, planes: int) -> None:
-    """``out`` is ``(z, y, x, dy, SPAN)``: for each cell, the squared distance to ``other`` at each
-    displacement from minus the margin on, and so many ``planes`` away."""
-    depth, height, width, deep, side, margin = cells
-    rows, columns, span = -(-height // side), -(-width // side), 2 * margin + 1
-    pitch, plane = width + 2 * margin, height + 2 * margin
+def add_distances(out: Array, image: Array, neighbour: Array, cells: Cells, dz: int) -> None:
+    """Add Σ (neighbour(p + d) − image(p))² to ``out``, summed over the pixels p of each cell.
+
+    ``out`` is ``(z, y, x, 2 · margin + 1, SPAN)``, flattened. Its entry (j, i) for a cell belongs
+    to the displacement d = (dz, j − margin, i − margin). Along z, the end planes are repeated.
+    """
+    depth, height, width, cell_depth, side, margin = cells
+    rows, columns, diameter = -(-height // side), -(-width // side), 2 * margin + 1
+    padded_height, padded_width = height + 2 * margin, width + 2 * margin
     for z in range(depth):
-        there = min(max(z + planes, 0), depth - 1)
+        source_z = min(max(z + dz, 0), depth - 1)
         for top in range(0, height, side):
             for left in range(0, width, side):
-                cell = (z // deep * rows + top // side) * columns + left // side
-                for dy in range(span):
-                    at = (cell * span + dy) * SPAN
-                    distance = load(out, at, SPAN)
+                cell = (z // cell_depth * rows + top // side) * columns + left // side
+                for j in range(diameter):
+                    out_start = (cell * diameter + j) * SPAN
+                    distance = load(out, out_start, SPAN)
                     for y in range(top, min(top + side, height)):
-                        own, start = (z * height + y) * width, (there * plane + y + dy) * pitch
-                        line = full(out, 0)
+                        image_row = (z * height + y) * width
+                        source_row = (source_z * padded_height + y + j) * padded_width
+                        # Each lane of the vectors holds one displacement along x.
+                        row_sum = full(out, 0)
                         for x in range(left, min(left + side, width)):
-                            step = load(other, start + x, LANES) - image[np.uintp(own + x)]
-                            line = add_product(line, step, step)
-                        distance += line
-                    store(out, at, SPAN, distance)
+                            shifted = load(neighbour, source_row + x, LANES)
+                            difference = shifted - image[np.uintp(image_row + x)]
+                            row_sum = add_product(row_sum, difference, difference)
+                        distance += row_sum
+                    store(out, out_start, SPAN, distance)
 
 
 @kernel
-def move(out: Array, other: Array, cells: Cells, shifts: Array, table: Array) -> None:
-    """Add to each cell of ``out``, which is one plane deep, what lies its ``shifts[z, y, x]`` away
-    in ``other``. Shifts are in PHASES of a pixel, and ``table`` has the TAPS for each phase."""
+def add_warped(out: Array, neighbour: Array, cells: Cells, shifts: Array, weights: Array) -> None:
+    """Add neighbour(p + shift) to ``out`` at each pixel p, by separable interpolation.
+
+    ``shifts`` is ``(z, y, x, 3)``, in units of 1 / PHASES of a pixel, for cells that are one plane
+    deep and at most LANES wide. ``weights`` is ``(PHASES, TAPS)``, a filter for each fraction.
+    """
     depth, height, width, _, side, margin = cells
-    pitch, plane, back = width + 2 * margin, height + 2 * margin, TAPS // 2 - 1
-    lines = scratch(out, (side + TAPS) * LANES)
+    padded_height, padded_width = height + 2 * margin, width + 2 * margin
+    taps_before = TAPS // 2 - 1
+    filtered_rows = scratch(out, (side + TAPS) * LANES)
     for z, row, column in np.ndindex(shifts.shape[:3]):
         top, left, shift = row * side, column * side, shifts[z, row, column]
-        tall, wide = min(side, height - top), min(side, width - left)
-        y = min(max(top + shift[1] // PHASES + margin - back, 0), plane - tall - TAPS)
-        x = min(max(left + shift[2] // PHASES + margin - back, 0), pitch - wide - TAPS)
-        along_z, down, across = table[shift[0] % PHASES], shift[1] % PHASES, shift[2] % PHASES
-        for layer in range(TAPS):
-            if along_z[layer] == 0:
+        cell_height, cell_width = min(side, height - top), min(side, width - left)
+        # (y, x) is the first pixel that the filter reads, and is kept inside the padded plane.
+        y = top + shift[1] // PHASES + margin - taps_before
+        x = left + shift[2] // PHASES + margin - taps_before
+        y = min(max(y, 0), padded_height - cell_height - TAPS)
+        x = min(max(x, 0), padded_width - cell_width - TAPS)
+        z_weights = weights[shift[0] % PHASES]
+        y_phase, x_phase = shift[1] % PHASES, shift[2] % PHASES
+        for z_tap in range(TAPS):
+            if z_weights[z_tap] == 0:
                 continue
-            there = min(max(z + shift[0] // PHASES + layer - back, 0), depth - 1)
-            for i in range(tall + TAPS - 1):
-                start, value = (there * plane + y + i) * pitch + x, full(out, 0)
+            source_z = min(max(z + shift[0] // PHASES + z_tap - taps_before, 0), depth - 1)
+            # The first loop filters along x, and the second filters its rows along y.
+            for i in range(cell_height + TAPS - 1):
+                start, value = (source_z * padded_height + y + i) * padded_width + x, full(out, 0)
                 for k in range(TAPS):
-                    tap = full(out, table[across, k])
-                    value = add_product(value, load(other, start + k, LANES), tap)
-                store(lines, i * LANES, LANES, value * along_z[layer])
-            for i in range(tall):
-                at = (z * height + top + i) * width + left
-                value = load(out, at, wide)
+                    tap = full(out, weights[x_phase, k])
+                    value = add_product(value, load(neighbour, start + k, LANES), tap)
+                store(filtered_rows, i * LANES, LANES, value * z_weights[z_tap])
+            for i in range(cell_height):
+                start = (z * height + top + i) * width + left
+                value = load(out, start, cell_width)
                 for k in range(TAPS):
-                    tap = full(out, table[down, k])
-                    value = add_product(value, load(lines, (i + k) * LANES, LANES), tap)
-                store(out, at, wide, value)
+                    tap = full(out, weights[y_phase, k])
+                    value = add_product(value, load(filtered_rows, (i + k) * LANES, LANES), tap)
+                store(out, start, cell_width, value)

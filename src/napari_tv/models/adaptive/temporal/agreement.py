@@ -1,86 +1,143 @@
-"""Whether two frames show the same: the light that they differ by, and what differs besides."""
+"""Testing where a frame f and an aligned neighbour g show the same scene.
+
+``brightness_correction`` first fits f ≈ gain · g + offset near each pixel, to allow for flicker and
+bleaching. ``confidence`` then tests whether d = f − (gain · g + offset) is noise alone. Each test
+takes a local mean χ² of d² / var(d), at one resolution and over one window. From fine to coarse,
+each resolution lowers the confidence c:
+
+    c ← c / (1 + e²),    e = Σ max(χ² − threshold, 0) / tolerance,
+
+where the sum is over the tests at that resolution. Fine tests detect small and strong changes, and
+coarse tests detect wide and faint ones.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_tv.core.arrays import Array
-from napari_tv.models.adaptive.temporal.frames import HALVINGS, TINY, Sensor
-from napari_tv.models.adaptive.temporal.sizes import enlarged, shrunk, smoothed
+from napari_tv.models.adaptive.temporal.frames import EPSILON, MOST_HALVINGS, FrameNoise
+from napari_tv.models.adaptive.temporal.pyramid import downsampled, smoothed, upsampled
 
 MOST_GAIN = 3.0
-"""Chosen: between two frames that are still taken for the same."""
+"""Chosen: the largest ratio of brightness between two frames that is corrected."""
 
 
 class _Test(NamedTuple):
-    """The squared difference after so many ``halvings``, in units of its variance, is averaged
-    over a ``window``. Trust is halved where that is ``tolerance`` above the ``limit``. In a wide
-    window a pixel counts for ``most``, so that one large difference does not fill it."""
+    """One local χ² test. Noise alone gives χ² = 1 on average.
+
+    Attributes
+    ----------
+    halvings
+        The resolution at which the difference is squared.
+    window
+        The standard deviation of the Gaussian window, in pixels at that resolution. The squares
+        at full resolution are halved once before they are averaged, so it counts those pixels.
+    threshold, tolerance
+        The confidence begins to fall at χ² = threshold, and is halved at threshold + tolerance.
+    cap
+        The most that one pixel contributes, so that a small change does not fail a wide window.
+    """
 
     halvings: int
     window: float
-    limit: float
+    threshold: float
     tolerance: float
-    most: float = np.inf
+    cap: float = np.inf
 
 
-# Fitted on simulated movies. Windows are standard deviations, in pixels of their copy.
+# All the constants from here on were fitted on simulated movies.
 _TESTS = (
-    _Test(0, 1.2, 1.7, 0.6),
-    _Test(1, 1.5, 1.8, 1.0),
-    _Test(1, 5.0, 1.3, 0.4, most=5),
-    _Test(2, 1.0, 2.8, 1.0),
-    _Test(2, 4.0, 1.4, 0.4, most=5),
-    _Test(3, 1.0, 3.0, 1.0),
-    _Test(3, 3.0, 1.4, 0.5, most=5),
+    _Test(halvings=0, window=1.2, threshold=1.7, tolerance=0.6),
+    _Test(halvings=1, window=1.5, threshold=1.8, tolerance=1.0),
+    _Test(halvings=1, window=5.0, threshold=1.3, tolerance=0.4, cap=5),
+    _Test(halvings=2, window=1.0, threshold=2.8, tolerance=1.0),
+    _Test(halvings=2, window=4.0, threshold=1.4, tolerance=0.4, cap=5),
+    _Test(halvings=3, window=1.0, threshold=3.0, tolerance=1.0),
+    _Test(halvings=3, window=3.0, threshold=1.4, tolerance=0.5, cap=5),
 )
-_LIGHT_WINDOW, _SCENE_WINDOW = 5.0, 3.0
-_GAIN_DOUBT = 0.5  # The variance of a scene that tells a gain from an offset, over the noise's.
-_LEAST_PHOTONS = 0.7  # Added to each tested mean, since the noise of fewer is far from Gaussian.
-_UNRELATED = (0.12, 0.38)  # The share of changed pixels at which trust begins to fall, and is gone.
+_BRIGHTNESS_WINDOW = 5.0
+"""The standard deviation of the window of the brightness fit, in the coarsest pixels."""
+_GAIN_RIDGE = 0.5
+"""Added to the scene's local variance in that fit. A flat region cannot tell a gain from an offset,
+and this pulls its gain toward 1."""
+_PHOTON_FLOOR = 0.7
+"""The variance of about this many photons is added to each tested pixel, because the noise of
+fewer photons is far from Gaussian and would fail the tests."""
+_SCENE_CHANGE_WINDOW = 3.0
+"""The standard deviation of the window that detects a change of scene, in the coarsest pixels."""
+_SCENE_CHANGE_RANGE = (0.12, 0.38)
+"""The fractions of rejected pixels at which the others' confidence begins to fall, and is 0."""
 
 
-def light(own: Array, theirs: Array, seen: Array, sensor: Sensor) -> tuple[Array, Array]:
-    """The gain and the offset that give the other frame this one's brightness, near each place.
-    All are at half the size. Their mean is regressed on, since both frames are noisy."""
-    further = HALVINGS - 1
-    middle, step = shrunk((own + theirs) / 2, further), shrunk(own - theirs, further)
-    weight = np.square(shrunk(seen, further)) + TINY
-    terms = np.stack([np.ones_like(middle), middle, step, middle * middle, middle * step]) * weight
-    total, *sums = sensor.blurred(terms, _LIGHT_WINDOW, HALVINGS)
-    middle, step, square, product = sums / total
-    contrast = np.maximum(square - middle * middle, 0) + _GAIN_DOUBT
-    most = 2 * (MOST_GAIN - 1) / (MOST_GAIN + 1)
-    slope = np.clip((product - middle * step) / contrast, -most, most)
-    gain, offset = (2 + slope) / (2 - slope), 2 * (step - slope * middle) / (2 - slope)
-    return enlarged(gain, further, own.shape), enlarged(offset, further, own.shape)
+def brightness_correction(
+    image: Array, neighbour: Array, valid: Array, noise: FrameNoise
+) -> tuple[Array, Array]:
+    """Return maps of a gain and an offset, such that image ≈ gain · neighbour + offset.
+
+    The arguments and the results have had one halving. ``valid`` weights the pixels, from 0 to 1.
+
+    Both frames are noisy, so regressing one on the other would bias the gain toward 0. Their
+    difference is regressed on their mean instead, f − g = a · (f + g) / 2 + b, which gives
+    gain = (2 + a) / (2 − a) and offset = 2b / (2 − a).
+    """
+    halvings = MOST_HALVINGS - 1
+    mean = downsampled((image + neighbour) / 2, halvings)
+    difference = downsampled(image - neighbour, halvings)
+    weight = np.square(downsampled(valid, halvings)) + EPSILON
+    terms = np.stack([np.ones_like(mean), mean, difference, mean * mean, mean * difference])
+    total_weight, *moments = noise.local_mean(terms * weight, _BRIGHTNESS_WINDOW, MOST_HALVINGS)
+    local_mean, local_difference, mean_square, mean_product = moments / total_weight
+
+    variance = np.maximum(mean_square - local_mean * local_mean, 0) + _GAIN_RIDGE
+    covariance = mean_product - local_mean * local_difference
+    most_slope = 2 * (MOST_GAIN - 1) / (MOST_GAIN + 1)
+    slope = np.clip(covariance / variance, -most_slope, most_slope)
+    gain = (2 + slope) / (2 - slope)
+    offset = 2 * (local_difference - slope * local_mean) / (2 - slope)
+    return upsampled(gain, halvings, image.shape), upsampled(offset, halvings, image.shape)
 
 
-def _doubt(squares: Array, test: _Test, sensor: Sensor) -> Array:
-    chi2 = sensor.blurred(np.minimum(squares, test.most), test.window, max(test.halvings, 1))
-    return np.maximum(chi2 - test.limit, 0) / test.tolerance
+def _excess(squares: Array, test: _Test, noise: FrameNoise) -> Array:
+    """max(χ² − threshold, 0) / tolerance, from squared differences over their variance."""
+    chi2 = noise.local_mean(np.minimum(squares, test.cap), test.window, max(test.halvings, 1))
+    return np.maximum(chi2 - test.threshold, 0) / test.tolerance
 
 
-def _relatedness(trust: Array, seen: Array, sensor: Sensor) -> Array:
-    """Where much has changed, what seems alike is so by chance."""
-    maps = shrunk(np.stack([seen - trust, seen]), HALVINGS - 1)
-    changed, known = sensor.blurred(maps, _SCENE_WINDOW, HALVINGS)
-    related = np.interp(changed / (known + TINY), _UNRELATED, (1, 0)).astype(np.float32)
-    return enlarged(related, HALVINGS - 1, trust.shape)
+def _same_scene(accepted: Array, valid: Array, noise: FrameNoise) -> Array:
+    """A factor on the confidence, which falls to 0 where many pixels nearby were rejected.
+
+    After a cut or a large change, the pixels that still agree do so by chance.
+    """
+    maps = downsampled(np.stack([valid - accepted, valid]), MOST_HALVINGS - 1)
+    rejected, tested = noise.local_mean(maps, _SCENE_CHANGE_WINDOW, MOST_HALVINGS)
+    factor = np.interp(rejected / (tested + EPSILON), _SCENE_CHANGE_RANGE, (1, 0))
+    return upsampled(factor.astype(np.float32), MOST_HALVINGS - 1, accepted.shape)
 
 
-def trust(difference: Array, variance: Array, shares: Array, seen: Array, sensor: Sensor) -> Array:
-    """From 0 to 1: whether a difference is noise of this ``variance``, in which a photon counts
-    so many ``shares``. Each scale judges only what the finer ones have let through."""
-    found, half = seen, shrunk(difference)
-    photon = _LEAST_PHOTONS * (sensor.slope * shares / 2) ** 2
-    for halvings, level in enumerate(sensor.variances):
-        further = max(halvings - 1, 0)
+def confidence(
+    difference: Array, variance: Array, relative_variance: Array, valid: Array, noise: FrameNoise
+) -> Array:
+    """Return a map from 0 to 1 of the confidence that two frames differ by noise alone.
+
+    ``difference`` is ``(S, Z, Y, X)``. The other arrays and the result have had one halving.
+    ``variance`` is that of the difference, ``relative_variance`` is the sum of the two frames'
+    ``Frame.relative_variance``, and ``valid`` weights the pixels, from 0 to 1.
+    """
+    accepted, halved_difference = valid, downsampled(difference)
+    # In a mean of n frames, one photon has the height slope / n.
+    photon_floor = _PHOTON_FLOOR * (noise.slope * relative_variance / 2) ** 2
+    for halvings, reduction in enumerate(noise.sample_variances):
+        map_halvings = max(halvings - 1, 0)
         if halvings:
-            squares = np.mean(np.square(smoothed(shrunk(half * found, further))), axis=0)
+            # What the finer tests rejected is masked, so that it does not spread to a wider area.
+            coarse = smoothed(downsampled(halved_difference * accepted, map_halvings))
+            squares = np.mean(np.square(coarse), axis=0)
         else:
-            squares = shrunk(np.mean(np.square(difference), axis=0)) * seen
-        squares /= level * smoothed(shrunk(variance + level * photon, further))
-        doubts = [_doubt(squares, test, sensor) for test in _TESTS if test.halvings == halvings]
-        found = found / (1 + np.square(enlarged(np.sum(doubts, axis=0), further, seen.shape)))
-    return found * _relatedness(found, seen, sensor)
+            squares = downsampled(np.mean(np.square(difference), axis=0)) * valid
+        expected = smoothed(downsampled(variance + reduction * photon_floor, map_halvings))
+        squares /= reduction * expected
+        excesses = [_excess(squares, test, noise) for test in _TESTS if test.halvings == halvings]
+        excess = upsampled(np.sum(excesses, axis=0), map_halvings, valid.shape)
+        accepted = accepted / (1 + np.square(excess))
+    return accepted * _same_scene(accepted, valid, noise)

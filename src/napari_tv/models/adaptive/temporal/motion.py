@@ -1,8 +1,18 @@
-"""Finding where the parts of one frame lie in another.
+"""Estimating the motion between two frames by coarse-to-fine block matching, and warping by it.
 
-Wide windows find the drift, and narrower ones add what moves by itself. Each level compares the
-frames under the motion that is known so far, and adds only what noise could not have caused:
-a match that follows the noise would keep it.
+The frame f is divided into *cells*, each of which moves as one. Every pass warps the neighbour g by
+the motion that is known so far, and adds to each cell the whole-pixel displacement d that minimises
+
+    χ²(d) + √(2N) · (_MOVE_PENALTY · [d ≠ 0] + _DISTANCE_PENALTY · |d|),
+    χ²(d) = N · Σ (f(p) − g(p + d))² / Σ var(f(p) − g(p)).
+
+The sums run over a window of three cells along each axis, which holds N independent pixels. So
+√(2N) is the standard deviation of χ² under noise alone. The penalty rejects a displacement that
+noise could have caused: such a match aligns the noise, which averaging would then keep. A parabola
+through the minimum adds a fraction of a pixel.
+
+The first passes have large cells and estimate the drift. The last has small cells, and estimates
+the motion of single objects.
 """
 
 import math
@@ -13,167 +23,224 @@ import numpy as np
 
 from napari_tv.core import filters
 from napari_tv.core.arrays import Array, Shape, read_only
-from napari_tv.core.kernels.motion import PHASES, SPAN, TAPS, Cells, add_distances, move
+from napari_tv.core.kernels.motion import PHASES, SPAN, TAPS, Cells, add_distances, add_warped
 from napari_tv.core.kernels.simd import LANES
-from napari_tv.models.adaptive.temporal.sizes import spread
+from napari_tv.models.adaptive.temporal.pyramid import repeated
 
-CELL = 8
-"""Chosen: squares of this side move as one."""
-_WINDOW = (0.25, 0.5, 0.25)  # The cells that are compared together.
+CELL_SIDE = 8
+"""Chosen: the side of the smallest cells, in pixels of the frame."""
+_WINDOW = (0.25, 0.5, 0.25)
+"""Chosen: the weights of a cell and its two neighbours along each axis, in the sums of χ²."""
+_CORRELATION_AREA = 6.0
+"""Derived: ``pyramid.smoothed`` averages 4π · 0.7² ≈ 6 pixels, which count as one in N."""
+_MOVE_PENALTY, _DISTANCE_PENALTY = 1.5, 0.5
+"""Fitted on simulated movies, in standard deviations of χ²."""
 
-# Fitted on simulated movies, in standard errors of a window's distance.
-_LEAP_COST = 1.5  # What a displacement by whole pixels must gain,
-_STEP_COST = 0.5  # and this much more for each of them.
-_PIXELS_A_SAMPLE = 6.0
-"""Derived: so many pixels of a smoothed guide make an independent one."""
 
+class _Pass(NamedTuple):
+    """One pass of block matching.
 
-class _Level(NamedTuple):
-    """On guides after so many ``halvings``. Cells are ``deep`` planes deep and ``side`` pixels of
-    the frame wide. They are sought ``radius`` pixels of the guide and so many ``planes`` away.
-    A fraction of a pixel must lower chi² by ``least_gain``."""
+    Attributes
+    ----------
+    halvings
+        The resolution of the images that are matched.
+    cell_depth, cell_side
+        The size of a cell, in planes and in pixels of the frame.
+    radius, z_radius
+        The largest displacement that is tried, in pixels of the matched images and in planes.
+        The kernel needs 2 · radius + 1 ≤ SPAN.
+    subpixel_threshold
+        How much a fraction of a pixel must lower χ², or it is ignored.
+    """
 
     halvings: int
-    deep: int
-    side: int
+    cell_depth: int
+    cell_side: int
     radius: int
-    planes: int
-    least_gain: float
+    z_radius: int
+    subpixel_threshold: float
 
     @property
     def binning(self) -> int:
+        """The side of a matched pixel, in pixels of the frame."""
         return 2**self.halvings
 
 
-# Fitted on simulated movies.
-_LEVELS = (
-    _Level(2, 8, 64, 7, 3, 4),
-    _Level(1, 8, 64, 3, 1, 4),
-    _Level(1, 8, 64, 1, 1, 2),
-    _Level(1, 2, 8, 6, 1, 7),
+_PASSES = (
+    _Pass(halvings=2, cell_depth=8, cell_side=64, radius=7, z_radius=3, subpixel_threshold=4),
+    _Pass(halvings=1, cell_depth=8, cell_side=64, radius=3, z_radius=1, subpixel_threshold=4),
+    _Pass(halvings=1, cell_depth=8, cell_side=64, radius=1, z_radius=1, subpixel_threshold=2),
+    _Pass(halvings=1, cell_depth=2, cell_side=8, radius=6, z_radius=1, subpixel_threshold=7),
 )
-HALVINGS = sorted({level.halvings for level in _LEVELS})
-DEEPEST_CELL = _LEVELS[0].deep
+"""Fitted on simulated movies."""
+HALVINGS = sorted({search.halvings for search in _PASSES})
+"""The resolutions at which ``estimate`` needs its images."""
+DEEPEST_CELL = max(search.cell_depth for search in _PASSES)
+"""The most planes that move as one."""
 
 
 @cache
-def _taps(kind: str) -> Array:
+def _interpolation_weights(kind: Literal["linear", "lanczos"]) -> Array:
+    """``(PHASES, TAPS)``: row k interpolates at k / PHASES of a pixel."""
     distances = np.arange(TAPS) - (TAPS // 2 - 1) - np.arange(PHASES)[:, None] / PHASES
     if kind == "linear":
         return np.maximum(1 - np.abs(distances), 0).astype(np.float32)
+    # Rounding makes the sinc's zeros exact, so that the kernel can skip those planes.
     taps = np.round(np.sinc(distances) * np.sinc(distances / (TAPS // 2)), 9)
     return (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-def _cells(image: Array, deep: int, side: int, margin: int) -> Cells:
+def _cells(image: Array, cell_depth: int, cell_side: int, margin: int) -> Cells:
     depth, height, width = image.shape
-    return Cells(depth, height, width, deep, side, margin)
+    return Cells(
+        depth=depth,
+        height=height,
+        width=width,
+        cell_depth=cell_depth,
+        cell_side=cell_side,
+        margin=margin,
+    )
 
 
-def _framed(image: Array, margin: int, beyond: Literal["edge", "constant"]) -> Array:
-    padded = np.pad(image, [(0, 0), (margin, margin), (margin, margin)], beyond)
+def _padded_flat(image: Array, margin: int, mode: Literal["edge", "constant"]) -> Array:
+    """Lay ``(Z, Y, X)`` out as the kernels read a neighbour: see ``Cells``."""
+    padded = np.pad(image, [(0, 0), (margin, margin), (margin, margin)], mode)
     return np.concatenate([padded.reshape(-1), np.zeros(LANES, np.float32)])
 
 
 def moved(image: Array, shifts: Array, binning: int = 1, is_weight: bool = False) -> Array:
-    """What lies the ``shifts`` away from each pixel of ``(Z, Y, X)``, which has pixels of
-    ``binning``. An image is interpolated by Lanczos's kernel. A weight is interpolated linearly,
-    and is 0 beyond the edges."""
+    """Warp ``(Z, Y, X)``: the result at p is the image at p + ``Motion.shifts``.
+
+    A pixel of the image spans ``binning`` pixels of the frame. An image is interpolated with a
+    Lanczos filter. A map of weights must not become negative, so it is interpolated linearly, and
+    it is 0 beyond the edges.
+    """
     if not shifts.any():
         return image
-    side = CELL // binning
-    cells, out = _cells(image, 1, side, side + TAPS), np.zeros(image.shape, np.float32)
+    side = CELL_SIDE // binning
+    cells = _cells(image, cell_depth=1, cell_side=side, margin=side + TAPS)
     phases = np.rint(shifts * np.divide(PHASES, (1, binning, binning))).astype(np.int32)
-    other = _framed(image, cells.margin, "constant" if is_weight else "edge")
-    move(out.reshape(-1), other, cells, phases, _taps("linear" if is_weight else "lanczos"))
+    padded = _padded_flat(image, cells.margin, "constant" if is_weight else "edge")
+    weights = _interpolation_weights("linear" if is_weight else "lanczos")
+    out = np.zeros(image.shape, np.float32)
+    add_warped(out.reshape(-1), padded, cells, phases, weights)
     if is_weight and shifts[..., 0].any():
-        planes = np.arange(len(image))[:, None, None] + shifts[..., 0]
-        out *= spread(np.abs(planes - (len(image) - 1) / 2) < len(image) / 2, side, image.shape)
+        # The kernel repeats the first and the last plane, where a weight must be 0 instead.
+        source_planes = np.arange(len(image))[:, None, None] + shifts[..., 0]
+        is_inside = np.abs(source_planes - (len(image) - 1) / 2) < len(image) / 2
+        out *= repeated(is_inside, side, image.shape)
     return out
 
 
-def _pooled(cells: Array) -> Array:
+def _window_means(cells: Array) -> Array:
+    """Average ``(z, y, x, ...)`` over the window round each cell."""
     for axis in range(3):
         if cells.shape[axis] > 1:
             cells = filters.correlated(cells, _WINDOW, axis)
     return cells
 
 
-def _distances(guide: Array, other: Array, level: _Level) -> Array:
-    """``(z, y, x, dz, dy, dx)``: of the window round each cell, at each displacement."""
-    cells = _cells(guide, level.deep, level.side // level.binning, level.radius)
-    grid = [
-        math.ceil(n / k) for n, k in zip(guide.shape, (cells.deep, *[cells.side] * 2), strict=True)
-    ]
-    planes, span = min(level.planes, (len(guide) - 1) // 2), 2 * level.radius + 1
-    found = np.zeros((2 * planes + 1, *grid, span, SPAN), np.float32)
-    other = _framed(other, level.radius, "edge")
-    for away, out in enumerate(found, -planes):
-        add_distances(out.reshape(-1), read_only(guide), other, cells, away)
-    return _pooled(np.moveaxis(found[..., :span], 0, 3))
-
-
-def _cell_sums(image: Array, deep: int, side: int) -> Array:
-    for axis, step in enumerate((deep, side, side)):
+def _cell_sums(image: Array, cell_depth: int, cell_side: int) -> Array:
+    for axis, step in enumerate((cell_depth, cell_side, cell_side)):
         image = np.add.reduceat(image, np.arange(0, image.shape[axis], step), axis)
     return image
 
 
-def _fractions(chi2: Array, best: Array, reach: Shape, least_gain: float) -> Array:
-    """Where a parabola through the best displacement and its neighbours is lowest, along each
-    axis. ``chi2`` is ``(cells, displacements)``."""
-    cells, places = np.arange(len(chi2)), np.unravel_index(best, reach)
-    found, gains = np.zeros((2, len(chi2), 3), np.float32)
-    for axis, place in enumerate(places):
-        stride = math.prod(reach[axis + 1 :]) * ((place > 0) & (place < reach[axis] - 1))
-        before, here, after = (chi2[cells, best + k * stride] for k in (-1, 0, 1))
-        slope, bend = (after - before) / 2, before + after - 2 * here
-        found[:, axis] = np.clip(-slope / np.maximum(bend, 2 * np.abs(slope) + 1e-9), -0.5, 0.5)
-        gains[:, axis] = -slope * found[:, axis] / 2
-    gains[:, 1:] = gains[:, 1:].sum(axis=1, keepdims=True)
-    certain = np.maximum(1 - (least_gain / np.maximum(gains, 1e-9)) ** 2, 0)
-    certain[best != chi2.shape[1] // 2, 1:] = 1  # After a leap, a whole pixel is no likelier.
-    return found * certain
+def _squared_distances(image: Array, neighbour: Array, search: _Pass) -> Array:
+    """``(z, y, x, dz, dy, dx)``: Σ (f(p) − g(p + d))², for each cell and each displacement."""
+    side = search.cell_side // search.binning
+    cells = _cells(image, search.cell_depth, side, margin=search.radius)
+    cell_shape = (search.cell_depth, side, side)
+    grid = [math.ceil(n / length) for n, length in zip(image.shape, cell_shape, strict=True)]
+    z_radius, diameter = min(search.z_radius, (len(image) - 1) // 2), 2 * search.radius + 1
+    distances = np.zeros((2 * z_radius + 1, *grid, diameter, SPAN), np.float32)
+    padded = _padded_flat(neighbour, search.radius, "edge")
+    for dz, out in enumerate(distances, -z_radius):
+        add_distances(out.reshape(-1), read_only(image), padded, cells, dz)
+    return _window_means(np.moveaxis(distances[..., :diameter], 0, 3))
 
 
-def _residual(guide: Array, other: Array, noise: Array, level: _Level) -> Array:
-    """``(z, y, x, 3)``: what each cell adds to the motion, in pixels of the frame. ``noise`` is
-    the variance of the guides' difference."""
-    distances, side = _distances(guide, other, level), level.side // level.binning
-    grid, reach = distances.shape[:3], distances.shape[3:]
+def _subpixel_offsets(chi2: Array, best: Array, search_shape: Shape, threshold: float) -> Array:
+    """``(cells, 3)``: along each axis, the minimum of a parabola through three values of χ².
+
+    ``chi2`` is ``(cells, displacements)``, where the displacements are ``search_shape`` flattened.
+    ``best`` indexes each cell's best one. An offset that lowers χ² by Δ is multiplied by
+    max(1 − (threshold / Δ)², 0), so that noise does not shift a cell that is at rest.
+    """
+    cells = np.arange(len(chi2))
+    offsets, decreases = np.zeros((2, len(chi2), 3), np.float32)
+    for axis, position in enumerate(np.unravel_index(best, search_shape)):
+        # At the edge of the search the stride is 0, which gives an offset of 0.
+        is_interior = (position > 0) & (position < search_shape[axis] - 1)
+        stride = math.prod(search_shape[axis + 1 :]) * is_interior
+        before, centre, after = (chi2[cells, best + k * stride] for k in (-1, 0, 1))
+        slope, curvature = (after - before) / 2, before + after - 2 * centre
+        curvature = np.maximum(curvature, 2 * np.abs(slope) + 1e-9)
+        offsets[:, axis] = np.clip(-slope / curvature, -0.5, 0.5)
+        decreases[:, axis] = -slope * offsets[:, axis] / 2
+    decreases[:, 1:] = decreases[:, 1:].sum(axis=1, keepdims=True)  # y and x are tested together.
+    shrinkage = np.maximum(1 - (threshold / np.maximum(decreases, 1e-9)) ** 2, 0)
+    # A cell that has moved at all has no reason to have moved by whole pixels in y and x.
+    shrinkage[best != chi2.shape[1] // 2, 1:] = 1
+    return offsets * shrinkage
+
+
+def _displacements(image: Array, neighbour: Array, variance: Array, search: _Pass) -> Array:
+    """``(z, y, x, 3)``: what one pass adds to each cell's motion, in pixels of the frame.
+
+    ``variance`` is that of the difference between the two images.
+    """
+    distances = _squared_distances(image, neighbour, search)
+    grid, search_shape = distances.shape[:3], distances.shape[3:]
     distances = distances.reshape(math.prod(grid), -1)
-    expected = _pooled(_cell_sums(noise, level.deep, side)).reshape(-1)
-    pixels = _pooled(_cell_sums(np.ones_like(noise), level.deep, side)).reshape(-1)
-    samples = pixels / _PIXELS_A_SAMPLE / np.sum(np.square(_WINDOW)) ** np.sum(np.greater(grid, 1))
-    chi2 = distances * (samples / np.maximum(expected, distances.min(axis=1)))[:, None]
-    steps = np.indices(reach).reshape(3, -1).T - np.floor_divide(reach, 2)
-    lengths = np.linalg.norm(steps, axis=1)
-    costs = (_LEAP_COST * (lengths > 0) + _STEP_COST * lengths).astype(np.float32)
-    best = np.argmin(chi2 + np.sqrt(2 * samples)[:, None] * costs, axis=1)
-    found = (steps[best] + _fractions(chi2, best, reach, level.least_gain)) * (
-        1,
-        level.binning,
-        level.binning,
-    )
-    return found.reshape(*grid, 3).astype(np.float32)
+
+    side = search.cell_side // search.binning
+    expected = _window_means(_cell_sums(variance, search.cell_depth, side)).reshape(-1)
+    pixels = _window_means(_cell_sums(np.ones_like(variance), search.cell_depth, side)).reshape(-1)
+    # Along each axis that has several cells, the window averages 1 / Σ weight² of them.
+    windowed_axes = np.sum(np.greater(grid, 1))
+    independent = pixels / _CORRELATION_AREA / np.sum(np.square(_WINDOW)) ** windowed_axes
+    # Where even the best match differs by more than noise, its distance replaces the variance.
+    chi2 = distances * (independent / np.maximum(expected, distances.min(axis=1)))[:, None]
+
+    candidates = np.indices(search_shape).reshape(3, -1).T - np.floor_divide(search_shape, 2)
+    lengths = np.linalg.norm(candidates, axis=1)
+    penalties = (_MOVE_PENALTY * (lengths > 0) + _DISTANCE_PENALTY * lengths).astype(np.float32)
+    best = np.argmin(chi2 + np.sqrt(2 * independent)[:, None] * penalties, axis=1)
+    offsets = _subpixel_offsets(chi2, best, search_shape, search.subpixel_threshold)
+    displacements = (candidates[best] + offsets) * (1, search.binning, search.binning)
+    return displacements.reshape(*grid, 3).astype(np.float32)
 
 
 class Motion(NamedTuple):
-    """For each CELL of a frame: how many planes, rows and columns farther the other frame shows
-    it, ``(Z, y, x, 3)``; and whether it moves apart from its surroundings."""
+    """The motion of each cell that is one plane deep and ``CELL_SIDE`` pixels wide.
+
+    Attributes
+    ----------
+    shifts
+        ``(Z, y, x, 3)``: the neighbour shows the cell this many planes, rows and columns farther.
+    is_local
+        ``(Z, y, x)``: whether the last pass moved the cell, so that it does not just drift.
+    """
 
     shifts: Array
-    is_own: Array
+    is_local: Array
 
 
-def find(guides: dict[int, Array], others: dict[int, Array], noise: dict[int, Array]) -> Motion:
-    """The arguments are ``(Z, Y, X)``, after each of the HALVINGS."""
-    depth, *sides = guides[1].shape
-    grid = (depth, *(math.ceil(2 * n / CELL) for n in sides))
+def estimate(
+    images: dict[int, Array], neighbours: dict[int, Array], variances: dict[int, Array]
+) -> Motion:
+    """Estimate the motion from a frame to its neighbour.
+
+    Each argument has an array ``(Z, Y, X)`` for each of the ``HALVINGS``: the two frames'
+    ``Frame.matching_images``, and the variance of their difference.
+    """
+    depth, *halved_sides = images[1].shape
+    grid = (depth, *(math.ceil(2 * n / CELL_SIDE) for n in halved_sides))
     shifts = np.zeros((*grid, 3), np.float32)
-    for level in _LEVELS:
-        other = moved(others[level.halvings], shifts, level.binning)
-        residual = _residual(guides[level.halvings], other, noise[level.halvings], level)
-        residual = spread(residual, level.side // CELL, grid, level.deep)
-        shifts += residual
-    return Motion(shifts, np.abs(residual).max(axis=-1) > 0)
+    for search in _PASSES:
+        warped = moved(neighbours[search.halvings], shifts, search.binning)
+        update = _displacements(images[search.halvings], warped, variances[search.halvings], search)
+        update = repeated(update, search.cell_side // CELL_SIDE, grid, search.cell_depth)
+        shifts += update
+    return Motion(shifts=shifts, is_local=np.abs(update).max(axis=-1) > 0)

@@ -1,4 +1,13 @@
-"""Restoring a frame's mean with its neighbours, whose noise differs from place to place."""
+"""Restoring a mean of frames, whose noise differs from pixel to pixel.
+
+The mean m has r times the variance of a recorded frame, where r is a map. Denoising takes that map
+as it is. Deblurring needs one noise level for the whole image, so it takes a typical value r₀, and
+the pixels that are noisier than that are first blended with a denoised mean D(m):
+
+    m ← m + (1 − √min(r₀ / r, 1)) · (D(m) − m).
+
+That leaves them with about r₀ times a frame's variance too.
+"""
 
 from dataclasses import replace
 
@@ -9,45 +18,57 @@ from napari_tv.core.problem import Problem, Solver
 from napari_tv.models.adaptive.solver import Settings, Stages
 from napari_tv.models.adaptive.temporal.movie import Mean
 
-_USUAL_SHARE = 75
-"""Chosen: the percentile of a frame's shares that it is deblurred for."""
-_NOTABLE_EXCESS = 1.5
-_WEIGHT_POWER = 1.5
-"""Derived from the rule for a deblurring weight, which goes as about this power of the noise."""
+_TYPICAL_PERCENTILE = 75
+"""Chosen: r₀ is this percentile of r."""
+_NOTABLE_VARIANCE_RATIO = 1.5
+"""Chosen: if r stays below this multiple of r₀, the blend is not worth a run of the denoiser."""
+_WEIGHT_EXPONENT = 1.5
+"""Derived: the automatic weight for deblurring grows as about this power of the noise level."""
 
 
-def _evened(problem: Problem, settings: Settings, share: Array, usual: float) -> Array:
-    """Where there is more noise than usual, the rest is taken out."""
-    if share.max() < _NOTABLE_EXCESS * usual:
+def _with_even_noise(
+    problem: Problem, settings: Settings, relative_variance: Array, typical: float
+) -> Array:
+    """Return the blend, in which no pixel's relative variance is far above ``typical``."""
+    if relative_variance.max() < _NOTABLE_VARIANCE_RATIO * typical:
         return problem.image
-    weight = settings.noise.sigma
-    solver = Stages(replace(problem, psf=None), settings._replace(weight=weight), share)
-    while solver.share_done != 1:
-        solver.step()
-    kept = np.sqrt(np.minimum(usual / share, 1))
-    return problem.image + (1 - kept) * (solver.solution() - problem.image)
+    denoising = settings._replace(weight=settings.noise.sigma)
+    denoiser = Stages(replace(problem, psf=None), denoising, relative_variance)
+    while denoiser.share_done != 1:
+        denoiser.step()
+    noise_kept = np.sqrt(np.minimum(typical / relative_variance, 1))
+    return problem.image + (1 - noise_kept) * (denoiser.solution() - problem.image)
 
 
-def _deblurring(problem: Problem, settings: Settings, share: Array) -> Stages:
-    """A deconvolution takes one noise level. What is fixed in it may be the PSF's error, which
-    no motion averages out."""
-    share = np.maximum(share, min(settings.noise.fixed / settings.noise.sigma, 1) ** 2)
-    usual = float(np.percentile(share, _USUAL_SHARE))
-    problem = replace(problem, image=_evened(problem, settings, share, usual))
-    noise, weight = (
-        settings.noise.scaled(usual**0.5),
-        settings.weight * usual ** (_WEIGHT_POWER / 2),
+def _deblurring_solver(problem: Problem, settings: Settings, relative_variance: Array) -> Stages:
+    # The fixed part of the noise may stand for an error of the PSF. That error moves with the
+    # scene, so averaging does not reduce it even where the scene has moved.
+    fixed_fraction = min(settings.noise.fixed / settings.noise.sigma, 1) ** 2
+    relative_variance = np.maximum(relative_variance, fixed_fraction)
+    typical = float(np.percentile(relative_variance, _TYPICAL_PERCENTILE))
+    image = _with_even_noise(problem, settings, relative_variance, typical)
+    settings = settings._replace(
+        noise=settings.noise.scaled(typical**0.5),
+        weight=settings.weight * typical ** (_WEIGHT_EXPONENT / 2),
     )
-    return Stages(problem, settings._replace(noise=noise, weight=weight))
+    return Stages(replace(problem, image=image), settings)
 
 
 def frame_solver(recorded: Problem, mean: Mean, settings: Settings) -> Solver:
+    """Return the solver that restores one frame from its ``mean`` with its neighbours.
+
+    The result is also constrained by the ``recorded`` frame, so that what only this frame shows is
+    not averaged away.
+    """
     image = mean.image.astype(recorded.image.dtype)
     if recorded.psf is None:
-        solver = Stages(replace(recorded, image=image), settings, mean.share)
+        solver = Stages(replace(recorded, image=image), settings, mean.relative_variance)
     else:
+        # Deblurring keeps a result non-negative only if its data are, and interpolation can
+        # undershoot.
         if recorded.image.min() >= 0:
             np.maximum(image, 0, out=image)
-        solver = _deblurring(replace(recorded, image=image), settings, mean.share)
+        problem = replace(recorded, image=image)
+        solver = _deblurring_solver(problem, settings, mean.relative_variance)
     solver.hold_to(recorded, settings.noise)
     return solver

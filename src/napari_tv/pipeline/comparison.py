@@ -1,4 +1,7 @@
-"""Setting a finished result against its data, as the refit and the residual check both do."""
+"""Comparing a finished result with its data, for the refit and for the residual check.
+
+Both need the residual f − (Ku + background), where f is the data, u the result and K the blur.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,8 +20,9 @@ from napari_tv.noise.model import Noise
 from napari_tv.pipeline.degrade import blurred
 
 
-class Part(NamedTuple):
-    """The colour samples of an image that share one noise, and their result ``(S, Z, Y, X)``."""
+class Comparison(NamedTuple):
+    """Those colour samples of an image that one ``noise`` describes, with their ``result``
+    ``(S, Z, Y, X)``. ``background`` is the constant light that the model left out of the result."""
 
     problem: Problem
     result: Array
@@ -34,25 +38,34 @@ class Part(NamedTuple):
 
 
 def _predictable(problem: Problem, psf: Array) -> Array | None:
-    """The valid pixels that got no focused light from beyond the frame, which the result lacks."""
+    """The mask of the valid pixels at which Ku is known.
+
+    The result ends at the image's edges, so it cannot predict the pixels into which the PSF's core
+    brought light from beyond them.
+    """
     if problem.periodic:
         return problem.valid
-    inside = np.zeros(problem.image.shape[1:], bool)
+    shape = problem.image.shape[1:]
     radii = [side // 2 for side in core_of(psf).shape]
-    inside[tuple(slice(r, n - r) for r, n in zip(radii, problem.image.shape[1:], strict=True))] = (
-        True
-    )
+    inside = np.zeros(shape, bool)
+    inside[tuple(slice(r, n - r) for r, n in zip(radii, shape, strict=True))] = True
     return inside if problem.valid is None else inside & problem.valid
 
 
-def parts(problem: Problem, result: Array, noise: Noise, model: Model | None) -> list[Part]:
-    """One part; or one for each sample, if the samples are separate channels."""
+def comparisons(
+    problem: Problem, result: Array, noise: Noise, model: Model | None
+) -> list[Comparison]:
+    """Return one comparison, or one for each colour sample if each has a noise of its own."""
     if len(noise.samples) == len(result):
         return [
-            part
-            for k, own in enumerate(noise.samples)
-            for part in parts(of_sample(problem, k), result[k : k + 1], own, model)
+            comparison
+            for k, sample_noise in enumerate(noise.samples)
+            for comparison in comparisons(
+                of_sample(problem, k), result[k : k + 1], sample_noise, model
+            )
         ]
     if isinstance(model, Measurable) and model.ignores_outliers() and noise.sigma:
+        # Such a model is meant to remove hot pixels, so they must not count as lost structure.
         problem = replace(problem, image=hot_pixels.repaired(problem.image, noise))
-    return [Part(problem, result, noise, background=getattr(model, "background", 0.0))]
+    background = getattr(model, "background", 0.0)
+    return [Comparison(problem=problem, result=result, noise=noise, background=background)]
