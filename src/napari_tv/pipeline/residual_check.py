@@ -56,7 +56,8 @@ _NOISE_FLOOR = 2e-3
 """Chosen: the lowest noise level that is assumed, as a fraction of the image's standard deviation.
 Without it, any change to a noiseless image would have an infinite score."""
 _MOST_KEPT_FRAMES = 8
-"""Chosen, to bound the memory: only this many residuals of each channel are kept to be compared."""
+"""Chosen, to bound the memory: only the first this many frames of each channel are kept, to be
+compared with the next frame and the next channel."""
 _NEIGHBOUR_NAMES = {"Z": "plane", "T": "frame", "C": "channel"}
 
 

@@ -20,7 +20,8 @@ from napari_tv.models.adaptive.temporal.frames import EPSILON, MOST_HALVINGS, Fr
 from napari_tv.models.adaptive.temporal.pyramid import downsampled, smoothed, upsampled
 
 MOST_GAIN = 3.0
-"""Chosen: the largest ratio of brightness between two frames that is corrected."""
+"""Chosen: the largest ratio of brightness between two frames that is corrected. Without a
+limit, the gain would be infinite where one of them is dark."""
 
 
 class _Test(NamedTuple):

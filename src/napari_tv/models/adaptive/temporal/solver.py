@@ -23,7 +23,8 @@ _TYPICAL_PERCENTILE = 75
 _NOTABLE_VARIANCE_RATIO = 1.5
 """Chosen: if r stays below this multiple of r₀, the blend is not worth a run of the denoiser."""
 _WEIGHT_EXPONENT = 1.5
-"""Derived: the automatic weight for deblurring grows as about this power of the noise level."""
+"""Derived: ``ImageStatistics.weight`` for a blurred plane grows as about this power of the noise
+level."""
 
 
 def _with_even_noise(
