@@ -236,11 +236,47 @@ def restore_file(
     scheduler: str | None = None,
     series: int = files.FIRST,
 ) -> Report:
-    """Like ``restore``, from a file of any size to a file, whose suffix sets its format.
+    """Restore a file of any size into another file, tile by tile.
 
-    Axes and spacing come from the source's metadata unless given. The output appears whole or not
-    at all, and after an interruption the same call resumes. ``scheduler`` is the address of a
-    dask.distributed scheduler whose workers see both paths. ``series`` picks one of several images.
+    The output appears whole or not at all. After an interruption, the same call resumes.
+
+    Parameters
+    ----------
+    source : str or path-like
+        Anything that ``read_image`` opens. It is never changed.
+    target : str or path-like
+        The file to write. Its suffix sets the format, such as ``.tif``, ``.ome.tif`` or ``.zarr``.
+        It keeps the source's metadata, and holds the recipe.
+    model, psf, boundary, tol, max_iter
+        As for ``restore``.
+    axes, spacing : optional
+        As for ``restore``. By default they come from the source's metadata.
+    dtype : dtype, optional
+        The type of the output. By default it is float32, or the source's for a PNG or a JPEG. For
+        an integer type the values are rounded and clipped.
+    overwrite : bool
+        Whether an existing target is replaced.
+    scheduler : str, optional
+        The address of a dask.distributed scheduler, whose workers must see both paths.
+    series : int, optional
+        The index of the image in a source that holds several. By default it is the first.
+
+    Returns
+    -------
+    Report
+        The ``path`` that was written, the ``recipe`` with its automatic values, whether all tiles
+        ``converged``, and how many values were ``clipped``. Its ``remarks()`` list all that should
+        be known of the result, such as a failed residual check.
+
+    Examples
+    --------
+    >>> import tifffile
+    >>> import napari_tv as tv
+    >>> from skimage import data
+    >>> tifffile.imwrite("noisy.tif", tv.degrade(data.coins()[:64, :80], sigma=10))
+    >>> report = tv.restore_file("noisy.tif", "restored.tif", tv.ROF(), dtype="uint8")
+    >>> report.converged, tv.read_image(report.path).data.dtype.name
+    (True, 'uint8')
     """
     source, target = Path(source), Path(target)
     Inputs(files.members(source)).check(target)
