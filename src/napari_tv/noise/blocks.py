@@ -26,8 +26,8 @@ class Blocks:
         ``(samples, count, 64)``.
     companions
         The same blocks in the companion planes, where those exist.
-    constant_share
-        The share of the sampled blocks that were left out for being constant.
+    constant_fraction
+        The fraction of the sampled blocks that were left out for being constant.
     independent
         About how many of the blocks would fit side by side.
     mean
@@ -36,7 +36,7 @@ class Blocks:
 
     pixels: Array
     companions: Array | None
-    constant_share: float
+    constant_fraction: float
     independent: float
     mean: float
 
@@ -112,7 +112,7 @@ def sample(planes: Sequence[Array], companions: Sequence[Array] | None, most: in
     return Blocks(
         pixels=pixels[:, varying],
         companions=others,
-        constant_share=float(1 - varying.sum() / max(complete.sum(), 1)),
+        constant_fraction=float(1 - varying.sum() / max(complete.sum(), 1)),
         independent=float(varying.sum() * min(room / max(len(varying), 1), 1)),
         mean=float(means(pixels)[:, complete].mean()) if complete.any() else 0.0,
     )

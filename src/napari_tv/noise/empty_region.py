@@ -28,6 +28,7 @@ _MOST_WHITE_CHI2 = 2.0
 """Chosen: the noise is white if its reduced χ² against a flat spectrum is below this."""
 _POWER_FLOOR = 1e-3
 """Chosen: this fraction of the variance is added to the power, which ``Noise`` needs above 0."""
+_NARROW = "the empty region is too small to show how the noise is correlated"
 
 
 def _detrended(plane: Array) -> Array:
@@ -93,6 +94,6 @@ def measured_in(regions: Sequence[Array], blind: Noise) -> Noise:
         noise,
         correlation=(along_z, *noise.correlation[1:]),
         uncertainty=round(float(correlation_area / (2 * count)) ** 0.5, 3),
-        doubt="",
+        doubt=_NARROW if min(residuals[0].shape[1:]) < _LEAST_SIDE else "",
         samples=tuple(samples),
     )

@@ -31,7 +31,7 @@ _MEDIAN_ERROR = 1.5
 """Derived: the relative standard error of that median, times the root of the count, for differences
 that overlap."""
 _LEAST_SHARED = 0.05
-"""Chosen: a smaller share of the variance that planes or frames have in common is ignored."""
+"""Chosen: a smaller fraction of the variance that planes or frames have in common is ignored."""
 _SURE = 0.06
 """Chosen: twice the usual uncertainty where nothing hides the noise."""
 _BRIGHTNESS_BLUR = (6.0, 6.0)
@@ -107,8 +107,12 @@ def _compared(planes: Sequence[Array], companions: Others) -> Noise | None:
     return other if is_surer and not noise.fixed and not noise.correlation[0] else noise
 
 
-def _hot_share(planes: Sequence[Array], noise: Noise | None) -> float:
-    return hot_pixels.share([p[:, None] for p in planes], noise) if noise and noise.sigma else 0.0
+def _hot_fraction(planes: Sequence[Array], noise: Noise | None) -> float:
+    return (
+        hot_pixels.faulty_fraction([p[:, None] for p in planes], noise)
+        if noise and noise.sigma
+        else 0.0
+    )
 
 
 class _Planes:
@@ -162,11 +166,11 @@ def _in_planes(
     if first and second and second[0]:  # Only the next plane shows the correlation along z.
         first = replace(first, correlation=(second[0].correlation[0], *first.correlation[1:]))
 
-    hot = _hot_share(planes, first)
+    hot = _hot_fraction(planes, first)
     if first and hot and not companions:
         # Hot pixels blur the statistics, unless a companion shows that they repeat.
         first = _regressed([hot_pixels.repaired(p[:, None], first)[:, 0] for p in planes], None)
-        hot = _hot_share(planes, first)
+        hot = _hot_fraction(planes, first)
 
     def normalised(some: Sequence[Array]) -> list[Array]:
         return [np.subtract(image, found.origin, dtype=np.float64) / found.unit for image in some]

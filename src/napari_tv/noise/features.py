@@ -66,7 +66,7 @@ class Features:
         The regressor's input, with a row for each colour band.
     references
         ``(bands, bins)``: the energy of the quieter blocks in each bin. The noise is predicted
-        as a share of it.
+        as a fraction of it.
     brightness
         The median brightness in each bin.
     bins
@@ -226,7 +226,7 @@ def _intensities(found: Blocks, bins: Array, brightness: Array, units: Array) ->
         by_bin @ blocks.means((pixels == end).astype(np.float32)).mean(axis=0) for end in ends
     ]
     repeats = np.mean(pixels[..., 1:] == pixels[..., :-1])
-    common = np.sqrt(np.concatenate([*shares, [repeats, found.constant_share]]))
+    common = np.sqrt(np.concatenate([*shares, [repeats, found.constant_fraction]]))
     return _joined([np.minimum(lengths, 10), np.tile(common, (len(units), 1))])
 
 

@@ -147,7 +147,7 @@ def repaired(image: Array, noise: Noise) -> Array:
     return image
 
 
-def share(images: Sequence[Array], noise: Noise) -> float:
+def faulty_fraction(images: Sequence[Array], noise: Noise) -> float:
     """The fraction of the pixels that are clearly faults, or 0 if they are too few to report."""
     count = sum(len(_faults(image, noise, _REPORTED_SIGMAS)[1]) for image in images)
     fraction = count / sum(image.size for image in images)

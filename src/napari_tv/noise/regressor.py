@@ -22,8 +22,8 @@ QUANTILES = (0.16, 0.5, 0.84)
 KNOTS = np.delete(spectrum.KNOTS, [1, 7, 9])
 """The frequencies at which the spectrum is predicted."""
 LEAST_ENERGY = 3e-3
-"""Chosen, as a share of a bin's reference. It is added to the noise's energy, so that no noise at
-all has a logarithm."""
+"""Chosen, as a fraction of a bin's reference. It is added to the noise's energy, so that no noise
+at all has a logarithm."""
 RESIDUAL_LAYERS = 3
 LARGEST_INPUT = 6
 """Chosen, in standard deviations of the training set, so that no odd image goes far outside it."""
@@ -60,7 +60,7 @@ class Prediction(NamedTuple):
         The logs of the noise's variance, and of its power at ``KNOTS`` along y and x, over its
         energy.
     shared
-        The share of the noise's variance that the companion has too.
+        The fraction of the noise's variance that the companion has too.
     white, clipped, merge
         The probabilities that the noise's pixels are independent; that the lowest value is a limit
         at which the image was clipped; and that the colour samples are separate channels.

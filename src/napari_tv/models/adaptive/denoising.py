@@ -67,7 +67,11 @@ def _raised_for_few_photons(
     """Between sparse photons the data show no light, and so no noise. The coarse estimate does show
     it. A small multiple of a photon's square is added, so that one photon never counts as
     detail."""
-    photon = scaled.slope * density.level * (1 if scaled.share is None else scaled.share)
+    photon = (
+        scaled.slope
+        * density.level
+        * (1 if scaled.relative_variance is None else scaled.relative_variance)
+    )
     floor = np.float32(fitted.LONE_PHOTON * photon**2)
     return np.maximum(variance, scaled.variance(coarse_estimate)) + floor
 
@@ -84,7 +88,9 @@ def _estimates(scaled: Scaled, data: Array, density: Density, halvings: int) -> 
         binned = replace(
             scaled,
             weight=scaled.weight * binned_density.level / density.level,
-            share=None if scaled.share is None else coarse.halved(scaled.share),
+            relative_variance=None
+            if scaled.relative_variance is None
+            else coarse.halved(scaled.relative_variance),
         )
         *_, binned_result = _estimates(binned, coarse.halved(data), binned_density, halvings - 1)
         enlarged = coarse.doubled(binned_result, data.shape)

@@ -25,7 +25,7 @@ from napari_tv.noise import hot_pixels, stripes
 from napari_tv.noise.model import Noise
 
 _NEGLIGIBLE_NOISE = 1e-7
-"""Derived, as a share of the peak: float32 holds no less."""
+"""Derived, as a fraction of the peak: float32 holds no less."""
 _REACH, _REACH_ALONG_Z, _REACH_PER_WEIGHT, _MOTION_REACH = 64, 16, 100, 128
 """Fitted, so that tiles differ from the whole image by at most 0.5% of the range."""
 _PREVIEW_MARGIN = 16
@@ -179,8 +179,8 @@ class Adaptive(Measurable):
     def guess(self, statistics: ImageStatistics) -> dict[str, Any]:
         if statistics.is_hazy:
             return {"noise": statistics.noise, "pilot_weight": statistics.level}
-        share = fitted.PILOT_WEIGHT if statistics.psf_norm is None else 1.0
-        return {"noise": statistics.noise, "pilot_weight": share * statistics.weight()}
+        factor = fitted.PILOT_WEIGHT if statistics.psf_norm is None else 1.0
+        return {"noise": statistics.noise, "pilot_weight": factor * statistics.weight()}
 
     @property
     def _reach_with_stripes(self) -> int:

@@ -82,8 +82,8 @@ def _pointwise(change: Callable[[Array, float], Array], image: Array, slope: flo
 def smoothed(scaled: Scaled, image: Array, weight: float) -> Array:
     """The pilot p of this image."""
     image = _pointwise(stabilised, image, scaled.slope)
-    if scaled.share is None:
+    if scaled.relative_variance is None:
         image = _rof(scaled, image, weight)
     else:
-        image = _rof_by_variance(scaled, image, weight, scaled.share)
+        image = _rof_by_variance(scaled, image, weight, scaled.relative_variance)
     return _pointwise(_unstabilised, image, scaled.slope)

@@ -39,7 +39,7 @@ class Scaled:
         The pilot's ROF weight.
     zero
         The original intensity 0, if the image is nowhere below it.
-    share
+    relative_variance
         ``(Z, Y, X)``: the fraction of the noise's variance that is left, in a mean of frames.
     """
 
@@ -47,11 +47,11 @@ class Scaled:
     noise: Noise
     weight: float
     zero: float | None
-    share: Array | None = None
+    relative_variance: Array | None = None
 
     @classmethod
     def of(
-        cls, problem: Problem, noise: Noise, weight: float, share: Array | None = None
+        cls, problem: Problem, noise: Noise, weight: float, relative_variance: Array | None = None
     ) -> "Scaled":
         data = problem.image - noise.mean
         data /= noise.sigma
@@ -61,7 +61,7 @@ class Scaled:
             problem, image=data, peak=float(max(data.max(), -data.min())), tol=_PILOT_TOL
         )
         zero = -noise.mean / noise.sigma if problem.image.min() >= 0 else None
-        return cls(scaled, noise, weight / noise.sigma, zero, share)
+        return cls(scaled, noise, weight / noise.sigma, zero, relative_variance)
 
     @property
     def slope(self) -> float:
@@ -79,8 +79,12 @@ class Scaled:
         noise, out = self.noise.in_sigmas(), np.empty(signal.shape[1:], np.float32)
 
         def fill(rows: slice) -> None:
-            share = 1.0 if self.share is None else self.share[:, rows]
-            out[:, rows] = noise.variance_with_tail(signal[:, :, rows].mean(axis=0), share)
+            relative_variance = (
+                1.0 if self.relative_variance is None else self.relative_variance[:, rows]
+            )
+            out[:, rows] = noise.variance_with_tail(
+                signal[:, :, rows].mean(axis=0), relative_variance
+            )
 
         threads.run(fill, threads.bands(out.shape))
         if len(signal) > 1 and not noise.is_white:
@@ -95,7 +99,7 @@ class Scaled:
             scales=self.problem.scales,
             psf=self.problem.psf,
             valid=self.problem.valid,
-            share=self.share,
+            relative_variance=self.relative_variance,
         )
 
     def shared_intensity(self, name: str, value: float) -> float:

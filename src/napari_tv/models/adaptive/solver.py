@@ -43,13 +43,13 @@ def _unwrapped(scaled: Scaled, margin: int) -> tuple[Scaled, Any]:
     margins[0] //= 4  # Slabs reach less far.
     padding = [(m, m) for m in margins]
     image = np.pad(problem.image, [(0, 0), *padding], "wrap")
-    valid, share = (
+    valid, relative_variance = (
         None if planes is None else np.pad(planes, padding, "wrap")
-        for planes in (problem.valid, scaled.share)
+        for planes in (problem.valid, scaled.relative_variance)
     )
     frame = (..., *(slice(m, m + n) for m, n in zip(margins, sides, strict=True)))
     problem = replace(problem, image=image, valid=valid, periodic=False)
-    return replace(scaled, problem=problem, share=share), frame
+    return replace(scaled, problem=problem, relative_variance=relative_variance), frame
 
 
 def _mean_square(first: Array, second: Array, seen: Array | None = None) -> float:
@@ -87,13 +87,15 @@ def _against_frame(stages: Iterator[Stage], recorded: Scaled, frame: Any) -> Ite
 
 
 class Stages(Solver):
-    """For a mean of frames, ``share`` is the fraction of the noise's variance left at each
-    pixel."""
+    """For a mean of frames, ``relative_variance`` is the fraction of the noise's variance left at
+    each pixel."""
 
-    def __init__(self, problem: Problem, settings: Settings, share: Array | None = None) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, relative_variance: Array | None = None
+    ) -> None:
         self._dtype, self._tol = problem.image.dtype, problem.tol
         self._frame: Any = ...
-        scaled = Scaled.of(problem, settings.noise, settings.weight, share)
+        scaled = Scaled.of(problem, settings.noise, settings.weight, relative_variance)
         if problem.periodic and problem.psf is None:
             scaled, self._frame = _unwrapped(scaled, settings.wrap_margin)
         self._scaled, self._recorded, self._frame_variance = (
@@ -131,7 +133,8 @@ class Stages(Solver):
         self._recorded = ((frame.image - averaged.mean) / averaged.sigma).astype(np.float32)
         recorded = Scaled.of(frame, replace(averaged, rows=noise.rows, columns=noise.columns), 0.0)
         recorded = replace(
-            recorded, share=np.full(frame.image.shape[1:], self._frame_variance, np.float32)
+            recorded,
+            relative_variance=np.full(frame.image.shape[1:], self._frame_variance, np.float32),
         )
         self._stages = _against_frame(self._stages, recorded, self._frame)
 

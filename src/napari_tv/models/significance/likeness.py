@@ -42,7 +42,7 @@ def _rms(values: Array) -> float:
 
 def with_result(removed: Array, kept: Array) -> float:
     """The correlation of two details, where the result clearly holds structure. Elsewhere the
-    result may hold a share of the noise, which rightly resembles the rest of the noise."""
+    result may hold a fraction of the noise, which rightly resembles the rest of the noise."""
     strong = np.abs(kept) > _STRONG * _rms(removed)
     removed, kept = removed[strong], kept[strong]
     return _assured(removed, np.sign(kept)) if _rms(removed) > _NOTABLE_LOSS * _rms(kept) else 0.0

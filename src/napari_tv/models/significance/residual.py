@@ -15,7 +15,7 @@ from napari_tv.noise import spectrum, stripes
 from napari_tv.noise.model import Noise
 
 _LEAST_POWER = 0.02
-"""Chosen, as a share of the variance: real noise is absent from no frequency."""
+"""Chosen, as a fraction of the variance: real noise is absent from no frequency."""
 _LEAST_PHOTONS = 0.01
 """Chosen, for each pixel: a result cannot tell darkness from one photon in a hundred pixels, so the
 variance is at least that of so much light."""
@@ -37,7 +37,7 @@ class Residual:
         f and Ku, as ``(S, Z, Y, X)`` in float32, in the units of the ``noise``.
     scales, psf, valid
         As in a ``Problem``.
-    share
+    relative_variance
         ``(Z, Y, X)``: what is left of the noise's variance, if the data are a mean of frames.
     """
 
@@ -47,7 +47,7 @@ class Residual:
     scales: tuple[float, ...]
     psf: Array | None = None
     valid: Array | None = None
-    share: Array | None = None
+    relative_variance: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, prediction: Array, noise: Noise) -> "Residual":
@@ -74,8 +74,12 @@ class Residual:
         least = _LEAST_PHOTONS * self.noise.gain**2
 
         def fill(rows: slice) -> None:
-            share = 1.0 if self.share is None else self.share[:, rows]
-            out[:, rows] = np.sqrt(np.maximum(self.noise.variance(out[:, rows]), least) * share)
+            relative_variance = (
+                1.0 if self.relative_variance is None else self.relative_variance[:, rows]
+            )
+            out[:, rows] = np.sqrt(
+                np.maximum(self.noise.variance(out[:, rows]), least) * relative_variance
+            )
 
         threads.run(fill, threads.bands(out.shape))
         return out
@@ -102,7 +106,11 @@ class Residual:
         valid = np.ones(shape, np.float32) if self.valid is None else self.valid.astype(np.float32)
         # A photon adds to the luminance. In a colour difference its sign is random.
         photon = self.noise.gain / len(self.data) ** 0.5 if band == 0 else 0.0
-        skewness = np.float32(photon) * (1 if self.share is None else self.share) / self.deviation
+        skewness = (
+            np.float32(photon)
+            * (1 if self.relative_variance is None else self.relative_variance)
+            / self.deviation
+        )
         return Band(
             residual=self.in_band(self.data - self.prediction, band) / self.deviation * valid,
             valid=valid,

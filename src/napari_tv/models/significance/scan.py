@@ -119,7 +119,7 @@ def _framed(image: Array, families: Sequence[Family]) -> _Level:
 def _window(array: Array, corner: Sequence[int], shape: Sequence[int]) -> Window:
     _, height, pitch = array.shape
     first = (corner[0] * height + corner[1]) * pitch + corner[2]
-    return Window(first, *shape, pitch=pitch, plane=height * pitch)
+    return Window(first, shape[0], shape[1], shape[2], pitch=pitch, plane=height * pitch)
 
 
 def _in_family(band: Band, level: _Level, least: Array, above: Array, index: int) -> Candidates:
