@@ -93,7 +93,7 @@ def _variant(name, value):
 ND2_WIDEFIELD, ND2_CONFOCAL = 0x101, 0x401
 
 
-def nd2(path, frames, loops, channels, stamps, period=0.0, claim=None):
+def nd2(path, frames, loops, channels, stamps, period=0.0, claim=None, component_claim=None):
     """``frames`` are (Y, X, component), and may be fewer than the ``loops`` T, P and Z plan.
     ``channels`` give each name its modality."""
     height, width, components = frames[0].shape
@@ -104,7 +104,7 @@ def nd2(path, frames, loops, channels, stamps, period=0.0, claim=None):
         f"a{k}": {
             "sDescription": name,
             "uiModalityMask": mask,
-            "uiCompCount": components // len(channels),
+            "uiCompCount": component_claim or components // len(channels),
         }
         for k, (name, mask) in enumerate(channels.items())
     }

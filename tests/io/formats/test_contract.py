@@ -337,6 +337,16 @@ def test_a_false_claim_is_refused_without_the_memory(tmp_path, name):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.lif"])
+def test_a_long_plan_is_told_from_a_false_one_by_what_was_recorded(tmp_path, name):
+    stated = SAMPLES[name](tmp_path / name, claim=10_000)
+    with pytest.warns(UserWarning, match="stopped early"):
+        assert_array_equal(tv.read_image(tmp_path / name).data, stated.data)
+    SAMPLES[name](tmp_path / name, claim=100_000)
+    with pytest.raises(ValueError, match="claims"):
+        tv.read_image(tmp_path / name)
+
+
 def test_a_false_length_of_the_metadata_takes_no_memory(tmp_path):
     lif(path := tmp_path / "a.lif")
     content = bytearray(path.read_bytes())

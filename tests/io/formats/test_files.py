@@ -279,12 +279,33 @@ def test_another_format_goes_to_bioio_or_names_its_package(tmp_path, monkeypatch
     assert [channel.name for channel in image.channels] == ["GFP", None]
 
 
-def test_a_jpeg_that_claims_more_rows_than_it_has(tmp_path):
-    Image.fromarray(pixels((32, 32, 3), "u1")).save(path := tmp_path / "a.jpg")
-    frame = b"\xff\xc0\0\x11\x08\0"
-    path.write_bytes(path.read_bytes().replace(frame + b"\x20", frame + b"\x80"))
-    with pytest.warns(UserWarning, match="data run out"):
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("mode", ["L", "RGB", "CMYK"])
+@pytest.mark.parametrize("options", [{}, {"progressive": True}, {"restart_marker_rows": 1}])
+def test_a_jpeg_is_refused_if_it_lacks_rows_and_not_for_ending_in_grey(tmp_path, mode, options):
+    picture = pixels((64, 48, len(mode)), "u1")
+    picture[32:] = 128
+    Image.frombytes(mode, (48, 64), picture.tobytes()).save(path := tmp_path / "a.jpg", **options)
+    assert tv.read_image(path).data.shape[:2] == (64, 48)
+    stated, claimed = (struct.pack(">B2H", 8, rows, 48) for rows in (64, 192))
+    path.write_bytes(path.read_bytes().replace(stated, claimed, 1))
+    with pytest.raises(ValueError, match="claims 192 rows"):
         tv.read_image(path)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("layout", [{"zarr_format": 2}, {}, {"shards": (1, 8, 16)}])
+def test_missing_zarr_chunks_are_named_unless_the_data_are_sparse(tmp_path, layout):
+    dense, sparse = 1 + pixels((4, 8, 11), "u1") // 2, np.zeros((4, 8, 11), "u1")
+    sparse[1, 2, 3] = 9
+    for name, data in (("dense", dense), ("sparse", sparse), ("lost", dense[:3])):
+        path = tmp_path / f"{name}.zarr"
+        stored = zarr.create_array(path, shape=dense.shape, chunks=(1, 8, 8), dtype="u1", **layout)
+        stored[: len(data)] = data
+    assert_array_equal(tv.read_image(tmp_path / "dense.zarr").data, dense)
+    assert_array_equal(tv.read_image(tmp_path / "sparse.zarr").data, sparse)
+    with pytest.warns(UserWarning, match="lacks (2 of its 8|1 of its 4) chunks, which read as 0"):
+        tv.read_image(tmp_path / "lost.zarr")
 
 
 def test_a_gif_that_claims_a_vast_canvas(tmp_path):

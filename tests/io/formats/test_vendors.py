@@ -182,6 +182,13 @@ def test_nd2_positions(tmp_path):
     assert (image.channels[0].excitation, image.microscope.kind) == (488, "widefield")
 
 
+def test_an_nd2_that_claims_too_many_components_is_refused(tmp_path):
+    frames, channels = pixels((2, 7, 9, 1)), {"GFP": ND2_WIDEFIELD}
+    path = nd2(tmp_path / "a.nd2", frames, {"T": 2}, channels, [0, 1], component_claim=10**7)
+    with pytest.raises(ValueError, match="claims 10000000 components"):
+        tv.read_image(path)
+
+
 def test_a_colour_nd2_stores_blue_first(tmp_path):
     movie = pixels((2, 7, 9, 3))
     path = nd2(tmp_path / "a.nd2", movie[..., ::-1], {"T": 2}, {"RGB": 2}, [0, 1])

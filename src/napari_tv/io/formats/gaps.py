@@ -16,16 +16,26 @@ from napari_tv.io.catalogue import Refusal, check_claim
 from napari_tv.io.formats.arrays import PlaneArray
 from napari_tv.io.image import StoredImage
 
+# A header that plans more planes than the file holds is either false, or that of an acquisition
+# that was stopped. Only the numbers can tell which, and all three limits are chosen.
+_USUAL_MISSING = 100_000
+"""So many missing planes are accepted in any file."""
 _MOST_MISSING = 5_000_000
-"""Planes. Chosen: users plan for up to a million time points when they mean to stop by hand."""
+"""Users plan for up to a million time points when they mean to stop by hand."""
+_MOST_PLANNED_PER_RECORDED = 10_000
+"""Between those two limits, the ratio decides. A million time points may stop after a hundred."""
 _SPARSEST = 1000
 """Chosen: an image with fewer than one in so many of its planes has a damaged directory."""
 
 
 def check_plan(planned: int, found: int) -> None:
     """Refuse a count of planes that no stopped acquisition explains."""
-    if planned - found > _MOST_MISSING:
-        raise Refusal(f"its header claims {planned} planes, but it holds {found}: it is damaged")
+    most_missing = min(max(_MOST_PLANNED_PER_RECORDED * found, _USUAL_MISSING), _MOST_MISSING)
+    if planned - found > most_missing:
+        raise Refusal(
+            f"its header claims {planned} planes, but it holds no more than {found}: it is "
+            "damaged, or its acquisition stopped at the very start"
+        )
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,7 @@ def recorded(image: StoredImage, present: Array, whole: Array | None = None) -> 
         return image
     if not present.any():
         raise Refusal("it holds no whole plane of this image: it is truncated, or was never filled")
+    check_plan(present.size, int(present.sum()))
     lengths = _extent(present)
     if not whole[_leading(lengths)].all():
         lengths = _finished(whole[_leading(lengths)], image.axes) or lengths

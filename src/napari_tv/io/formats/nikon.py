@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.io import metadata
-from napari_tv.io.catalogue import DEFLATE, Catalogue, check_claim
+from napari_tv.io.catalogue import DEFLATE, Catalogue, Refusal, check_claim
 from napari_tv.io.formats import gaps
 from napari_tv.io.formats.arrays import PlaneArray
 from napari_tv.io.formats.handles import Handle
@@ -21,6 +21,8 @@ from napari_tv.io.units import MICROMETRE, Size, time_step
 
 _IN_A_FRAME = "CYXS"
 _POSITION = "P"
+_COLOUR_COMPONENTS = 4
+"""Red, green, blue and alpha. A grey image that was made from a colour one may still state these."""
 _MOST_UNRECORDED = 100_000
 """Frames. Chosen: to give any frame's stage position, nd2 builds a table of all planned frames. If
 more than these were never recorded, the origin is not worth that table's memory."""
@@ -65,6 +67,19 @@ def _stored_frames(file: Any, file_size: int) -> list[int]:
     return [number for number, offset in offsets.items() if offset + length <= file_size]
 
 
+def _check_components(file: Any) -> None:
+    """nd2 builds lists as long as each channel's stated number of components. Only its private
+    reader gives that number beforehand."""
+    planes = file._rdr._cached_raw_metadata().get("sPicturePlanes", {})
+    channels = planes.get("sPlaneNew") or planes.get("sPlane", {})
+    claimed = max((channel.get("uiCompCount", 1) for channel in channels.values()), default=1)
+    if claimed > max(stored := file.attributes.componentCount, _COLOUR_COMPONENTS):
+        raise Refusal(
+            f"its header claims {claimed} components in one channel, but a pixel holds {stored}: "
+            "it is damaged"
+        )
+
+
 def _recording(file: Any, file_size: int) -> _Recording:
     loops = {a: n for a, n in file.sizes.items() if a not in _IN_A_FRAME}
     planned = math.prod(loops.values())
@@ -73,6 +88,7 @@ def _recording(file: Any, file_size: int) -> _Recording:
         stored, times = list(range(planned)), []
     else:
         stored = _stored_frames(file, file_size)
+        _check_components(file)
         if not loops and len(stored) > 1:  # Frames that were taken by hand belong to no loop.
             loops, planned = {"Q": max(stored) + 1}, max(stored) + 1
         gaps.check_plan(planned, len(stored))

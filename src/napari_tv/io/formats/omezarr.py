@@ -12,7 +12,7 @@ import zarr
 
 from napari_tv.io import metadata
 from napari_tv.io.catalogue import Catalogue, Refusal
-from napari_tv.io.formats import ome_xml, raw
+from napari_tv.io.formats import ome_xml, raw, zarr_chunks
 from napari_tv.io.formats.ome_xml import Described
 from napari_tv.io.image import StoredImage
 from napari_tv.io.metadata import Channel
@@ -165,6 +165,8 @@ def catalogue(path: Path) -> Catalogue:
             raise Refusal(f"its series {names[series]} is listed, but was not stored")
         is_bare = isinstance(node, zarr.Array)
         image = _bare(node, root.attrs.get(KEY, {})) if is_bare else _multiscale(node)
+        finest = node if is_bare else node[_ome(node)["multiscales"][0]["datasets"][0]["path"]]
+        image = image.remarked(*zarr_chunks.loss_remarks(path, finest))
         return _completed(image, described[node.path]) if node.path in described else image
 
     return Catalogue(names=names, read=read)

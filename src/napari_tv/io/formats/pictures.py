@@ -3,6 +3,7 @@
 Pillow reads them, but imagecodecs keeps all 16 bits of a colour PNG.
 """
 
+import io
 import math
 import struct
 from collections.abc import Callable, Iterator
@@ -41,7 +42,11 @@ _MOST_PIXELS_A_BYTE = {"JPEG": 512, "MPO": 512, "BMP": 128, "GIF": LZW, "WEBP": 
 """Derived: a JPEG block of 64 pixels takes at least a bit, and a BMP run of 255 two bytes."""
 _EMPTIEST_GIF = 100
 """Chosen: the first frame of a large GIF covers at least one part in so many of its canvas."""
-_JPEG_BLOCK, _JPEG_FILLER = 16, 128
+_JPEG_FILLERS = (127, 128)
+"""The values of a block without data: the middle one, which a CMYK JPEG stores inverted."""
+_JPEG_END = b"\xff\xd9"
+_JPEG_PROBE = b"".join(bytes([*range(1, 255), 0xFF, restart]) for restart in range(0xD0, 0xD8))
+"""Arbitrary data after each of the eight restart markers, one of which a decoder may wait for."""
 _MPO_ENTRIES = 0xB002
 
 
@@ -199,23 +204,35 @@ def _opened(stream: Any) -> Any:
     raise Refusal("it is truncated, or is no PNG, JPEG, GIF, WebP or BMP")
 
 
-def _ends_in_filler(file: Image.Image) -> bool:
-    """libjpeg fills the blocks that a file lacks with the middle value, and raises no error."""
-    width, height = file.size
-    first, last = (np.asarray(file.crop((0, row, width, row + 1))) for row in (0, height - 1))
-    return height > _JPEG_BLOCK and bool(
-        (last == _JPEG_FILLER).all() and (first != _JPEG_FILLER).any()
-    )
+def _lacks_rows(path: Path, file: Any) -> bool:
+    """Whether a JPEG's data end before its last row. libjpeg then fills the rest with grey, and
+    raises no error.
+
+    A picture that ends in that grey is decoded again, with arbitrary bytes after its data. The
+    decoder skips them if the data were complete, and otherwise makes pixels of them.
+    """
+    last_row = np.asarray(file.crop((0, file.height - 1, file.width, file.height)))
+    if not np.isin(last_row, _JPEG_FILLERS).all():
+        return False
+    stream = io.BytesIO(path.read_bytes()[getattr(file, "offset", 0) :])
+    JpegImagePlugin.JpegImageFile(stream)  # This reads past the header and its thumbnail.
+    encoded = stream.getvalue()
+    if (end := encoded.find(_JPEG_END, stream.tell())) < 0:
+        return False
+    probed = JpegImagePlugin.JpegImageFile(io.BytesIO(encoded[:end] + _JPEG_PROBE + _JPEG_END))
+    return bool(probed.tobytes() != file.tobytes())
 
 
 def _view(path: Path, views: list[int], series: int) -> StoredImage:
     with path.open("rb") as stream, _opened(stream) as file:
         file.seek(views[series])
         check_claim(file.width * file.height, path.stat().st_size, _MOST_PIXELS_A_BYTE[file.format])
-        image = as_displayed(file)
-        if file.format != "BMP" and _ends_in_filler(file):
-            return image.remarked("its last rows are plain grey, as where a JPEG's data run out")
-        return image
+        if file.format != "BMP" and _lacks_rows(path, file):
+            raise Refusal(
+                f"its header claims {file.height} rows, but its data end sooner: it is truncated "
+                "or damaged"
+            )
+        return as_displayed(file)
 
 
 def catalogue(path: Path) -> Catalogue:
