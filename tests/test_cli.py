@@ -133,7 +133,9 @@ def test_help_lists_the_models_and_their_options(restore):
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
 def test_ctrl_c_and_a_kill_leave_no_output_and_a_rerun_finishes(folder):
     np.save("long.npy", frames := noisy(blobs((40, 150, 170))))
-    code = "import sys; from napari_tv.cli import main; status = main(); "
+    # A process inherits an ignored SIGINT if the tests were started in the background.
+    code = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    code += "import sys; from napari_tv.cli import main; status = main(); "
     code += "assert not {'napari', 'qtpy'} & set(sys.modules); sys.exit(status)"
     line = "restore long.npy -o out.tif --axes TYX --model rof --weight 10 --tol 0 --max-iter 4000"
     command = [sys.executable, "-c", code, *line.split()]

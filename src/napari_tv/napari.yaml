@@ -55,7 +55,10 @@ contributions:
     - command: napari-tv.read
       accepts_directories: false
       filename_patterns:
-        ["*.nd2", "*.czi", "*.lif", "*.ims", "*.dv", "*.r3d", "*.mrc", "*.mrcs", "*.rec", "*.ome"]
+        [
+          "*.nd2", "*.czi", "*.lif", "*.ims", "*.h5", "*.hdf5", "*.hdf", "*.dv", "*.r3d",
+          "*.mrc", "*.mrcs", "*.rec", "*.map", "*.ccp4", "*.st", "*.ali", "*.ome", "*.apng",
+        ]
   writers:
     - command: napari-tv.write_images
       display_name: with axes, sizes and recipe

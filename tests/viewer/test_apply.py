@@ -170,6 +170,14 @@ def test_a_file_opens_with_its_metadata(headless, tmp_path):
     assert show_file(headless, path, tv.read_image(path))[0].rgb
 
 
+@pytest.mark.parametrize(("zoom", "is_fitted"), [(1.1, True), (2, False)])
+def test_the_view_makes_room_for_the_plot_unless_it_is_zoomed_in(headless, zoom, is_fitted):
+    layer, camera = headless.add_image(noisy(photo(41, 47))), headless.scene.camera
+    camera.zoom = before = zoom * camera.zoom
+    tv.apply(headless, layer, ROF)
+    assert (camera.zoom < before) == is_fitted
+
+
 @pytest.mark.parametrize("values", [[], [0.0], [0.5], [3e8, 2.9e8], [9, 1e-12], [np.inf, 1, 0.9]])
 def test_the_chart_stays_in_its_square(values):
     history = tv.History.of([(k + 1, 0.01 * k, value, value) for k, value in enumerate(values)])

@@ -1,5 +1,6 @@
 """Layers that come from files, and that go to them."""
 
+import h5py
 import mrcfile
 import npe2
 import numpy as np
@@ -7,10 +8,12 @@ import pytest
 import tifffile
 from napari.layers._source import layer_source
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageCms, ImageOps
+from PIL.ExifTags import Base
 from scenes import blobs, hyperstack, noisy, photo
 
 import napari_tv as tv
+from napari_tv.io.files import FORMATS
 from napari_tv.io.recipes import recipe_of
 from napari_tv.io.script import as_python
 from napari_tv.viewer.opening import show_file
@@ -62,6 +65,15 @@ def test_the_reader_takes_only_what_napari_cannot_open(headless, tmp_path):
         assert "napari-tv" not in [reader.plugin_name for reader in readers]
 
 
+def test_every_format_has_a_reader_in_the_viewer(headless, tmp_path):
+    readers = npe2.PluginManager.instance().iter_compatible_readers
+    assert [suffix for suffix in FORMATS if not list(readers([f"a{suffix}"]))] == []
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["cells"] = blobs((5, 21, 27))
+    (layer,) = headless.open(tmp_path / "a.h5", plugin="napari-tv")
+    assert_array_equal(layer.data, blobs((5, 21, 27)))
+
+
 @pytest.mark.parametrize("name", ["r.tif", "r.ome.tif", "r.zarr"])
 def test_the_writer_keeps_axes_sizes_and_recipe(headless, tmp_path, name):
     hyperstack(path := tmp_path / "a.tif", "TZCYX")
@@ -94,6 +106,24 @@ def test_a_photograph_is_saved_as_one(headless, tmp_path, name):
     assert np.abs(back - result.data).mean() < (0.5 if name == "r.png" else 2)
 
 
+@pytest.mark.parametrize("route", ["ours", "napari"])
+@pytest.mark.parametrize("orientation", [1, 6])
+def test_a_photographs_exif_and_colour_profile_survive(headless, tmp_path, route, orientation):
+    exif, profile = Image.Exif(), ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    exif[Base.Artist], exif[Base.Orientation] = "Ada", orientation
+    picture = Image.fromarray(np.dstack([photo(21, 27).astype("u1")] * 3))
+    picture.save(path := tmp_path / "a.jpg", exif=exif, icc_profile=profile)
+    if route == "ours":
+        (layer,) = show_file(headless, path, tv.read_image(path))
+    else:
+        (layer,) = headless.open(path, plugin="napari")
+    result = tv.apply(headless, layer, ROF, plot=False)
+    result.save(tmp_path / "r.jpg", plugin="napari-tv")
+    with Image.open(tmp_path / "r.jpg") as back:
+        assert (back.getexif()[Base.Artist], back.info["icc_profile"]) == ("Ada", profile)
+        assert np.abs(np.asarray(ImageOps.exif_transpose(back)) - result.data).mean() < 2
+
+
 def test_all_layers_can_be_saved_beside_the_plot(headless, tmp_path):
     tv.apply(headless, headless.add_image(photo(), name="a/b"), ROF)
     headless.add_labels(np.ones((9, 9), "u1"), name="cells")
@@ -103,6 +133,7 @@ def test_all_layers_can_be_saved_beside_the_plot(headless, tmp_path):
     assert_array_equal(tifffile.imread(tmp_path / "all/a_b.tif"), photo())
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("dtype", ["uint8", "uint16", "int16", "uint32"])
 def test_raw_integers_are_saved_as_they_are(headless, tmp_path, dtype):
     raw = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (9, 11), dtype)

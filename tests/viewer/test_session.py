@@ -203,12 +203,23 @@ def test_the_readout_names_the_worst_channel_and_the_panels_controls():
         ChannelNoise(name="DNA", estimated=tv.Noise(5000)),
         ChannelNoise(name="actin", estimated=tv.Noise(1180, hot=0.01, doubt="texture fills it")),
     ]
-    note = noise_readout(channels, is_named=True, removes_hot=False, can_remove_hot=True)
+    note = noise_readout(channels, tv.Adaptive, is_named=True, removes_hot=False)
     assert note.text.startswith("Noise level 1180 (uncertain) in actin, the worst of 2")
     assert "mark an empty region" in note.text and "'Remove hot pixels'" in note.text
     assert "texture fills it" in note.detail and "DNA: 5000" in note.detail
     for remark in channels[1].estimated.remarks():
         assert "--" not in for_the_panel(remark)
+    clean = [ChannelNoise(name="mask", estimated=tv.Noise(0, doubt="the image shows none"))]
+    note = noise_readout(clean, tv.PacketTV, is_named=False, removes_hot=False)
+    assert "No noise was measured: the image shows none" in note.text
+    assert "mark an empty region under More settings" in note.text
+
+
+def test_the_verdict_names_a_strength_above_1_as_the_cause_of_a_loss(session, cells):
+    session.settings.choose(tv.Adaptive, {"strength": 6.0})
+    settle(session, session.run)
+    assert session.judge.verdict.text.startswith("Structure was removed at")
+    assert session.judge.verdict.text.endswith("Strength 6 gives up faint detail: set it to 1.")
 
 
 @pytest.mark.parametrize("is_preview", [False, True])

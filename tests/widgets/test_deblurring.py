@@ -48,14 +48,22 @@ def test_the_optics_come_from_the_file(viewer, dock, tmp_path):
         noisy(blobs((2, 15, 17))),
         "CYX",
         dict.fromkeys("YX", Size(0.1, "micrometer")),
-        channels=[Channel(emission=460), Channel(emission=600)],
-        microscope=Microscope("widefield", 1.4, "Oil"),
+        channels=[
+            Channel(name="DNA", emission=460, kind="widefield"),
+            Channel(name="actin", emission=600, kind="confocal", pinhole_micrometres=40),
+        ],
+        microscope=Microscope(na=1.4, immersion="Oil"),
     )
     export.save(stored, tmp_path / "a.ome.tif", np.dtype("f4"), None, lambda _: None)
     viewer.open(tmp_path / "a.ome.tif", plugin="napari")
     widget = dock()
     widget.psf.kind.value = "widefield"
     assert widget.recipe().psf == tv.Optics("widefield", 1.4, (0.46, 0.6), 1.515)
+    assert "channel actin is confocal, but widefield is used" in widget.psf.remark.value
+    widget.psf.kind.value = "confocal"
+    assert "pinhole of channel actin only as 40 µm" in widget.psf.remark.value
+    widget.psf.optics.boxes["pinhole"].value = "1.2"
+    assert "pinhole" not in widget.psf.remark.value
 
 
 def test_an_unknown_blur_is_estimated_and_can_be_cancelled(viewer, dock, settle):

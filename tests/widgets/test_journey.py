@@ -78,6 +78,7 @@ def test_channels_are_restored_and_saved_together(viewer, channels, dock, settle
     back = tv.read_image(tmp_path / "out.tif")
     assert (back.axes, back.sizes, back.data.dtype) == ("ZCYX", raw.sizes, np.uint16)
     assert [channel.colour for channel in back.channels] == [(0, 255, 0), (255, 0, 255)]
+    assert [channel.name for channel in back.channels] == ["a channel 0", "a channel 1"]
     assert_allclose(back.data, expected.image, atol=0.501)
     assert tv.load_recipe(tmp_path / "out.tif") == expected.recipe
     exec(QApplication.clipboard().text(), scope := {})

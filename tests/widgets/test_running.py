@@ -148,7 +148,7 @@ def test_two_widgets_run_at_once(viewer, layer, dock, settle, qtbot):
 def test_errors_become_notifications(viewer, dock, settle, notifications, monkeypatch):
     widget = dock()
     settle(widget, widget.run)
-    viewer.add_image(photo())
+    viewer.add_image(noisy(photo()))
     widget.form.fields["weight"].text.value = "-1"
     settle(widget, widget.run)
     widget.form.fields["weight"].text.value = "9"

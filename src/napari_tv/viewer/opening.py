@@ -141,5 +141,6 @@ def _read(paths: str | list[str]) -> list[LayerData]:
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]]:
-    """The manifest names only formats that napari cannot open, so it never asks which to use."""
+    """The manifest names only the formats that napari cannot open, so that napari need not ask
+    which reader to use. It does ask for HDF5, whose suffixes its own reader lists too."""
     return _read

@@ -1,9 +1,11 @@
 """The microscope's numbers, filled in from the file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from napari_tv.io import psfs
+from napari_tv.io.metadata import Channel, Microscope
 from napari_tv.psf.microscope import Optics
 from napari_tv.viewer.sources import meaning
 from napari_tv.viewer.state.sources import Sources
@@ -40,15 +42,23 @@ class OpticsForm:
         for box in self.boxes.values():
             box.changed.connect(lambda: changed())
 
+    def _metadata(self) -> tuple[list[Channel], Microscope]:
+        """The channels of all the selected layers, and the microscope of the first."""
+        images = [meaning.describe(layer) for layer in self._sources.channels]
+        channels = [
+            channel
+            for image in images
+            for channel in image.channels
+            or [Channel(kind=image.microscope.kind)] * image.length("C")
+        ]
+        return channels, replace(images[0].microscope, kind=None)  # Each channel has its own kind.
+
     def follow_source(self) -> None:
-        """What the last file gave goes, and what the user typed stays unless this file knows."""
+        """Replace the last file's values by this file's. A value that the user typed stays, unless
+        this file states one."""
         if self._sources.chosen is None:
             return
-        images = [meaning.describe(layer) for layer in self._sources.channels]
-        channels = [channel for image in images for channel in image.channels]
-        complete = len(channels) == sum(image.length("C") for image in images)
-        before = self._stated
-        self._stated = psfs.stated_optics(channels if complete else (), images[0].microscope)
+        before, self._stated = self._stated, psfs.stated_optics(*self._metadata())
         for name, box in self.boxes.items():
             if self._stated.get(name) != before.get(name) and (
                 name in self._stated or not box.edited
@@ -61,11 +71,16 @@ class OpticsForm:
             if name in self.boxes:
                 self.boxes[name].put(value)
 
-    def get(self, kind: str) -> Optics:
+    def _values(self, kind: str) -> dict[str, Any]:
+        """The boxes that are filled in, in the units of their labels."""
         values: dict[str, Any] = {"kind": kind}
         for name in NAMES[kind]:
             if typed := self.boxes[name].get(_ENTRIES[name].label):
                 values[name] = tuple(typed) if len(typed) > 1 else typed[0]
+        return values
+
+    def get(self, kind: str) -> Optics:
+        values = self._values(kind)
         if self._sources.chosen is None:
             return psfs.optics_in(None, values)
         image = meaning.describe(self._sources.layer)
@@ -73,9 +88,9 @@ class OpticsForm:
         return psfs.optics_in(image.unit, values)
 
     def remarks(self, optics: Optics) -> list[str]:
-        image, lines = meaning.describe(self._sources.layer), []
-        if self._stated.get("kind", optics.kind) != optics.kind:
-            lines.append(f"The file says that the microscope is {self._stated['kind']}.")
+        """Where the optics differ from the file's, and whether the pixels are fine enough."""
+        image = meaning.describe(self._sources.layer)
+        lines = psfs.optics_remarks(*self._metadata(), self._values(optics.kind))
         if not image.unit:
             lines.append("The pixel size has no unit, and is read as µm.")
         finest = min(optics.channels() or [optics], key=lambda own: own.wavelength)

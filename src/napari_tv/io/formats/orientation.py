@@ -10,8 +10,9 @@ from napari_tv.io.formats import arrays
 from napari_tv.io.image import StoredImage
 
 _FLIPS = {2: "X", 3: "YX", 4: "Y", 5: "", 6: "Y", 7: "YX", 8: "X"}
-_FIRST_TRANSPOSED = 5
-"""For each orientation, the stored axes that are flipped. From 5 on, Y and X then change places."""
+"""For each orientation, the stored axes that are flipped."""
+TRANSPOSED = 5
+"""The orientation in which Y and X change places. In all higher ones they do so after the flips."""
 
 
 def each_level(image: StoredImage, change: Callable[[Any], Any], **others: Any) -> StoredImage:
@@ -24,7 +25,7 @@ def upright(image: StoredImage, orientation: Any) -> StoredImage:
         return image
     y, x = image.axes.index("Y"), image.axes.index("X")
     flips = tuple(slice(None, None, -1 if a in _FLIPS[orientation] else 1) for a in image.axes)
-    if orientation < _FIRST_TRANSPOSED:
+    if orientation < TRANSPOSED:
         return each_level(image, lambda data: data[flips])
     return each_level(
         image,

@@ -271,5 +271,6 @@ class Restoration:
         if self.recipe.psf is not None:
             layout = Layout.of(tuple(image.data.shape), image.axes)
             fit = contrast.Fit.of(np.array(sampling.crops(arrays[0], layout, None)), None, 0)
-        status = "; ".join([f"Wrote {report.path.name}", *report.remarks()])
+        remarks = self._beyond_the_noise(report.remarks())
+        status = "; ".join([f"Wrote {report.path.name}", *remarks])
         task.post("layer", partial(self._present, arrays, report.recipe, status, fit))

@@ -17,6 +17,7 @@ from napari_tv.io.identity import Inputs
 from napari_tv.io.image import StoredImage
 from napari_tv.io.metadata import Channel
 from napari_tv.pipeline.recipe import Recipe
+from napari_tv.viewer.display.layers import source_of
 from napari_tv.viewer.sources import meaning, provenance
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -151,5 +152,7 @@ def of_layers(layers: Sequence[Image]) -> Saveable:
         if provenance.FACTS not in layer.metadata and (stored := provenance.stored(layer)):
             facts = provenance.encode(stored, provenance.path(layer))
             state = state | {"metadata": {**layer.metadata, provenance.FACTS: facts}}
+        if (source := source_of(layer)) is not None:  # A channel is not named after the model.
+            state = state | {"name": source.name}
         described.append((data, state, kind))
     return joined(described)

@@ -12,8 +12,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari.layers import Image
 
-from napari_tv.io import files, metadata
+from napari_tv.io import files, metadata, photo
 from napari_tv.io.formats.arrays import header_only, sliceable
+from napari_tv.io.formats.orientation import TRANSPOSED, upright
 from napari_tv.io.image import StoredImage
 from napari_tv.io.metadata import Channel, Microscope
 from napari_tv.io.script import FilePart
@@ -45,6 +46,7 @@ def encode(image: StoredImage, path: str | None) -> dict[str, Any]:
         "origin": dict(image.origin),
         "series": list(image.series),
         "icc": image.icc.hex() if image.icc else None,
+        "photo": photo.encode(image.photo),
         **metadata.encode(image.channels, image.microscope),
     }
 
@@ -63,6 +65,7 @@ def decode(facts: dict[str, Any], data: Any) -> StoredImage | None:
         icc=bytes.fromhex(facts["icc"]) if facts["icc"] else None,
         guessed=facts["guessed"],
         series=facts.get("series", ("",)),
+        photo=photo.decode(facts.get("photo", {})),
     )
 
 
@@ -134,6 +137,15 @@ def _as_all_series(image: StoredImage, path: str, data: Any) -> StoredImage:
     return StoredImage(data, letters + "YXS"[:last], guessed=letters)
 
 
+def _as_sideways_picture(image: StoredImage, data: Any) -> StoredImage | None:
+    """napari's own reader shows a photograph as it is stored, without the quarter turn that its
+    EXIF may ask for. Its EXIF and colour information still belong to the layer."""
+    if image.axes not in ("YX", "YXS"):
+        return None
+    sideways = upright(image, TRANSPOSED)
+    return replace(sideways, data=data) if sideways.data.shape == tuple(data.shape) else None
+
+
 def _read(layer: Image, data: Any) -> tuple[StoredImage | None, FilePart | None]:
     if not (path := layer.source.path):
         return None, None
@@ -143,7 +155,9 @@ def _read(layer: Image, data: Any) -> tuple[StoredImage | None, FilePart | None]
             image = files.read_image(path, 0)
         if found := _as_one_series(image, str(path), data):
             return found
-        return _as_all_series(image, str(path), data) if image.series[1:] else None, foreign
+        if image.series[1:]:
+            return _as_all_series(image, str(path), data), foreign
+        return _as_sideways_picture(image, data), foreign
     except (ImportError, OSError, ValueError):
         return None, foreign
 

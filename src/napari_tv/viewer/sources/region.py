@@ -18,6 +18,9 @@ from napari_tv.viewer.sources import meaning
 
 _MOST = 1 << 25
 """Of a larger view, such as a whole volume in 3-D, only this many pixels round its middle count."""
+_OVERVIEW_FRACTION = 0.8
+"""Of each side of a layer. Chosen: napari fits the view to the first layer, and then narrows the
+canvas to make room for that layer's controls."""
 
 
 def geometry(
@@ -117,10 +120,9 @@ def visible(viewer: ViewerModel, layer: Image) -> Region:
 
 
 def shows_all(viewer: ViewerModel, layer: Image) -> bool:
-    """Whether the user has not zoomed in."""
+    """Whether the view shows about the whole layer, which means that the user has not zoomed in."""
     low, high = _bounds(viewer, layer)
-    shape = meaning.levels(layer)[0].shape
-    whole = (
-        low[axis] <= 0 and high[axis] >= shape[axis] - 1 for axis in displayed_axes(viewer, layer)
-    )
-    return viewer.dims.ndisplay == 2 and all(whole)
+    axes = displayed_axes(viewer, layer)
+    last = np.take(meaning.levels(layer)[0].shape, axes) - 1
+    seen = np.minimum(high[axes], last) - np.maximum(low[axes], 0)
+    return viewer.dims.ndisplay == 2 and bool((seen >= _OVERVIEW_FRACTION * last).all())

@@ -14,7 +14,7 @@ from napari_tv.viewer.display import layers
 from napari_tv.viewer.display.writer import Writer
 from napari_tv.viewer.judging import evidence, verdict
 from napari_tv.viewer.judging.verdict import Finding
-from napari_tv.viewer.judging.wording import NO_NOTE, Note, worst_of
+from napari_tv.viewer.judging.wording import NO_NOTE, Note, advice_to_keep_structure, worst_of
 from napari_tv.viewer.runs.pictures import Outcome
 from napari_tv.viewer.runs.task import Task
 from napari_tv.viewer.sources import channels, meaning
@@ -83,13 +83,15 @@ class Judge:
             self.verdict = self._in_words(worst)
         elif is_known:
             self.verdict = Note("Zoom in to full resolution to check what was removed.")
+        elif failure:
+            self.verdict = Note(text=failure, is_warning=True)
         else:
-            self.verdict = Note(text=failure, is_warning=bool(failure))
+            self.verdict = Note("Checking what was removed…") if outcomes else NO_NOTE
 
     def _in_words(self, worst: _Judged) -> Note:
         text, count = str(worst.finding.check), len(self._judged)
-        if worst.finding.check.reasons:
-            text += " Smooth less to keep it."
+        if worst.finding.check.reasons and worst.shown.outcome:
+            text += f" {advice_to_keep_structure(worst.shown.outcome.recipe.model)}"
         if count > 1 or self._is_named:
             text = f"{worst_of(worst.name, count)}: {text}"
         details = [f"{own.name}: {own.finding.check}" for own in self._judged if count > 1]

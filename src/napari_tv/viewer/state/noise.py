@@ -105,7 +105,7 @@ class NoiseReadout:
             )
         self.note = noise_readout(
             entries,
+            model=settings.kind,
             is_named=len(entries) > 1 or self._is_one_of_several,
             removes_hot=removes_hot,
-            can_remove_hot="hot_pixels" in settings.kind.parameters(),
         )

@@ -22,7 +22,7 @@ _CAPTIONS = {
         "This result is unfinished: its run was cancelled.", "Press Run to repeat it.", True
     ),
     Stage.OUT_OF_DATE: Note(
-        "This result is out of date. Run makes a new one.",
+        "This result is out of date. Press Run.",
         "It was made with other settings than those in the panel, or the image has changed since. "
         "The verdict and Save result still concern the result on screen.",
         True,

@@ -19,6 +19,7 @@ from napari_tv.viewer.state.settings import checked
 IMAGES = (None, "result", "degraded")
 """The roles of the layers that can be chosen by name."""
 EMPTY_REGION = "empty region"
+_NO_IMAGE = "Open an image first, for example from File > Open Sample."
 
 
 class Sources:
@@ -54,7 +55,7 @@ class Sources:
     @property
     def layer(self) -> Image:
         if self.chosen is None:
-            raise ValueError("Open an image first, for example from File > Open Sample.")
+            raise ValueError(_NO_IMAGE)
         return self.chosen
 
     @property
@@ -222,12 +223,14 @@ class Sources:
 
     def scope(self) -> str:
         """What a Run will restore, where that is not just the chosen layer."""
+        if self.chosen is None:
+            return _NO_IMAGE
         lines, count, total = [], len(self.channels), len(self.all_channels)
         if count < total:
             lines.append(f"Run restores {count} of the {total} channels. Select more to add them.")
         elif count > 1:
             lines.append(f"The {count} selected layers are restored together.")
-        if self.chosen and (limit := self.limit(self.chosen)):
+        if limit := self.limit(self.chosen):
             lines.append(
                 f"Run is limited to the rectangle in '{limit.shapes.name}'. "
                 "Hide that layer to restore all."

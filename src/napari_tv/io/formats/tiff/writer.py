@@ -105,7 +105,9 @@ def _as_imagej(image: StoredImage) -> dict[str, Any]:
         f"{a.lower()}origin": -place / spacing[a] for a, (place, _) in image.origin.items()
     }
     options = {"imagej": True, "resolution": (1 / spacing["X"], 1 / spacing["Y"])}
-    if "LUTs" in metadata and "C" not in image.axes:  # ImageJ shows a grey image by this instead.
+    # ImageJ takes the colours of a single channel from the TIFF's colour map, which tifffile does
+    # not write for signed integers.
+    if "LUTs" in metadata and "C" not in image.axes and image.data.dtype.kind != "i":
         options["colormap"] = 257 * metadata["LUTs"][0].astype(np.uint16)
     return options | {"metadata": metadata}
 
