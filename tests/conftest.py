@@ -1,5 +1,6 @@
 """A display for the tests that need one, and viewers."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -51,20 +52,34 @@ def headless():
 def window(qapp):
     """One real viewer, since opening one takes a second."""
     import napari
+    from napari.utils import triangulation_backend as triangulation
 
     viewer = napari.Viewer()
+    # Otherwise the first Shapes layer spends half a minute on compiling napari's own kernels.
+    triangulation.set_backend(triangulation.TriangulationBackend.pure_python)
     viewer.window.resize(1366, 768)
     yield viewer
     viewer.close()
 
 
 @pytest.fixture
-def viewer(window, qtbot):
+def viewer(window, qtbot, request):
+    """The window is painted only for tests that ask for `painted`. Without a graphics card,
+    painting takes most of a test's time."""
+    window.window._qt_window.setUpdatesEnabled("painted" in request.fixturenames)
+    # napari collects garbage whenever a layer is removed. Frozen objects are not searched.
+    gc.collect()
+    gc.freeze()
     yield window
     for widget in list(window.window.dock_widgets.values()):
         window.window.remove_dock_widget(widget)
     window.layers.clear()
     window.dims.ndisplay, window.theme = 2, "dark"
+
+
+@pytest.fixture
+def painted(viewer):
+    """Makes the viewer draw its canvas, as it does for a user."""
 
 
 @pytest.fixture

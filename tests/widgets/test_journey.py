@@ -142,7 +142,7 @@ def test_no_solver_runs_in_the_windows_thread(viewer, dock, settle, qtbot, monke
     qtbot.waitUntil(lambda: result.get_value((4, 9, 9)) == pytest.approx(expected[4, 9, 9]))
 
 
-def test_the_split_view_follows_its_divider(viewer, layer, dock, settle, qtbot):
+def test_the_split_view_follows_its_divider(viewer, painted, layer, dock, settle, qtbot):
     widget = dock()
     settle(widget, widget.run)
     result, widget.split.shown.value = viewer.layers[1], True

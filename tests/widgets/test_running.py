@@ -105,7 +105,7 @@ def test_a_run_that_never_started_leaves_no_layer(viewer, layer, dock, settle):
     assert [(x.name, x.visible) for x in viewer.layers] == before
 
 
-def test_it_updates_live_and_cancel_keeps_the_last_iterate(viewer, layer, dock, qtbot):
+def test_it_updates_live_and_cancel_keeps_the_last_iterate(viewer, painted, layer, dock, qtbot):
     widget = dock()
     task = endless(widget, qtbot)
     first = widget.restoration.snapshot
@@ -237,7 +237,7 @@ sys.exit(main())
     assert "Traceback" not in done.stderr
 
 
-def test_the_canvas_still_draws_after_layers_are_removed(viewer, layer, dock, settle, qtbot):
+def test_the_canvas_still_draws_after_layers_are_removed(viewer, painted, layer, dock, settle, qtbot):
     widget = dock()
     widget.live.value = True
     settle(widget)
