@@ -74,7 +74,7 @@ def test_the_preview_follows_sliders_and_pans_in_one_layer(viewer, dock, settle)
     viewer.dims.point = (1, 20, 0, 0)
     look_at(viewer, (90, 40), 40)
     for _ in range(8):
-        slider.value += 5
+        slider.value -= 5
         QApplication.processEvents()
     settle(widget)
     assert list(viewer.layers) == [layer, preview]
