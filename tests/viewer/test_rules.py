@@ -19,7 +19,7 @@ import napari_tv as tv
 from napari_tv.core.arrays import figure
 from napari_tv.io.recipes import recipe_of
 from napari_tv.viewer.display import layers
-from napari_tv.viewer.runs.pictures import Stage
+from napari_tv.viewer.runs.records import ResultState
 
 INDEX = st.integers(0, 11)
 
@@ -111,7 +111,7 @@ class User(RuleBasedStateMachine):
         sources = self.session.sources.channels
         self.session.run()
         settle(self.session)
-        assert self.session.screen.stage is Stage.FINISHED
+        assert self.session.screen.state is ResultState.FINISHED
         for source in sources:
             assert recipe_of(self.on_screen(source)).model == self.expected(source).model
 

@@ -15,7 +15,7 @@ from napari_tv.viewer.display import layers
 from napari_tv.viewer.display.split import Split
 from napari_tv.viewer.judging.wording import ChannelNoise, for_the_panel, noise_readout
 from napari_tv.viewer.opening import show_file
-from napari_tv.viewer.runs.pictures import Stage
+from napari_tv.viewer.runs.records import ResultState
 from napari_tv.viewer.state import series
 
 
@@ -47,7 +47,7 @@ def test_the_stage_follows_the_settings_and_the_pixels(session, cells):
         partial(setattr, cells, "data", cells.data),
     ):
         settle(session, command)
-        stages.append(session.screen.stage.value)
+        stages.append(session.screen.state.value)
     assert stages == [
         "nothing", "finished", "finished", "out of date", "preview", "out of date", "finished",
         "out of date",
@@ -62,7 +62,7 @@ def test_saving_a_preview_restores_the_whole_image_first(session, cells, headles
     expected = tv.restore(cells.data, tv.ROF(40))
     assert_allclose(tv.read_image(tmp_path / "r.tif").data, expected.image, rtol=1e-6)
     assert tv.load_recipe(tmp_path / "r.tif") == expected.recipe
-    assert session.screen.stage is Stage.FINISHED
+    assert session.screen.state is ResultState.FINISHED
 
 
 def test_a_name_that_cannot_be_written_is_refused_before_the_run(session, cells, tmp_path):
@@ -136,7 +136,7 @@ def test_an_error_gives_one_message_and_keeps_the_earlier_result(
     assert (list(headless.layers), earlier.visible) == ([cells, earlier], True)
     assert session.judge.verdict == verdict
     settle(session, session.run)
-    assert session.screen.stage is Stage.FINISHED
+    assert session.screen.state is ResultState.FINISHED
 
 
 @pytest.mark.parametrize("psf", [None, tv.psf.gaussian(1.5)], ids=["denoised", "deblurred"])

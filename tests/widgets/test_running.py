@@ -237,7 +237,9 @@ sys.exit(main())
     assert "Traceback" not in done.stderr
 
 
-def test_the_canvas_still_draws_after_layers_are_removed(viewer, painted, layer, dock, settle, qtbot):
+def test_the_canvas_still_draws_after_layers_are_removed(
+    viewer, painted, layer, dock, settle, qtbot
+):
     widget = dock()
     widget.live.value = True
     settle(widget)

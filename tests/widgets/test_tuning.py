@@ -98,7 +98,9 @@ def test_the_preview_starts_from_the_previous_solution(viewer, layer, dock, sett
     assert counts[1] < counts[0]
 
 
-def test_the_preview_of_a_multiscale_layer_is_at_its_displayed_level(viewer, painted, dock, settle, qtbot):
+def test_the_preview_of_a_multiscale_layer_is_at_its_displayed_level(
+    viewer, painted, dock, settle, qtbot
+):
     fine = noisy(np.kron(photo(400, 300), np.ones((8, 8))))
     levels = [fine, *(fine.reshape(3200 // k, k, -1, k).mean((1, 3)) for k in (4, 16))]
     layer, widget = viewer.add_image(levels), dock()

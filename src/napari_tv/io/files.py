@@ -190,22 +190,36 @@ def read_image(path: str | os.PathLike[str], series: int = FIRST) -> StoredImage
 
     Parameters
     ----------
-    path
-        A file of a format that napari-tv does not know is handed to ``bioio``, if that is there.
-    series
-        The number of the image in a file that holds several, whose names are in ``.series``.
+    path : str or path-like
+        Its suffix gives the format. A file of a format that napari-tv does not know is handed to
+        ``bioio``, if that is installed.
+    series : int, optional
+        The index of the image in a file that holds several, such as stage positions. By default the
+        first is read, with a warning that lists the others.
 
     Returns
     -------
     StoredImage
-        With ``data``, ``axes``, ``spacing`` and ``unit``, and what else the file says. ``data`` is
-        a NumPy array, or for a zarr store or a file of over 256 MB one that is read on demand.
-        Whatever is left out is named in a warning, and in ``remarks``.
+        The pixels in ``data``, with their ``axes``, ``spacing`` and ``unit``. It also has the
+        ``origin``, the ``channels``, the ``microscope`` and the names of all the ``series``.
+        ``data`` is a NumPy array, but it is read on demand for a zarr store or a file of over 256
+        MB. Whatever is left out is named in a warning, and in ``remarks``.
 
     Raises
     ------
     ValueError
         If the file is truncated, damaged or of an unknown format.
+
+    Examples
+    --------
+    >>> import numpy as np, tifffile
+    >>> import napari_tv as tv
+    >>> stack = np.zeros((5, 32, 48), np.uint16)
+    >>> stated = {"axes": "ZYX", "spacing": 0.5, "unit": "um"}
+    >>> tifffile.imwrite("stack.tif", stack, imagej=True, resolution=(4, 4), metadata=stated)
+    >>> image = tv.read_image("stack.tif")
+    >>> image.data.shape, image.axes, image.spacing, image.unit
+    ((5, 32, 48), 'ZYX', (0.5, 0.25, 0.25), 'micrometer')
     """
     path = Path(path)
     if isinstance(series, bool) or not isinstance(series, Integral) or series < 0:

@@ -17,9 +17,23 @@ _LARGEST = 256e6
 
 
 def save_recipe(path: str | os.PathLike[str], source: Any) -> None:
-    """Write the recipe of a Result, a Recipe, a model or a result layer as JSON.
+    """Write a recipe to a JSON file, so that a run can be repeated or applied to other images.
 
-    A ``.json`` file of that name is replaced, in one step. Any other file is left alone.
+    Parameters
+    ----------
+    path : str or path-like
+        A ``.json`` file of that name is replaced, in one step. Any other existing file is left
+        alone, and gives a FileExistsError.
+    source : Result, Recipe, Model or napari.layers.Image
+        What to take the recipe from. That of a result or a result layer has all automatic values
+        filled in.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> tv.save_recipe("recipe.json", tv.ROF(weight=12))
+    >>> tv.load_recipe("recipe.json").model.weight
+    12.0
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"The first argument must be a path, not {type(path).__name__}.")
@@ -51,7 +65,34 @@ def _document(path: Path) -> Any:
 
 
 def load_recipe(path: str | os.PathLike[str]) -> Recipe:
-    """Read a recipe, from a JSON file or from a result file: ``restore(image, **recipe)``."""
+    """Read a recipe from a JSON file, or from an image file that napari-tv has written.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. Recipes of earlier versions of napari-tv are read too.
+
+    Returns
+    -------
+    Recipe
+        A mapping of the arguments of ``restore``: use it as ``restore(image, **recipe)``.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If the file holds no valid recipe. The message names the file and the entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> image = np.random.default_rng(0).normal(100, 10, (32, 48))
+    >>> first = tv.restore(image, tv.ROF())
+    >>> tv.save_recipe("recipe.json", first)
+    >>> again = tv.restore(image, **tv.load_recipe("recipe.json"))
+    >>> np.array_equal(again.image, first.image)
+    True
+    """
     try:
         return decode(_document(Path(path)))
     except (OverflowError, RecursionError):

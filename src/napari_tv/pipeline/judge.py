@@ -15,7 +15,8 @@ from napari_tv.pipeline.setup import Setup
 
 
 def _each(image: Array, result: Result, change: Callable[[Array, Setup, int], Array]) -> Array:
-    """``change`` of each restored image ``(S, Z, Y, X)``, given also its channel."""
+    """A copy of the result, in which ``change`` has been applied to each image ``(S, Z, Y, X)``. It
+    is also given the setup and the index of the image's channel."""
     setup, out = Setup(image, result.recipe), result.image.copy()
     images = setup.layout.images(out)
     for index in np.ndindex(images.shape[:-4]):
@@ -26,7 +27,7 @@ def _each(image: Array, result: Result, change: Callable[[Array, Setup, int], Ar
 
 
 def residual(image: Array, result: Result) -> Array:
-    """f − Ku. Alpha passes through."""
+    """The residual f − Ku, which is what was removed. An alpha sample keeps the result's values."""
     out = _each(image, result, lambda restored, setup, _: reblur(restored, setup))
     layout = Layout.of(image.shape, result.recipe.axes)
     np.subtract(layout.images(image), layout.images(out), out=layout.images(out))

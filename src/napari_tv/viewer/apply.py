@@ -24,9 +24,10 @@ _START_SECONDS = 0.1
 
 
 class Running:
-    """What ``apply(..., block=False)`` returns.
+    """A run in the background, as ``apply(..., block=False)`` returns it.
 
-    A viewer with a window updates by itself. One without is updated whenever this is asked.
+    A viewer with a window updates by itself. One without a window is updated whenever this object
+    is asked for its state.
     """
 
     def __init__(self, restoration: Restoration) -> None:
@@ -35,12 +36,13 @@ class Running:
         self._windowed = has_window(restoration.viewer)
         if self._windowed:
             clock.keep_polling(self._task)
-            self._task.when_done.append(self._tell)
-            self._see_it_begin()
+            self._task.when_done.append(self._report_error)
+            self._wait_for_start()
 
-    def _see_it_begin(self) -> None:
-        """napari starts a worker from its event loop, which a script in the console holds up. If
-        all of napari's threads are taken, the script must not wait for them either."""
+    def _wait_for_start(self) -> None:
+        """Make sure that the work begins. napari starts a worker from its event loop, which a
+        script in the console holds up. If all of napari's threads are taken, a plain thread is
+        used."""
         end = time.monotonic() + _START_SECONDS
         while self._task.is_waiting and time.monotonic() < end:
             app.process_events()
@@ -48,20 +50,21 @@ class Running:
         if self._task.is_waiting:
             self._task.start_thread()
 
-    def _tell(self) -> None:
+    def _report_error(self) -> None:
+        """Show an error as a notification, unless ``result`` is waiting and will raise it."""
         if not self._awaited:
             clock.tell_error(self._task)
 
     @property
     def done(self) -> bool:
-        """Whether it has finished, failed or been cancelled."""
+        """Whether the run has finished, failed or been cancelled."""
         while self._task.poll():
             pass
         return self._task.done
 
     @property
     def progress(self) -> float:
-        """From 0 to 1."""
+        """The fraction of the work that is done, from 0 to 1."""
         self._task.poll()
         return self._restoration.progress
 
@@ -110,28 +113,48 @@ def apply(
     lazy: bool | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> Any:
-    """Like ``restore``, on an image layer or its name. Returns a new layer, exactly over it.
-
-    Axes and spacing come from the layer, or else from its file, unless given. The layer's metadata
-    hold its recipe, ``"converged"``, ``"cancelled"`` and ``"iterations"``.
+    """Restore an image layer of a napari viewer, and add the result as a layer exactly over it.
 
     Parameters
     ----------
-    viewer
-        A ``napari.Viewer``, or a ``ViewerModel`` without a window.
-    plot
-        Whether to show the convergence plot.
-    block
-        If False, return at once an object with ``progress``, ``done``, ``cancel()`` and
-        ``result(timeout=None)``, which gives the layer.
-    lazy
+    viewer : napari.Viewer or napari.components.ViewerModel
+        The viewer. A ``ViewerModel`` needs no window.
+    layer : napari.layers.Image or str
+        The layer to restore, or its name.
+    model, psf, boundary, tol, max_iter
+        As for ``restore``.
+    axes, spacing : optional
+        As for ``restore``. By default they come from the layer, or else from its file.
+    plot : bool
+        Whether to show the convergence plot beside the image.
+    block : bool
+        Whether to wait for the result.
+    lazy : bool, optional
         Whether the result is computed only where it is looked at. By default it is for a lazy or
         multiscale layer, which is thus never loaded whole.
-    path
-        Write the result to this new file, tile by tile, and show that.
+    path : str or path-like, optional
+        A new file that the result is written to, tile by tile. The layer then shows that file.
+
+    Returns
+    -------
+    napari.layers.Image or Running
+        The result's layer. Its metadata hold the recipe, ``"converged"``, ``"cancelled"`` and
+        ``"iterations"``. With ``block=False`` an object is returned at once instead. It has
+        ``progress``, ``done``, ``cancel()``, and ``result(timeout=None)``, which gives the layer.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> from napari.components import ViewerModel
+    >>> from skimage import data
+    >>> viewer = ViewerModel()
+    >>> layer = viewer.add_image(tv.degrade(data.coins()[:64, :80], sigma=10), name="coins")
+    >>> result = tv.apply(viewer, layer, tv.ROF(), plot=False)
+    >>> result.name, result.metadata["converged"]
+    ('coins ROF', True)
     """
-    viewer = meaning.bare(viewer)
-    layer = viewer.layers[layer] if isinstance(layer, str) else meaning.bare(layer)
+    viewer = meaning.unwrapped(viewer)
+    layer = viewer.layers[layer] if isinstance(layer, str) else meaning.unwrapped(layer)
     image = meaning.describe(layer)
     recipe = image.completed(Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter))
     output = "lazy" if (meaning.is_on_demand(layer) if lazy is None else lazy) else "memory"

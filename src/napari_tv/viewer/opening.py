@@ -23,6 +23,8 @@ LayerData = tuple[Any, dict[str, Any], str]
 
 _MOST_LAYERS = 8
 """Chosen: more channels, as in a spectral image, stay behind one slider."""
+_MOST_LOADED, _LOADED_FRACTION = 2e9, 0.05
+"""Chosen: a file is loaded whole up to so many bytes, and this fraction of the free memory."""
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "bop orange", "bop purple")
 _NAMED = {
     (255, 0, 0): "red", (0, 255, 0): "green", (0, 0, 255): "blue", (0, 255, 255): "cyan",
@@ -38,9 +40,9 @@ def _colormap(channel: Channel, default: str) -> str | Colormap:
     return Colormap(channel.table().T / 255, name="#" + bytes(channel.colour or ()).hex())
 
 
-def _loaded_if_comfortable(image: StoredImage) -> StoredImage:
-    data, comfortable = image.data, min(2e9, memory.available() / 20)
-    if isinstance(data, FileArray) and data.size * data.dtype.itemsize < comfortable:
+def _loaded_if_it_fits(image: StoredImage) -> StoredImage:
+    data, most = image.data, min(_MOST_LOADED, _LOADED_FRACTION * memory.available())
+    if isinstance(data, FileArray) and data.size * data.dtype.itemsize < most:
         return image if image.levels else replace(image, data=np.asarray(data))
     return image
 
@@ -53,7 +55,8 @@ def _one_channel(image: StoredImage, index: int) -> StoredImage:
 
 
 def _layer(image: StoredImage, part: FilePart, name: str, colour: str) -> LayerData:
-    """With space last, but for colour."""
+    """The data and attributes of one layer. Its axes are ordered as napari expects: the spatial
+    ones last, followed only by RGB samples."""
     axes = image.axes
     rgb = image.length("S") in (3, 4)
     rank = {"S": 2 if rgb else 0, "Z": 1, "Y": 1, "X": 1}
@@ -96,25 +99,26 @@ def title(path: Path, names: Sequence[str], series: int | None) -> str:
 
 
 def layer_data(path: Path, image: StoredImage, series: int = 0) -> list[LayerData]:
-    """One layer; or one for each channel, in its colour, whose light adds up."""
+    """The layers for an image: one, or one for each channel, in its colour and blended
+    additively."""
     if len(image.axes) < 2:
         raise ValueError(f"{path} has one dimension. napari shows two or more.")
-    image, name = _loaded_if_comfortable(image), title(path, image.series, series)
-    part = FilePart(str(path.resolve()), int(series) if image.series[1:] else None)
+    image, name = _loaded_if_it_fits(image), title(path, image.series, series)
+    part = FilePart(path=str(path.resolve()), series=int(series) if image.series[1:] else None)
     if not 1 < image.length("C") <= _MOST_LAYERS or len(image.axes) < 3:
         return [_layer(image, part, name, "gray")]
-    found = []
+    described = []
     for index in range(image.length("C")):
-        own = _one_channel(image, index)
-        label = (own.channels[0].name if own.channels else None) or f"channel {index}"
+        channel = _one_channel(image, index)
+        label = (channel.channels[0].name if channel.channels else None) or f"channel {index}"
         place = part._replace(channel=(image.axes.index("C"), index))
-        data, state, kind = _layer(own, place, f"{name} {label}", _COLOURS[index])
-        found.append((data, state | {"blending": "additive"}, kind))
-    return found
+        data, state, kind = _layer(channel, place, f"{name} {label}", _COLOURS[index])
+        described.append((data, state | {"blending": "additive"}, kind))
+    return described
 
 
 def add_layers(viewer: ViewerModel, described: Sequence[LayerData]) -> list[Image]:
-    """And select them all."""
+    """Add the layers that ``layer_data`` described, and select them all."""
     shown = [Image(data, **state) for data, state, _ in described]
     for layer in shown:
         viewer.add_layer(layer)
@@ -128,16 +132,16 @@ def show_file(viewer: ViewerModel, path: Path, image: StoredImage, series: int =
 
 def _read(paths: str | list[str]) -> list[LayerData]:
     named = [Path(paths)] if isinstance(paths, str) else map(Path, paths)
-    found = []
+    described = []
     for path in named:
         image = files.read_image(path, 0)
-        found += layer_data(path, image)
+        described += layer_data(path, image)
         if len(image.series) > 1:
             show_info(
                 f"{path.name} holds {len(image.series)} images, and this is the first. Choose "
                 "another under 'in this file' in Plugins > Total variation > Restore."
             )
-    return found
+    return described
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]]:

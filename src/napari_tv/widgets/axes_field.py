@@ -21,7 +21,8 @@ _ARROW_LETTERS = 5
 
 
 class AxesField:
-    """``value`` is a letter for each axis. ``chosen`` hears that the user set or confirmed it."""
+    """A drop-down list for each axis. ``value`` has a letter for each, and ``chosen`` is called
+    when the user sets or confirms one."""
 
     def __init__(self, chosen: Callable[[], None]) -> None:
         self._chosen, self._value = chosen, ""
@@ -54,13 +55,14 @@ class AxesField:
         self._lengths.append(length)
 
     def put(self, axes: str, shape: Sequence[int], guessed: str) -> None:
+        """Show these axes without calling ``chosen``. The ``guessed`` letters are marked."""
         self._value = axes
         while len(self.boxes) < len(axes):
             self._add_axis()
         for axis, (box, length) in enumerate(zip(self.boxes, self._lengths, strict=True)):
             box.setVisible(axis < len(axes))
             length.setVisible(axis < len(axes))
-        doubts = []
+        guesses = []
         for letter, count, box, length in zip(axes, shape, self.boxes, self._lengths, strict=False):
             box.clear()
             for each, word in (_MEANINGS | {letter: _MEANINGS.get(letter, letter)}).items():
@@ -70,17 +72,17 @@ class AxesField:
             length.setText(f"{count}?" if is_guess else str(count))
             length.setStyleSheet(WARNING_STYLE if is_guess else "")
             if is_guess:
-                doubts.append(f"{count} is {box.currentText()}")
+                guesses.append(f"{count} is {box.currentText()}")
         for place in range(_IN_A_ROW):
             words = [box.currentText() for box in self.boxes[place : len(axes) : _IN_A_ROW]]
             self._grid.setColumnStretch(
                 2 * place + 1, _ARROW_LETTERS + max(map(len, words or [""]))
             )
-        self.guess.setText(f"It is a guess that the axis of {', and of '.join(doubts)}.")
-        self.guess.setVisible(bool(doubts))
+        self.guess.setText(f"It is a guess that the axis of {', and of '.join(guesses)}.")
+        self.guess.setVisible(bool(guesses))
 
     def _pick(self, axis: int, _: int = 0) -> None:
-        """An axis that had this meaning takes the other's."""
+        """Give an axis the meaning that the user picked. An axis that had it gets the old one."""
         letters, letter = list(self._value), self.boxes[axis].currentData()
         if letter in letters and letter != "Q":
             letters[letters.index(letter)] = letters[axis]

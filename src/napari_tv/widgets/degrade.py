@@ -24,7 +24,7 @@ from napari_tv.widgets.status import lock, on_click
 
 class DegradeWidget(Dock):
     def __init__(self, napari_viewer: Any) -> None:
-        workspace = Workspace(meaning.bare(napari_viewer), originals=(None,))
+        workspace = Workspace(meaning.unwrapped(napari_viewer), originals=(None,))
         super().__init__(workspace)
         self.writer = Writer(self.viewer, "degraded")
         tooltips = {

@@ -6,8 +6,11 @@ from qtpy.QtWidgets import QFileDialog, QWidget
 
 
 def ask_path(parent: QWidget, suffix: str, stem: str = "napari-tv", *others: str) -> Path | None:
-    """Where to save, as ``suffix`` or as one of the ``others``. The dialog asks before it replaces
-    a file, but only under the name typed."""
+    """Ask where to save a file with this ``suffix``, or one of the ``others``.
+
+    The dialog asks before it replaces a file, but knows only the name as it was typed. So a file
+    that exists under the name with an added suffix is refused.
+    """
     filters = ";;".join(f"*{each}" for each in (suffix, *others))
     name, chosen = QFileDialog.getSaveFileName(parent, "Save", stem + suffix, filters)
     if not name or name.lower().endswith((suffix, *others)):

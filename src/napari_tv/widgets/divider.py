@@ -8,15 +8,17 @@ from qtpy.QtGui import QColor, QMouseEvent, QPainter
 from qtpy.QtWidgets import QWidget
 
 _WIDTH, _KNOB = 21, 9
+"""In pixels, and chosen: the width that the mouse can grab, and the radius of the knob."""
 
 
 class Divider(QWidget):
-    """``share`` is its place, from 0 at the canvas's left edge to 1 at its right."""
+    """A vertical line with a knob. Its ``position`` goes from 0 at the canvas's left edge to 1 at
+    its right, and ``moved`` is called when the user drags it."""
 
     def __init__(self, viewer: Any, moved: Callable[[], None]) -> None:
         canvas = viewer.window._qt_viewer.canvas.native  # napari has no public way to it.
         super().__init__(canvas)
-        self.share, self._moved = 0.5, moved
+        self.position, self._moved = 0.5, moved
         self.setCursor(Qt.CursorShape.SplitHCursor)
         self.setToolTip("Before on the left, after on the right. Drag it.")
         self.setStyleSheet("background: transparent;")
@@ -25,7 +27,7 @@ class Divider(QWidget):
 
     def _place(self) -> None:
         canvas = self.parentWidget()
-        left = round(self.share * canvas.width()) - _WIDTH // 2
+        left = round(self.position * canvas.width()) - _WIDTH // 2
         self.setGeometry(left, 0, _WIDTH, canvas.height())
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
@@ -41,7 +43,7 @@ class Divider(QWidget):
 
     def mouseMoveEvent(self, event: QMouseEvent) -> None:
         across = self.mapToParent(event.pos()).x() / self.parentWidget().width()
-        self.share = min(max(across, 0.0), 1.0)
+        self.position = min(max(across, 0.0), 1.0)
         self._place()
         self._moved()
 

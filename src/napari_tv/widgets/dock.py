@@ -13,10 +13,13 @@ from napari_tv.widgets.status import ActivityBar, CompilingNote, StatusLine
 from napari_tv.widgets.worker import Worker
 
 _alive: dict[int, "Dock"] = {}
-"""Until Qt deletes them. Python's collector would do so on any thread, and crash the process."""
+"""The docks that Qt has not yet deleted. Python's collector might otherwise delete one in another
+thread, which crashes the process."""
 
 
 class Dock(QWidget):
+    """A dock widget that opens its workspace while it is shown, and closes it when removed."""
+
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         _alive[key := id(self)] = self
@@ -29,8 +32,8 @@ class Dock(QWidget):
         self.cancel, self.progress = self.activity.cancel, self.activity.bar
 
     def arrange(self, scrolling: list[Any], messages: list[Any], buttons: list[Any]) -> None:
-        """The last step of construction. Messages and buttons stay in view, however small the
-        screen. The buttons are lowest, so that no message moves them."""
+        """Lay the parts out, as the last step of construction. Messages and buttons stay in view on
+        a small screen. The buttons are lowest, so that no message moves them."""
         form = stack(*scrolling)
         form.layout().addStretch()
         form.layout().setContentsMargins(0, 0, 4, 0)

@@ -29,13 +29,14 @@ _STEPS = 600
 _DECADES = 3
 
 _NOTE_LINES, _NOTE_LETTERS, _TOOLTIP_LETTERS = 6, 400, 3000
+"""Chosen, so that no message makes the window higher than a small screen."""
 WARNING_STYLE = "QLabel { border-left: 3px solid #e8820c; border-radius: 0; padding-left: 2px; }"
 """A bar beside the text, since no colour of text reads well in both of napari's themes."""
 
 
 class Quiet:
-    """Tells a change that the program makes to a control from one that the user makes. It is true
-    inside a ``with`` block."""
+    """A flag that is true inside a ``with`` block. The program changes controls inside such a
+    block, so that their listeners can tell its changes from the user's."""
 
     def __init__(self) -> None:
         self._depth = 0
@@ -50,7 +51,7 @@ class Quiet:
         return self._depth > 0
 
     def unless(self, action: Callable[[], object]) -> Callable[[], object]:
-        """The action, to be skipped inside such a block."""
+        """Wrap an action so that it is skipped inside such a block."""
         return lambda: None if self else action()
 
 
@@ -62,7 +63,7 @@ def tie(control: Any, model: Any, name: str) -> None:
 
 
 def value_or_error(read: Callable[[], T]) -> T | Exception:
-    """What a form sends to the settings. A mistake is reported when the value is needed."""
+    """Read a form's value, or return the error, which is raised when the value is needed."""
     try:
         return read()
     except (OSError, TypeError, ValueError) as error:
@@ -70,12 +71,13 @@ def value_or_error(read: Callable[[], T]) -> T | Exception:
 
 
 def as_tooltip(text: str) -> str:
-    """Qt takes a tooltip for markup if it looks like that. This one shows as typed, and wraps."""
+    """Escape a text so that it shows as typed, and wraps. Qt would take any tags for markup."""
     return f'<p style="white-space: pre-wrap">{html.escape(text[:_TOOLTIP_LETTERS])}</p>'
 
 
 def numbers(text: str, name: str) -> list[float]:
-    """Numbers set apart by spaces, semicolons or commas. A lone comma within one is a point."""
+    """Parse numbers that are separated by spaces, semicolons or commas. A single comma between
+    digits is a decimal point. ``name`` is the field's, for the error message."""
     words = re.split(r"[;,]?\s+|;", text.strip(" \t()[],"))
     if len(words) == 1 and (text.count(",") > 1 or "." in text):
         words = words[0].split(",")
@@ -86,6 +88,7 @@ def numbers(text: str, name: str) -> list[float]:
 
 
 def column(*children: Any, labels: bool = True, **options: Any) -> Any:
+    """Stack magicgui widgets. All columns have labels of one width, so that they line up."""
     box: Any = mw.Container(widgets=children, labels=labels, **options)
     box.margins = (0, 0, 0, 0)
     box.native.layout().setSpacing(4)
@@ -119,12 +122,14 @@ def choice(choices: Any, **options: Any) -> Any:
 
 
 class _Note(mw.Label):
-    """Plain text that wraps. What does not fit a few lines is only in the tooltip. It always
-    takes the room of ``lines``, and else none while it is empty."""
+    """A label of plain text that wraps. Text beyond a few lines is shown only in the tooltip.
+
+    It always reserves the height of so many ``lines``. Without any, it is hidden while it is empty.
+    """
 
     def __init__(self, tooltip: str, lines: int) -> None:
         super().__init__(tooltip=tooltip)
-        self._purpose, label = tooltip, self.native
+        self._default_tooltip, label = tooltip, self.native
         label.setWordWrap(True)
         label.setTextFormat(Qt.TextFormat.PlainText)
         label.setAlignment(Qt.AlignmentFlag.AlignTop)
@@ -150,7 +155,7 @@ class _Note(mw.Label):
         is_cut = shown != "\n".join(lines)
         label.setText(f"{shown}…" if is_cut else note.text)
         parts = [note.text if is_cut else "", note.detail]
-        label.setToolTip(as_tooltip("\n\n".join(filter(None, parts)) or self._purpose))
+        label.setToolTip(as_tooltip("\n\n".join(filter(None, parts)) or self._default_tooltip))
         if label.styleSheet() != (style := WARNING_STYLE if note.is_warning else ""):
             label.setStyleSheet(style)
         if label.parentWidget() is not None:
@@ -162,6 +167,7 @@ def note(tooltip: str, lines: int = 0) -> Any:
 
 
 def stack(*parts: Any) -> QWidget:
+    """Stack Qt or magicgui widgets, without labels."""
     box = QWidget()
     layout = QVBoxLayout(box)
     layout.setContentsMargins(0, 0, 0, 0)
@@ -172,6 +178,7 @@ def stack(*parts: Any) -> QWidget:
 
 
 def folded(title: str, *parts: Any) -> QCollapsible:
+    """A section that is collapsed at first."""
     section = QCollapsible(title, expandedIcon="▾", collapsedIcon="▸")
     section.setDuration(0)
     section.layout().setContentsMargins(0, 0, 0, 0)
@@ -187,16 +194,17 @@ def layer_choice(
     """A drop-down of the image layers that have one of these roles."""
 
     def choices(_: Any) -> list[tuple[str, Any]]:
-        found = [
+        named = [
             (x.name, x) for x in viewer.layers if isinstance(x, Image) and layers.role(x) in roles
         ]
-        return [("none", None), *found] if optional else found
+        return [("none", None), *named] if optional else named
 
     return choice(choices, **options)
 
 
 class Numbers(mw.LineEdit):
-    """Shows a few digits, and keeps the exact numbers for as long as the text is not edited."""
+    """A box for one or more numbers. It shows them rounded, and returns the exact ones for as long
+    as the text is not edited."""
 
     def __init__(self, placeholder: str = "", **options: Any) -> None:
         super().__init__(**options)
@@ -236,25 +244,29 @@ class Field:
         return self.widget.value
 
     def put(self, value: Any) -> None:
-        """As if the user had set it."""
+        """Set the value as the user would, which calls ``changed``."""
         self.show(value)
         self._changed()
 
     def show(self, value: Any) -> None:
+        """Set the value without calling ``changed``."""
         with self._quiet:
             self.widget.value = value
 
     def suggest(self, value: Any) -> None:
-        """Show what was chosen, if the field is automatic."""
+        """Show an estimated value if the field is automatic. The field stays automatic."""
 
 
 class Level(Field):
-    """A number on a logarithmic slider, or one for each channel, or automatic."""
+    """A logarithmic slider and a box, for one number or one for each channel.
+
+    The slider scales all the channels' values together. If the value may be None, ``unset`` is the
+    label of a check box for that, such as "auto".
+    """
 
     def __init__(
         self, name: str, tooltip: str, unset: str | None, changed: Callable[[], None]
     ) -> None:
-        """``unset`` is the word for None, if that is allowed."""
         self.name, self._centre, self._ratios = name, 1.0, np.ones(1)
         self.slider = mw.Slider(
             min=0, max=_STEPS, value=_STEPS // 2, readout=False, tooltip=tooltip
@@ -281,6 +293,7 @@ class Level(Field):
             self.slider.value = _STEPS // 2
 
     def _follow(self, values: Sequence[float]) -> None:
+        """Move the slider to the largest value. If that is near an end, centre the slider on it."""
         if values and 0 < (top := max(values)) < math.inf:
             self._ratios = np.divide(values, top)
             place = _STEPS * (0.5 + math.log10(top / self._centre) / _DECADES)
@@ -330,10 +343,11 @@ class Level(Field):
 
 
 class NoiseField(Field):
-    """The noise model, with one entry a channel in each box. Editing any overrides the estimate."""
+    """The noise model, with one entry for each channel in each box. Editing any box overrides the
+    estimate, whose other fields are kept."""
 
     def __init__(self, changed: Callable[[], None]) -> None:
-        self._found: tuple[Noise, ...] = ()
+        self._shown: tuple[Noise, ...] = ()
         self.auto = mw.CheckBox(
             text="Estimate the noise", value=True, tooltip="Untick to set it yourself."
         )
@@ -365,24 +379,28 @@ class NoiseField(Field):
         values = {name: box.get(box.label) or [0.0] for name, box in self.boxes.items()}
         if not self.boxes["sigma"].value.strip():
             raise ValueError("Give the noise level, or tick 'Estimate the noise'.")
-        found, noises = self._found or (Noise(0),), []
-        for k in range(max(len(found), *map(len, values.values()))):
-            sigma, gain, r = (entries[min(k, len(entries) - 1)] for entries in values.values())
-            noise = replace(found[min(k, len(found) - 1)], sigma=sigma, gain=gain)
+        shown, noises = self._shown or (Noise(0),), []
+        for k in range(max(len(shown), *map(len, values.values()))):
+            sigma, gain, correlation = (
+                entries[min(k, len(entries) - 1)] for entries in values.values()
+            )
+            noise = replace(shown[min(k, len(shown) - 1)], sigma=sigma, gain=gain)
             if any(box.edited for box in self.boxes.values()):  # These described the estimate.
                 noise = replace(noise, doubt="", uncertainty=0.0, samples=())
             if self.boxes["correlation"].edited:
-                noise = replace(noise, correlation=((r, r**4),) * 2 if r else ())
+                # With a Gaussian spectrum, the correlation at lag 2 is that at lag 1 to the fourth.
+                lags = correlation, correlation**4
+                noise = replace(noise, correlation=(lags, lags) if correlation else ())
             noises.append(noise)
         return noises[0] if len(noises) == 1 else tuple(noises)
 
     def show(self, value: Any) -> None:
-        self._found = value if isinstance(value, tuple) else (value,) if value else ()
+        self._shown = value if isinstance(value, tuple) else (value,) if value else ()
         with self._quiet:
             self.auto.value = value is None
-            self.boxes["sigma"].put([noise.sigma for noise in self._found])
-            self.boxes["gain"].put([noise.gain for noise in self._found])
-            self.boxes["correlation"].put([noise.neighbours for noise in self._found])
+            self.boxes["sigma"].put([noise.sigma for noise in self._shown])
+            self.boxes["gain"].put([noise.gain for noise in self._shown])
+            self.boxes["correlation"].put([noise.neighbours for noise in self._shown])
 
     def suggest(self, value: Any) -> None:
         if self.auto.value:

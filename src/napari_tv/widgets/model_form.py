@@ -12,7 +12,7 @@ from napari_tv.viewer.state.settings import FOR_MOVIES
 from napari_tv.widgets.fields import Field, Level, NoiseField, choice, column, stack, value_or_error
 
 _USUAL_LEVEL = 0.05
-"""Chosen: a slider is centred on this share of the contrast range."""
+"""Chosen: until its value is known, a slider is centred on this fraction of the contrast range."""
 _LABELS = {
     FOR_MOVIES: "Use neighbouring frames",
     "debias": "Keep intensities for measuring",
@@ -44,7 +44,8 @@ def _field(name: str, described: Parameter, automatic: bool, changed: Callable[[
 
 
 class ModelForm:
-    """``usual`` holds the fields that are always shown, and ``rare`` those that are folded away."""
+    """A field for each of a model's parameters. ``usual`` holds those that are always shown, and
+    ``rare`` those under More settings."""
 
     def __init__(self, kind: type[Model], changed: Callable[[], None]) -> None:
         self.changed, self._has_frames = changed, True
@@ -52,20 +53,22 @@ class ModelForm:
         self.fields = {k: _field(k, p, k in default.unset(), changed) for k, p in described.items()}
         widgets = {k: f.widget for k, f in self.fields.items() if not isinstance(f, NoiseField)}
         ticks = [k for k in widgets if described[k].kind is bool]
-        self._columns = [
-            column(*(widgets[k] for k in names if described[k].rare == rare), labels=has_labels)
-            for rare in (False, True)
-            for names, has_labels in (
-                ([k for k in widgets if k not in ticks], True),
-                (ticks, False),
-            )
-        ]
+        labelled = [k for k in widgets if k not in ticks]
+
+        def columns(is_rare: bool) -> list[Any]:
+            """The labelled fields, and below them the check boxes, which need the whole width."""
+            return [
+                column(*(widgets[k] for k in names if described[k].rare == is_rare), labels=labels)
+                for names, labels in ((labelled, True), (ticks, False))
+            ]
+
+        self._usual_columns, self._rare_columns = columns(is_rare=False), columns(is_rare=True)
         noise = [field.widget for field in self.fields.values() if isinstance(field, NoiseField)]
-        self.usual, self.rare = stack(*self._columns[:2]), stack(*noise, *self._columns[2:])
+        self.usual, self.rare = stack(*self._usual_columns), stack(*noise, *self._rare_columns)
         self.show(default.values())
 
     def values(self) -> dict[str, Any]:
-        """A field that cannot be read gives its error."""
+        """Each field's value by name, or its error if it cannot be read."""
         return {name: value_or_error(field.get) for name, field in self.fields.items()}
 
     def get(self) -> Model:
@@ -73,7 +76,7 @@ class ModelForm:
         return self.kind(**{name: self.fields[name].get() for name in wanted})
 
     def put(self, model: Model) -> None:
-        """As if the user had set every field."""
+        """Set every field as the user would."""
         self.show(model.values())
         self.changed()
 
@@ -83,7 +86,7 @@ class ModelForm:
                 self.fields[name].show(value)
 
     def suggest(self, estimates: Mapping[str, Any]) -> None:
-        """An automatic field with no estimate is left empty."""
+        """Show the estimates in the automatic fields, and empty those that have none."""
         for name, field in self.fields.items():
             field.suggest(estimates.get(name))
 

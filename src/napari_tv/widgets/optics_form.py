@@ -13,7 +13,8 @@ from napari_tv.widgets.fields import Numbers
 
 
 class _Entry(NamedTuple):
-    """An entry with a ``placeholder`` may stay empty."""
+    """One box of the form. It may stay empty if it has a ``placeholder``, which names its
+    default."""
 
     label: str
     tooltip: str
@@ -33,6 +34,8 @@ NAMES = {"widefield": tuple(_ENTRIES)[:5], "confocal": tuple(_ENTRIES)}
 
 
 class OpticsForm:
+    """A box for each number of ``Optics``. ``changed`` is called when the text of any changes."""
+
     def __init__(self, sources: Sources, changed: Callable[[], None]) -> None:
         self._sources, self._stated = sources, dict[str, Any]()
         self.boxes = {
@@ -93,5 +96,5 @@ class OpticsForm:
         lines = psfs.optics_remarks(*self._metadata(), self._values(optics.kind))
         if not image.unit:
             lines.append("The pixel size has no unit, and is read as µm.")
-        finest = min(optics.channels() or [optics], key=lambda own: own.wavelength)
+        finest = min(optics.channels() or [optics], key=lambda channel: channel.wavelength)
         return [*lines, finest.sampling_remark(image.spacing)]

@@ -46,6 +46,7 @@ _KINDS = {
     "band-limited": (),
     "transfer function (layer)": ("layer",),
 }
+"""The choices of blur, each with the entries that it needs."""
 _PICTURED = (11, 24, 24)
 """Chosen: optics are pictured as for an image of this shape, which takes no time."""
 
@@ -65,13 +66,17 @@ _NUMBERS = {
 
 
 class PsfForm:
+    """Keeps the form and the settings' ``psf`` equal, and shows a picture of the PSF."""
+
     def __init__(self, workspace: Workspace) -> None:
         viewer, sources = workspace.viewer, workspace.sources
         self._workspace, self._sources, self._quiet = workspace, sources, Quiet()
         self._writer = Writer(viewer, "PSF")
         self._loaded: Psf = None
         self._estimated: tuple[Any, Array] | None = None
-        self._made: tuple[Any, Psf] | None = None
+        """The id of the layer whose blur was estimated last, and that blur."""
+        self._cached: tuple[Any, Psf] | None = None
+        """The inputs of the last ``_make``, and its PSF. Averaging beads takes time."""
         self.kind = choice(
             lambda _: [*_KINDS] if self._loaded is None else [*_KINDS, _LOADED],
             label="blur (PSF)",
@@ -110,6 +115,7 @@ class PsfForm:
         workspace.listen(viewer.layers.events, self._on_layers)
 
     def _arrange(self) -> None:
+        """Show only the entries that the chosen kind of blur needs."""
         for name, widget in self._entries.items():
             widget.visible = name in _KINDS.get(self.kind.value, ())
         self.show.visible = self.kind.value != "none"
@@ -125,19 +131,21 @@ class PsfForm:
         self._send()
 
     def _send(self) -> None:
+        """Put the form's PSF, or its error, into the settings."""
         if not self._quiet:
             with self._quiet:
                 self._workspace.settings.psf = value_or_error(self.get)
             self._describe()
 
     def _describe(self) -> None:
-        """Show the PSF; or why there is none, with no notification while the user is typing."""
+        """Show the PSF, or why there is none. No notification is made, as the user may be
+        typing."""
         try:
             psf, lines = self.get(), []
             spacing = self._sources.spacing if self._sources.chosen and psf is not None else ()
             if isinstance(psf, Optics):
                 lines = self.optics.remarks(psf)
-            self.picture.put(_first(psf, _PICTURED[-len(spacing) :], spacing), spacing)
+            self.picture.put(_first_channel(psf, _PICTURED[-len(spacing) :], spacing), spacing)
         except (TypeError, ValueError) as error:
             self.picture.put(None)
             lines = [str(error)]
@@ -148,6 +156,8 @@ class PsfForm:
             self.put(psf)
 
     def put(self, psf: Psf) -> None:
+        """Show a recipe's PSF: optics in their boxes, and an array as the choice "from the
+        recipe"."""
         with self._quiet:
             self._loaded = None if isinstance(psf, Optics) else psf
             self.kind.reset_choices()
@@ -158,7 +168,7 @@ class PsfForm:
                 self.kind.value = "none" if psf is None else _LOADED
         self._send()
 
-    def _one(self, name: str) -> float:
+    def _one_number(self, name: str) -> float:
         values = self.boxes[name].get(name)
         if len(values) != 1:
             raise ValueError(f"{name} must be one number, not {self.boxes[name].value!r}.")
@@ -183,9 +193,9 @@ class PsfForm:
             return self._from_layer()
         if kind == "Gaussian":
             sigmas = self.boxes["sigma"].get("sigma")
-            return shapes.gaussian(sigmas if len(sigmas) > 1 else self._one("sigma"))
+            return shapes.gaussian(sigmas if len(sigmas) > 1 else self._one_number("sigma"))
         makers: dict[str, Any] = {"defocus disc": shapes.disc, "linear motion": shapes.motion}
-        return makers.get(kind, shapes.band_limited)(*map(self._one, names))
+        return makers.get(kind, shapes.band_limited)(*map(self._one_number, names))
 
     def get(self) -> Psf:
         kind, layer = self.kind.value, self.layer.value
@@ -200,35 +210,38 @@ class PsfForm:
         texts, image = [box.value for box in (self.kind, *self.boxes.values())], self._sources.image
         beads = layer and (layer.unique_id, id(layer.data), dict(meaning.describe(layer).sizes))
         key = texts, beads, image and (image.spacing, image.unit)
-        if self._made is None or self._made[0] != key:
-            self._made = key, self._make()
-        return self._made[1]
+        if self._cached is None or self._cached[0] != key:
+            self._cached = key, self._make()
+        return self._cached[1]
 
     def _start_estimate(self) -> None:
-        dataset, owner = self._sources.dataset(), self._sources.layer.unique_id
-        size, shares = round(self._one("size")) if self.boxes["size"].value else None, [0.0]
+        dataset, layer_id = self._sources.dataset(), self._sources.layer.unique_id
+        size, fractions = (
+            round(self._one_number("size")) if self.boxes["size"].value else None,
+            [0.0],
+        )
 
         def keep(psf: Array) -> None:
-            self._estimated = owner, psf
+            self._estimated = layer_id, psf
             self._send()
 
         def work(task: Task) -> None:
-            psf = psfs.estimated(dataset.data, dataset.layout, size, shares.append)
+            psf = psfs.estimated(dataset.data, dataset.layout, size, fractions.append)
             task.post("psf", partial(keep, psf))
 
         task, status = Task(work, title="Estimating the blur"), self._workspace.status
         self._workspace.activity.start(
             task,
-            lambda: Progress(shares[-1], "Estimating the blur…"),
+            lambda: Progress(fractions[-1], "Estimating the blur…"),
             lambda: status.say("Cancelled." if task.cancelled else "The blur is estimated."),
         )
 
     def add_layer(self) -> None:
-        """In the image's corner, with its focus in the current plane."""
+        """Add the PSF as a layer in the image's corner, with its focus in the current plane."""
         layer, viewer = self._sources.layer, self._writer.viewer
         layout = self._sources.dataset().layout
         sides = [layout.shape[axis] for axis in layout.spatial]
-        psf = _first(self.get(), sides, self._sources.spacing)
+        psf = _first_channel(self.get(), sides, self._sources.spacing)
         assert psf is not None
         psf = psf.reshape((1,) * (2 - psf.ndim) + psf.shape) / psf.sum()
         if psf.ndim > len(sides):
@@ -247,10 +260,11 @@ class PsfForm:
         )
 
 
-def _first(psf: Any, sides: Any, spacing: Any) -> Array | None:
-    """The first channel's, as an array."""
+def _first_channel(psf: Any, sides: Any, spacing: Any) -> Array | None:
+    """The first channel's PSF as an array. Optics are rendered for an image with these
+    ``sides``."""
     if isinstance(psf, tuple):
-        return _first(psf[0], sides, spacing)
+        return _first_channel(psf[0], sides, spacing)
     if isinstance(psf, Optics):
         return (psf.channels() or [psf])[0].render(sides, spacing)
     return None if psf is None else np.asarray(psf)

@@ -15,7 +15,7 @@ _GAMMA = 0.35
 
 
 def _pixmap(plane: Array, steps: Sequence[float]) -> QPixmap:
-    """In its true proportions."""
+    """A section of the PSF in its true proportions, given the pixel size along its two axes."""
     shades = np.clip(plane / (plane.max() or 1), 0, 1) ** _GAMMA
     colours = (255 * ensure_colormap("magma").map(shades.ravel())).astype(np.uint8)
     height, width = plane.shape

@@ -28,12 +28,12 @@ from napari_tv.widgets.settings_form import SettingsForm
 
 
 class RestoreWidget(Dock):
-    """Scripts may drive it through its controls, or through its ``session``."""
+    """Assembles the panels. Scripts may drive it through its controls or its ``session``."""
 
     first_model: ClassVar[type[Model]] = models.Adaptive
 
     def __init__(self, napari_viewer: Any) -> None:
-        session = Session(meaning.bare(napari_viewer), self.first_model)
+        session = Session(meaning.unwrapped(napari_viewer), self.first_model)
         super().__init__(session)
         self.session, self.runner, self.resolve = session, session.runner, session.resolve
         self._model, self._run, noise = ModelPanel(session), RunPanel(session), NoisePanel(session)
@@ -66,17 +66,17 @@ class RestoreWidget(Dock):
 
     @property
     def restoration(self) -> Restoration | None:
-        """The latest."""
+        """The run that began last."""
         return self.runner.current
 
     @property
     def preview(self) -> Preview:
-        """That of the chosen layer. It has no layer unless the preview is live."""
+        """The chosen layer's preview, which has no layer unless the preview is live."""
         previews, chosen = self.session.previews.of, self.session.sources.chosen
         return previews[chosen] if chosen in previews else Preview(self.viewer)
 
     def recipe(self, layer: Image | None = None) -> Recipe:
-        """By default for the chosen layer."""
+        """The recipe in the form, for one layer. By default that is the chosen one."""
         return self.session.recipe_in_form(layer)
 
     def put(self, recipe: Recipe) -> None:

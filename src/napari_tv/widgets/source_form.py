@@ -90,6 +90,7 @@ class SourceForm:
                 self._sources.correct_spacing(steps)
 
     def _relist(self) -> None:
+        """Update the lists of layers and of the file's images, and the note on Run's scope."""
         chosen = self._sources.chosen
         several = series.of(chosen)
         with self._quiet:
@@ -105,7 +106,8 @@ class SourceForm:
         self.scope.value = self._sources.scope()
 
     def _show(self) -> None:
-        """What the user is typing, or has mistyped, stays as it is."""
+        """Show the chosen layer's axes and spacing, but leave what the user is typing or
+        mistyped."""
         image, mistakes = self._sources.image, self._sources.mistakes
         if self._quiet or mistakes:
             return

@@ -18,7 +18,7 @@ _BAR_STEPS = 1000
 
 
 def on_click(status: Status, control: Any, action: Callable[[], object]) -> None:
-    """An error in the action becomes a notification."""
+    """Connect a button to an action, whose errors are shown in the status line and notified."""
 
     def guarded() -> None:
         try:
@@ -51,7 +51,7 @@ class StatusLine:
 
 
 class CompilingNote:
-    """Shown while kernels are compiled, which is only after installing."""
+    """A note that shows while kernels are compiled, which happens only after installing."""
 
     def __init__(self) -> None:
         self.widget = note("Kernels are compiled for this processor, and kept.")
@@ -77,7 +77,7 @@ class ActivityBar:
         self._ticker.timeout.connect(activity.tick)
         on_click(activity.status, self.cancel, activity.cancel)
         activity.events.is_busy.connect(self._switch)
-        activity.events.share.connect(self._advance)
+        activity.events.fraction.connect(self._advance)
 
     def _switch(self, is_busy: bool) -> None:
         self.cancel.enabled = is_busy
@@ -86,8 +86,8 @@ class ActivityBar:
         else:
             self._ticker.stop()
 
-    def _advance(self, share: float) -> None:
+    def _advance(self, fraction: float) -> None:
         # Qt would otherwise repaint the whole window, canvas included, inside this call.
         self.bar.native.setUpdatesEnabled(False)
-        self.bar.value = round(_BAR_STEPS * share)
+        self.bar.value = round(_BAR_STEPS * fraction)
         self.bar.native.setUpdatesEnabled(True)

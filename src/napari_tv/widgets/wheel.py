@@ -12,6 +12,8 @@ from qtpy.QtWidgets import (
 
 
 class _Guard(QObject):
+    """Passes the wheel's events from a control without focus to the scroll area round it."""
+
     def eventFilter(self, control: QWidget, event: QEvent) -> bool:
         if event.type() != QEvent.Type.Wheel or control.hasFocus():
             return False
@@ -25,7 +27,8 @@ class _Guard(QObject):
 
 
 def guard(parent: QWidget) -> None:
-    """The lists, sliders and number boxes in it take the wheel only once they were clicked."""
+    """Make the lists, sliders and number boxes in a widget take the wheel only when they have
+    focus."""
     for control in parent.findChildren(QWidget):
         is_turned = isinstance(control, QComboBox | QSlider | QAbstractSpinBox)
         if is_turned and not control.property("guarded"):

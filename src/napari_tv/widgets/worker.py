@@ -13,7 +13,8 @@ behind a long run. Most of these threads only wait for our own pool, which has o
 
 
 class Worker(QObject):
-    """Each turn of the event loop carries out at most one action of one task."""
+    """Polls the tasks when they ask for it. Each turn of the event loop carries out at most one
+    action of one task."""
 
     _due = Signal()
 

@@ -22,7 +22,7 @@ from napari_tv.io.units import MICROMETRE, Size, time_step
 _IN_A_FRAME = "CYXS"
 _POSITION = "P"
 _COLOUR_COMPONENTS = 4
-"""Red, green, blue and alpha. A grey image that was made from a colour one may still state these."""
+"""Red, green, blue and alpha. A grey image made from a colour one may still state them."""
 _MOST_UNRECORDED = 100_000
 """Frames. Chosen: to give any frame's stage position, nd2 builds a table of all planned frames. If
 more than these were never recorded, the origin is not worth that table's memory."""

@@ -17,25 +17,29 @@ from napari_tv.pipeline.result import History
 ACROSS = ("iterations", "seconds")
 UP = ("error", "energy")
 REMOVED = "removed ÷ noise"
-"""In place of the error for a model that goes by stages. ``energy`` then holds its square."""
+"""What is plotted for the default model, which has no error. Its ``energy`` is this squared."""
 COLOURS = ("#2f9be8", "#e8820c", "#1fae6f", "#e0559f", "#a07be8", "#c4a000", "#e5484d", "#12a5b0")
 """Each can be read on black and on white."""
 
-_SEGMENTS = 170
+# All chosen. Lengths are fractions of the square's side.
+_SEGMENTS = 170  # In all the curves together.
 _TITLE_LETTERS = 22
-_LINE = 0.075
-_LEFT, _RIGHT, _BOTTOM = 0.24, 0.94, 0.82
+_LINE = 0.075  # The height of a line of text.
+_LEFT, _RIGHT, _BOTTOM = 0.24, 0.94, 0.82  # The edges of the axes.
 Point = tuple[float, float]
-"""(down, across)."""
+"""The distance from the square's top, and that from its left edge."""
 
 
 @dataclass
 class Chart:
+    """``segments`` have two ends and a colour, and ``labels`` a centre, a text and a colour."""
+
     segments: list[tuple[Point, Point, str]] = field(default_factory=list)
     labels: list[tuple[Point, str, str]] = field(default_factory=list)
 
 
 def _even_ticks(low: float, high: float) -> Array:
+    """About five evenly spaced round values, from below ``low`` to above ``high``."""
     rough = (high - low) / 4
     power = 10.0 ** math.floor(math.log10(rough))
     step = power * next(n for n in (1, 2, 5, 10) if n * power >= rough)
@@ -43,7 +47,7 @@ def _even_ticks(low: float, high: float) -> Array:
 
 
 def _log_ticks(low: float, high: float) -> tuple[Array, list[str]]:
-    """Round values from below ``low`` to above ``high``."""
+    """Ticks for a logarithmic axis from below ``low`` to above ``high``, and their labels."""
     if high < 3 * low:
         ticks = _even_ticks(low, max(high, low * 1.001))
         if ticks[0] > 0:
@@ -60,8 +64,11 @@ def _log_ticks(low: float, high: float) -> tuple[Array, list[str]]:
 
 
 def draw(curves: Mapping[str, History], across: str, up: str, ink: str, title: str = "") -> Chart:
-    """``across`` is one of ACROSS, and ``up``, on a logarithmic scale, one of UP; or it is
-    REMOVED, on an even scale from 0."""
+    """Lay out the curves of several runs, with axes, a legend and a title.
+
+    ``across`` is one of ACROSS. ``up`` is one of UP, on a logarithmic scale, or REMOVED, on a
+    linear scale from 0. ``ink`` is the colour of the axes.
+    """
     line = _LINE * min(1, 4 / (len(curves) or 1)) ** 0.5
     heading = _LINE if title else 0.0
     chart, top = Chart(), heading + line * len(curves) + 1.4 * _LINE
@@ -101,6 +108,7 @@ def draw(curves: Mapping[str, History], across: str, up: str, ink: str, title: s
         chart.labels.append(((heading / 2, middle), short, ink))
     for row, (name, (x, y), colour) in enumerate(zip(curves, series, COLOURS, strict=False)):
         chart.labels.append(((heading + line * (row + 0.5), middle), name, colour))
+        # A curve changes fastest at its start, so more of its points are kept there.
         kept = np.unique(np.linspace(0, 1, _SEGMENTS // len(curves)) ** 2 * (len(x) - 1) // 1)
         points = [at(x[k], y[k]) for k in kept.astype(int)] if len(x) else []
         if len(points) == 1:
@@ -110,7 +118,7 @@ def draw(curves: Mapping[str, History], across: str, up: str, ink: str, title: s
 
 
 def as_png(chart: Chart, side: int = 900) -> bytes:
-    """On white."""
+    """The chart on white. It is drawn at twice the size and reduced, to smooth its lines."""
     large = 2 * side
     picture = Image.new("RGB", (large, large), "white")
     pen, font = ImageDraw.Draw(picture, "RGBA"), ImageFont.load_default(large // 32)

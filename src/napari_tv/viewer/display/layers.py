@@ -1,7 +1,9 @@
 """The layers that we have added: what each was made from, and which of them is on screen.
 
-A *cover* is a layer that stands in for its source: a result, a preview, a sweep or the split view.
-Covers lie just above their source, the latest first, and one of them at a time is shown.
+Each such layer has a *source*, the layer that it was made from, and a *role*, such as "result". A
+*cover* is a layer that is shown in the place of its source: a result, a preview, a sweep or the
+split view. Covers lie just above their source, the latest lowest, and only one of them is visible
+at a time.
 """
 
 import itertools
@@ -19,28 +21,32 @@ from napari_tv.viewer.display import canvas, looks
 
 _COVERING = ("result", "preview", "sweep", "split")
 _JUDGING = ("removed", "edges")
-_ADDING = ("additive", "minimum", "multiplicative")
+"""The roles of the layers of evidence, which Before / after hides with the covers."""
+_MIXING_BLENDINGS = ("additive", "minimum", "multiplicative")
 """Under these blendings a source would show through its result."""
 
 
 @dataclass
 class _Origin:
-    """``turn`` is higher for a layer that was on screen more recently."""
+    """A layer's role and source. ``shown_at`` is higher if it was on screen more recently."""
 
     role: str
     source: ref[Layer]
-    turn: int = 0
+    shown_at: int = 0
 
 
 _origins: WeakKeyDictionary[Layer, _Origin] = WeakKeyDictionary()
-_turns = itertools.count(1)
+_clock = itertools.count(1)
 _toggled_off: WeakSet[Layer] = WeakSet()
+"""The layers that Before / after has hidden."""
 _hidden_for_volume: WeakSet[Layer] = WeakSet()
+"""The sources that are hidden only because the viewer is in 3-D display."""
 _watched: WeakSet[ViewerModel] = WeakSet()
 _rearranging: list[ViewerModel] = []
 
 
 def role(layer: Layer) -> str | None:
+    """The layer's role, or None if we did not make it."""
     return _origins[layer].role if layer in _origins else None
 
 
@@ -51,7 +57,7 @@ def source_of(layer: Layer) -> Any:
 
 @contextmanager
 def keeping_the_view(viewer: ViewerModel) -> Iterator[None]:
-    """napari fits the view anew whenever the number of dimensions changes."""
+    """Undo any move of the camera. napari fits the view whenever the dimensions change."""
     camera = viewer.scene.camera
     center, zoom = camera.center, camera.zoom
     yield
@@ -60,7 +66,8 @@ def keeping_the_view(viewer: ViewerModel) -> Iterator[None]:
 
 @contextmanager
 def keeping_the_selection(viewer: ViewerModel) -> Iterator[None]:
-    """napari selects a layer that is added, or the neighbour of one that is removed."""
+    """Undo any change of the selection. napari selects a layer that is added, or the neighbour of
+    one that is removed."""
     selected = set(viewer.layers.selection)
     _rearranging.append(viewer)
     try:
@@ -71,14 +78,14 @@ def keeping_the_selection(viewer: ViewerModel) -> Iterator[None]:
 
 
 def is_rearranging(viewer: ViewerModel) -> bool:
-    """Whether the selection is not the user's for a moment."""
+    """Whether the selection is about to be undone, and so is not the user's."""
     return any(viewer is each for each in _rearranging)
 
 
 def add(
     viewer: ViewerModel, layer: Layer, role: str | None = None, source: Layer | None = None
 ) -> None:
-    """A cover goes just above its source and is shown. Any other layer goes on top."""
+    """Add a layer. A cover goes just above its source and is shown, and any other goes on top."""
     _watch(viewer)
     index = len(viewer.layers)
     if role and source is not None:
@@ -92,7 +99,7 @@ def add(
 
 
 def remove(viewer: ViewerModel, layer: Layer) -> None:
-    """If the layer was selected, its source is selected in its place."""
+    """Remove a layer. If it was selected, its source is selected in its place."""
     if layer not in viewer.layers:
         return
     source = source_of(layer)
@@ -103,51 +110,54 @@ def remove(viewer: ViewerModel, layer: Layer) -> None:
 
 
 def covers(viewer: ViewerModel, source: Layer | None = None) -> list[Image]:
-    """Of this source, the latest first; or of all."""
-    found: list[Any] = [layer for layer in viewer.layers if role(layer) in _COVERING]
-    return [layer for layer in found if source is None or source_of(layer) is source]
+    """The covers of this source, the latest first, or those of all sources."""
+    covering: list[Any] = [layer for layer in viewer.layers if role(layer) in _COVERING]
+    return [layer for layer in covering if source is None or source_of(layer) is source]
 
 
 def front(viewer: ViewerModel, source: Layer) -> Image | None:
     """The source's result, preview or sweep that is on screen. While the split view or the source
     itself is shown instead, it is the one that was on screen last."""
-    own = [layer for layer in covers(viewer, source) if role(layer) != "split"]
-    visible = [layer for layer in own if layer.visible]
+    candidates = [layer for layer in covers(viewer, source) if role(layer) != "split"]
+    visible = [layer for layer in candidates if layer.visible]
     if viewer.canvas.grid.enabled:
         visible = [layer for layer in visible if layer in viewer.layers.selection] or visible
     if visible:
         return visible[-1]
-    return max(own, key=lambda layer: _origins[layer].turn, default=None)
+    return max(candidates, key=lambda layer: _origins[layer].shown_at, default=None)
 
 
 def set_visible(layer: Layer, visible: bool) -> None:
+    """Set a layer's visibility only if it differs, since napari redraws on every assignment."""
     if layer.visible != visible:
         layer.visible = visible
 
 
-def _reveal(layer: Layer, visible: bool) -> None:
+def _set_cover_visible(layer: Layer, visible: bool) -> None:
+    """Show or hide a layer. A source that would show through its cover does the opposite."""
     source = source_of(layer)
     set_visible(layer, visible)
     if role(layer) not in _COVERING or source is None:
         return
-    if source.blending in _ADDING or source.opacity < 1 or not visible:
+    if source.blending in _MIXING_BLENDINGS or source.opacity < 1 or not visible:
         set_visible(source, not visible)
 
 
 def show_alone(viewer: ViewerModel, layer: Any) -> None:
-    """Show this cover and hide the others of its source. The split view stays, and now shows it."""
+    """Show this cover and hide the others of its source. If the split view is on, that stays
+    visible and shows this cover."""
     others = covers(viewer, source_of(layer))
     shown = next((other for other in others if role(other) == "split"), layer)
     for other in others:
         if other is not shown:
             set_visible(other, False)
-    _reveal(shown, True)
-    _origins[layer].turn = next(_turns)
-    _clear_volumes(ref(viewer))
+    _set_cover_visible(shown, True)
+    _origins[layer].shown_at = next(_clock)
+    _hide_covered_volumes(ref(viewer))
 
 
 def set_shown(viewer: ViewerModel, source: Layer, is_shown: bool) -> None:
-    """Hide a source with all that covers it; or show it again, or its result."""
+    """Hide a source with all its covers, or show it again with the cover that it had."""
     for layer in (*covers(viewer, source), source):
         set_visible(layer, is_shown and layer is source)
     if is_shown and (latest := front(viewer, source)) is not None:
@@ -171,7 +181,7 @@ def toggle(viewer: ViewerModel) -> None:
     shown = [layer for layer in over if layer.visible]
     fronts = [layer for layer in over if layer is front(viewer, source_of(layer))]
     for layer in shown or [layer for layer in over if layer in _toggled_off] or fronts:
-        _reveal(layer, not shown)
+        _set_cover_visible(layer, not shown)
     _toggled_off.clear()
     _toggled_off.update(shown)
 
@@ -180,38 +190,42 @@ def toggle(viewer: ViewerModel) -> None:
 
 
 def _watch(viewer: ViewerModel) -> None:
+    """Start following the viewer's layers, unless that is done already."""
     if viewer in _watched:
         return
     _watched.add(viewer)
     canvas.guard(viewer)
     viewer.layers.events.removed.connect(partial(_on_removed, ref(viewer)))
     viewer.layers.events.connect(partial(_on_layer_event, ref(viewer)))
-    viewer.dims.events.ndisplay.connect(partial(_clear_volumes, ref(viewer)), position="last")
+    viewer.dims.events.ndisplay.connect(
+        partial(_hide_covered_volumes, ref(viewer)), position="last"
+    )
 
 
-def _on_removed(alive: ref[ViewerModel], event: Any) -> None:
-    """What a deleted cover had displaced shows again. The results of a deleted source become
-    ordinary layers."""
-    viewer, gone = alive(), event.value
+def _on_removed(viewer_ref: ref[ViewerModel], event: Any) -> None:
+    """Show again what a deleted cover had hidden. The results of a deleted source become ordinary
+    layers."""
+    viewer, removed = viewer_ref(), event.value
     if viewer is None:
         return
     for layer in viewer.layers:
-        if source_of(layer) is gone and role(layer) in ("result", "degraded"):
+        if source_of(layer) is removed and role(layer) in ("result", "degraded"):
             del _origins[layer]
-    source = source_of(gone)
-    if role(gone) not in _COVERING or source not in viewer.layers:
+    source = source_of(removed)
+    if role(removed) not in _COVERING or source not in viewer.layers:
         return
     if any(layer.visible for layer in covers(viewer, source)):
         return
-    if gone.visible and (earlier := front(viewer, source)) is not None:
+    if removed.visible and (earlier := front(viewer, source)) is not None:
         show_alone(viewer, earlier)
     else:
         set_visible(source, True)
         _hidden_for_volume.discard(source)
 
 
-def _on_layer_event(alive: ref[ViewerModel], event: Any) -> None:
-    viewer, layer = alive(), event.sources[0]
+def _on_layer_event(viewer_ref: ref[ViewerModel], event: Any) -> None:
+    """Pass a display setting on between a source and its covers, and note which is shown."""
+    viewer, layer = viewer_ref(), event.sources[0]
     if viewer is None or not isinstance(layer, Image):
         return
     is_cover = role(layer) in _COVERING
@@ -221,14 +235,14 @@ def _on_layer_event(alive: ref[ViewerModel], event: Any) -> None:
             looks.copy(layer, [source, *covers(viewer, source)], event.type)
     elif event.type == "visible" and is_cover:
         if layer.visible:
-            _origins[layer].turn = next(_turns)
-        _clear_volumes(alive)
+            _origins[layer].shown_at = next(_clock)
+        _hide_covered_volumes(viewer_ref)
 
 
-def _clear_volumes(alive: ref[ViewerModel], _: object = None) -> None:
-    """In 3-D display a source shows through the dark parts of its cover, whatever the blending. It
-    is hidden for as long as that would be so."""
-    if (viewer := alive()) is None:
+def _hide_covered_volumes(viewer_ref: ref[ViewerModel], _: object = None) -> None:
+    """Hide each source that has a visible cover in 3-D display, and show it again afterwards. In
+    3-D a source shows through the dark parts of its cover, whatever the blending."""
+    if (viewer := viewer_ref()) is None:
         return
     shown = covers(viewer) if viewer.dims.ndisplay == 3 else []
     covered = {source_of(layer) for layer in shown if layer.visible}

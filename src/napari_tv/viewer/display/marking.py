@@ -12,11 +12,11 @@ from napari_tv.viewer.sources import meaning
 from napari_tv.viewer.sources.region import Region, geometry
 
 EMPTY = "napari_tv_empty"
-"""In the metadata of a layer whose shapes mark where to measure the noise, and limit no run."""
+"""A key in the metadata of a Shapes layer that marks an empty region, and so limits no run."""
 
 
 def new_layer(viewer: ViewerModel, image: Image, name: str, colour: str) -> Shapes:
-    """Selected and ready for a rectangle, in the image's own pixels."""
+    """Add a Shapes layer in the image's pixel coordinates, selected and ready for a rectangle."""
     width = max(meaning.levels(image)[0].shape[: image.ndim][-2:]) / 300
     look = {"face_color": "transparent", "edge_color": colour, "edge_width": width}
     shapes = Shapes(name=name, ndim=image.ndim, metadata={EMPTY: True}, **look, **geometry(image))
@@ -27,8 +27,8 @@ def new_layer(viewer: ViewerModel, image: Image, name: str, colour: str) -> Shap
 
 
 def box(shapes: Shapes, image: Image, which: int = -1) -> tuple[slice, ...] | None:
-    """The pixels round a shape: one plane along the axes that it does not span. None if
-    there is no shape."""
+    """The bounding box of a shape in the image's pixels, or None if there is no shape. Along an
+    axis that the shape does not span, the box has one plane."""
     if not shapes.nshapes:
         return None
     corners = np.array([shapes.data_to_world(corner) for corner in shapes.data[which]])
@@ -42,13 +42,18 @@ def box(shapes: Shapes, image: Image, which: int = -1) -> tuple[slice, ...] | No
 
 
 class Limit(NamedTuple):
+    """The ``region`` that a run is limited to, and the layer of ``shapes`` that it was drawn in."""
+
     shapes: Shapes
     region: Region
 
 
 def limit(viewer: ViewerModel, image: Image, axes: str) -> Limit | None:
-    """The selected rectangle, or else the last, of the topmost visible layer that has one on the
-    image. It limits the spatial axes that it was drawn across; the others stay whole."""
+    """The rectangle that limits a run on this image, if there is one.
+
+    It is the selected rectangle, or else the last, of the topmost visible Shapes layer that has one
+    on the image. It limits only the spatial axes that it was drawn across.
+    """
     shape = meaning.levels(image)[0].shape[: image.ndim]
     for shapes in reversed(viewer.layers):
         if not isinstance(shapes, Shapes) or not shapes.visible or EMPTY in shapes.metadata:
@@ -62,5 +67,6 @@ def limit(viewer: ViewerModel, image: Image, axes: str) -> Limit | None:
         parts = zip(box(shapes, image, which) or (), spanned, axes, shape, strict=False)
         inside = tuple(part if cut and a in SPATIAL else slice(0, n) for part, cut, a, n in parts)
         if all(part.stop > part.start for part in inside):
-            return Limit(shapes, Region(0, inside, (1.0,) * image.ndim))
+            region = Region(level=0, box=inside, factors=(1.0,) * image.ndim)
+            return Limit(shapes=shapes, region=region)
     return None

@@ -1,5 +1,6 @@
 """The convergence plot: a Vectors and a Points layer beside the image."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from importlib import import_module
@@ -18,20 +19,21 @@ from napari_tv.viewer.display import chart, layers
 from napari_tv.viewer.sources import region
 
 MARK = "napari_tv_plot"
-"""In the metadata of the plot's layers."""
+"""A key in the metadata of the plot's layers, by which writers leave them out."""
 _SIDE = 0.36
-"""Chosen, as a share of the image's longer side: the least at which the labels can be read."""
+"""The plot's side over the image's longer side. Chosen: the least at which labels can be read."""
 
 _plots: WeakKeyDictionary[ViewerModel, "Plot"] = WeakKeyDictionary()
 
 
 def warm() -> None:
-    """napari imports pandas for its first Vectors layer. Call this off the GUI thread before."""
+    """Import pandas, as napari does for its first Vectors layer. Call this in the background."""
     import_module("pandas")
 
 
 def label(model: Model) -> str:
-    """What sets a run apart in the legend. Of several runs with one label, one is drawn."""
+    """A run's name in the legend: its model, with the choices that differ from the defaults. Of
+    several runs with one label, only one is drawn."""
     named = [
         v for k, v in model.values().items() if isinstance(v, str) and v != getattr(type(model), k)
     ]
@@ -39,19 +41,33 @@ def label(model: Model) -> str:
 
 
 class _Run(NamedTuple):
-    """``history`` is of so many ``images`` together."""
+    """A run's curve. Its ``history`` is summed over so many ``images``."""
 
     model: Model
     history: History
     images: int
 
 
-class Plot:
-    """One for each viewer, since channels lie on top of each other and so would their plots. It
-    shows the run of one result, beside those of the other results of its source. It holds no layer
-    or viewer alive.
+class _Layout(NamedTuple):
+    """A chart that is ready to be drawn.
 
-    Its layers are hidden while it has no run to show. They leave the viewer while that shows a
+    ``locate`` maps points from the chart's unit square to the coordinates of a layer with the
+    attributes in ``geometry``. ``layer`` is the one to update, or None if it is yet to be made.
+    """
+
+    chart: chart.Chart
+    locate: Callable[[Any], Any]
+    layer: Any
+    geometry: dict[str, Any]
+
+
+class Plot:
+    """Shows the run of one result, beside the runs of the other results of its source.
+
+    A viewer has only one plot, since its channels lie on top of each other and so would their
+    plots. The plot refers to layers and to the viewer only weakly.
+
+    Its layers are hidden while it has no run to show. They are removed while the viewer shows a
     grid, a volume or other axes than the last two.
     """
 
@@ -63,7 +79,7 @@ class Plot:
         self._title, self._is_empty = "", False
         self._drawn: tuple[object, ...] = ()
         self._layers: dict[type, ref[Any]] = {}
-        self._suspended = False
+        self._suspended = False  # Whether the layers are to come back when the view suits them.
         viewer.events.theme.connect(self.redraw)
         viewer.scene.camera.events.orientation.connect(self.redraw)
         for event in (viewer.dims.events.order, viewer.dims.events.ndisplay):
@@ -81,13 +97,14 @@ class Plot:
         return None if result is None else layers.source_of(result)
 
     def _shown_runs(self) -> dict[str, _Run]:
+        """The runs to draw, by label. If there are more than colours, the oldest are left out."""
         viewer, result, source = self._viewer(), self._result(), self._source()
         if viewer is None or source is None or result not in self._runs:
             return {}
         if result not in viewer.layers:
             return {}
-        fellows = [x for x in self._runs if x in viewer.layers and layers.source_of(x) is source]
-        runs = {label(self._runs[x].model): self._runs[x] for x in (*fellows, result)}
+        siblings = [x for x in self._runs if x in viewer.layers and layers.source_of(x) is source]
+        runs = {label(self._runs[x].model): self._runs[x] for x in (*siblings, result)}
         others = [name for name in runs if runs[name] is not self._runs[result]]
         for oldest in others[: 1 - len(chart.COLOURS)]:
             del runs[oldest]
@@ -108,14 +125,15 @@ class Plot:
         self._runs[result] = _Run(model=model, history=history, images=images)
 
     def _hide_if_empty(self) -> None:
-        """Removing and adding the layers would take napari a third of a second each."""
+        """Hide the layers while there is no curve. To remove and add them would be slow."""
         if self._is_empty != (is_empty := not self.curves):
             self._is_empty = is_empty
             for layer in filter(None, map(self._layer, list(self._layers))):
                 layers.set_visible(layer, not is_empty)
 
     def _chart(self, ink: str) -> chart.Chart:
-        """Adaptive has no gap. Alone, it shows how much it has removed, which should near 1."""
+        """Lay out the curves. The default model has no error to plot. If no other model is shown,
+        its residual is plotted in units of the noise, which should approach 1."""
         runs, curves, up = self._shown_runs(), self.curves, self.up
         if up == "error" and all(isinstance(run.model, Adaptive) for run in runs.values()):
             up = chart.REMOVED
@@ -140,6 +158,7 @@ class Plot:
             self.draw_labels(create=True)
 
     def clear(self) -> None:
+        """Forget the runs of the present source."""
         for layer in list(self._runs):
             if layers.source_of(layer) is self._source():
                 del self._runs[layer]
@@ -149,6 +168,7 @@ class Plot:
         return chart.as_png(self._chart("#000000"))
 
     def _layer(self, kind: type) -> Any:
+        """The plot's Vectors or Points layer, if that is in the viewer."""
         viewer, layer = self._viewer(), self._layers[kind]() if kind in self._layers else None
         return (
             layer if viewer is not None and layer is not None and layer in viewer.layers else None
@@ -165,8 +185,9 @@ class Plot:
         self.draw_lines()
         self.draw_labels()
 
-    def _prepare(self, kind: type, create: bool) -> Any:
-        """The chart, a map from its square to the layer's coordinates, the side, and the layer."""
+    def _prepare(self, kind: type, create: bool) -> _Layout | None:
+        """Place the chart to the right of the source, for the layer of this kind. Returns None if
+        there is nothing to draw, or if the layer is missing and we are not to ``create`` it."""
         viewer, source, layer = self._viewer(), self._source(), self._layer(kind)
         if viewer is None or not self.curves or not (layer or create):
             return None
@@ -190,7 +211,7 @@ class Plot:
             upright = np.where(mirrored, 1 - np.array(points), points)
             return (corner + side * upright - place["translate"]) / place["scale"]
 
-        return drawn, locate, layer, place
+        return _Layout(chart=drawn, locate=locate, layer=layer, geometry=place)
 
     def _add(self, layer: Layer) -> None:
         viewer = self._viewer()

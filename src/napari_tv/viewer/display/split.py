@@ -16,9 +16,10 @@ from napari_tv.viewer.sources import meaning, region
 
 
 class Halves:
-    """An array that is ``before`` where ``is_before``, and else ``after``. It copies nothing.
+    """An array that has the values of ``before`` where ``is_before``, and else those of ``after``.
 
-    ``stretch`` is a factor and an offset for the values of ``before``.
+    Only the slices that are read are computed. ``stretch`` is a factor and an offset for the values
+    of ``before``.
     """
 
     def __init__(
@@ -40,8 +41,8 @@ class Halves:
 
 
 def _stretch(source: Image, cover: Image) -> tuple[float, float]:
-    """Maps the source's contrast limits onto the cover's. One layer can then show each side in its
-    own range, which deblurring makes very unlike."""
+    """The factor and offset that map the source's contrast limits onto the cover's. One layer can
+    then show each side in its own range, which differ widely after deblurring."""
     (low, high), (new_low, new_high) = np.array([source.contrast_limits, cover.contrast_limits])
     factor = float((new_high - new_low) / (high - low))
     return factor, float(new_low - factor * low)
@@ -63,7 +64,7 @@ def _beneath(cover: Image, layer: Image) -> Sequence[Any]:
 
 
 class Split:
-    """One layer for each source, in the place of its result or preview."""
+    """Keeps one split layer for each source, in the place of its result or preview."""
 
     def __init__(self, viewer: ViewerModel) -> None:
         self.viewer = viewer
@@ -78,13 +79,13 @@ class Split:
             if cover is not None and layers.role(cover) != "sweep"
         }
 
-    def _is_before(self, cover: Image, shape: Sequence[int], share: float) -> Array:
-        """The pixels left of a divider at this share of the canvas's width."""
+    def _is_before(self, cover: Image, shape: Sequence[int], position: float) -> Array:
+        """The mask of the pixels to the left of the divider, for a level of the cover."""
         dims, camera = self.viewer.dims, self.viewer.scene.camera
         across, sign = dims.displayed[-1], 1 if camera.orientation2d[1] == "right" else -1
         point = np.array(dims.point, float)
         point[list(dims.displayed)] = camera.center[-2:]
-        point[across] += sign * (share - 0.5) * self.viewer.canvas.size[1] / camera.zoom
+        point[across] += sign * (position - 0.5) * self.viewer.canvas.size[1] / camera.zoom
         axis = max(across - (dims.ndim - cover.ndim), 0)
         finest = meaning.levels(cover)[0].shape[axis]
         centres = (np.arange(shape[axis]) + 0.5) * finest / shape[axis] - 0.5
@@ -92,8 +93,9 @@ class Split:
         left = sign * np.sign(cover.scale[axis]) * (centres - divider) < 0
         return np.broadcast_to(left.reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
 
-    def show(self, share: float) -> bool:
-        """False if there is nothing to compare."""
+    def show(self, position: float) -> bool:
+        """Draw the split view with its divider at this ``position``, from 0 at the canvas's left
+        edge to 1 at its right. Returns False if there is nothing to compare."""
         pairs = self._pairs()
         for layer in [layer for layer in self._writers if layer not in pairs]:
             self._writers.pop(layer).remove()
@@ -103,7 +105,7 @@ class Split:
                 Halves(
                     before,
                     sliceable(after),
-                    is_before=self._is_before(cover, after.shape, share),
+                    is_before=self._is_before(cover, after.shape, position),
                     stretch=_stretch(layer, cover),
                 )
                 for before, after in levels

@@ -1,4 +1,4 @@
-"""The one place that writes image layers."""
+"""Creating and updating the image layers that the plugin adds."""
 
 from typing import Any
 
@@ -16,8 +16,11 @@ _DISPLAY = (
 
 
 class Writer:
-    """Keeps one layer up to date. A layer that the user has renamed is theirs: the next ``begin``
-    leaves it alone."""
+    """Keeps one image layer of a given role up to date.
+
+    A layer that the user has renamed now belongs to the user: ``begin`` lets go of it, and the next
+    ``show`` makes a new one.
+    """
 
     def __init__(self, viewer: ViewerModel, role: str) -> None:
         self.viewer, self.role = viewer, role
@@ -29,17 +32,19 @@ class Writer:
         return self.layer is not None and self.layer.name != self._name
 
     def rename(self, name: str) -> None:
-        """Unless the user has."""
+        """Rename the layer, unless the user has renamed it."""
         if self.layer is not None and not self.is_renamed:
             self.layer.name = name
             self._name = self.layer.name
 
     @property
     def present(self) -> bool:
+        """Whether the layer exists and is still in the viewer."""
         return self.layer is not None and self.layer in self.viewer.layers
 
     def begin(self, source: Image) -> bool:
-        """Let go of a layer that must not be reused for this source. True if one is kept."""
+        """Let go of the layer if it must not be reused for this source. Returns whether it is
+        kept."""
         if self.layer is None or not self.present or self.is_renamed:
             self.layer = None
         elif layers.source_of(self.layer) is not source:
@@ -47,7 +52,7 @@ class Writer:
         return self.layer is not None
 
     def remove(self) -> None:
-        """What the layer had displaced shows again."""
+        """Remove the layer, which shows again what it had hidden."""
         layer, self.layer = self.layer, None
         if layer is not None:
             layers.remove(self.viewer, layer)
@@ -62,17 +67,31 @@ class Writer:
         range_of: Image | None = None,
         **display: Any,
     ) -> Image:
-        """``data`` is an array, or a list of them for a multiscale layer. Its place and its
-        display settings are the source's unless given. Its contrast limits stay equal to those of
-        the layer ``range_of``."""
-        place, many = place or geometry(source), isinstance(data, list)
+        """Put data into the layer. It is created if it is missing or of another kind.
+
+        Parameters
+        ----------
+        source, title
+            The layer that the data were made from, and the words that follow its name.
+        data
+            An array, or a list of arrays for a multiscale layer.
+        place
+            The layer's geometry. By default it is the source's.
+        metadata
+            Entries to add to the layer's metadata.
+        range_of
+            The layer whose contrast limits this one keeps.
+        **display
+            The display settings that are to differ from the source's.
+        """
+        place, is_multiscale = place or geometry(source), isinstance(data, list)
         rgb, layer = display.pop("rgb", source.rgb), self.layer
-        kind, name = (many, rgb, len(place["scale"])), f"{source.name} {title}"
+        kind, name = (is_multiscale, rgb, len(place["scale"])), f"{source.name} {title}"
         if layer and self.present and (layer.multiscale, layer.rgb, layer.ndim) == kind:
             layer.data = data
             for key, value in (place | display).items():
-                now = layer.affine.affine_matrix if key == "affine" else getattr(layer, key)
-                if not np.array_equal(getattr(now, "name", now), value):
+                present = layer.affine.affine_matrix if key == "affine" else getattr(layer, key)
+                if not np.array_equal(getattr(present, "name", present), value):
                     setattr(layer, key, value)
             if not layer.name.startswith(name):
                 self.rename(name)
@@ -84,7 +103,7 @@ class Writer:
                 data,
                 name=name,
                 rgb=rgb,
-                multiscale=many,
+                multiscale=is_multiscale,
                 metadata=dict(metadata or {}),
                 **place,
                 **settings,
@@ -99,5 +118,6 @@ class Writer:
         return layer
 
     def raise_up(self) -> None:
+        """Make the layer the latest cover of its source, and show it."""
         if self.layer and self.present:
             layers.bring_forward(self.viewer, self.layer)

@@ -12,15 +12,16 @@ from napari_tv.core.arrays import Array
 from napari_tv.pipeline import judge
 from napari_tv.viewer.display import layers
 from napari_tv.viewer.display.writer import Writer
-from napari_tv.viewer.judging.verdict import Finding
-from napari_tv.viewer.runs.pictures import Outcome
+from napari_tv.viewer.judging.verdict import ChannelCheck
+from napari_tv.viewer.runs.records import Outcome
 from napari_tv.viewer.runs.task import Action
 from napari_tv.viewer.sources import meaning, region
 
 _RESIDUAL_RANGE = 3
 """Chosen: what was removed is shown within so many times its root-mean-square."""
 _MARK_PIXELS, _MARKS_ACROSS = 9, 40
-"""Chosen: a mark rings a spot, and on a large image is still seen without zooming in."""
+"""A mark is 9 pixels wide, or 1/40 of the image's side if that is more. Chosen: it encloses a spot,
+and on a large image it is still seen without zooming in."""
 
 
 def _show(writer: Writer, source: Image, outcome: Outcome, data: Array, **look: Any) -> None:
@@ -30,15 +31,17 @@ def _show(writer: Writer, source: Image, outcome: Outcome, data: Array, **look: 
 
 
 def removed(writer: Writer, source: Image, outcome: Outcome) -> Action:
-    """Computes what was removed, and returns the action that shows it."""
-    rest = outcome.crop(judge.residual(outcome.image, outcome.result))
-    limit = _RESIDUAL_RANGE * float(np.sqrt(np.mean(np.square(np.nan_to_num(rest))))) or 1.0
+    """Compute the residual, and return the action that shows it as a layer."""
+    residual = outcome.crop(judge.residual(outcome.image, outcome.result))
+    limit = _RESIDUAL_RANGE * float(np.sqrt(np.mean(np.square(np.nan_to_num(residual))))) or 1.0
     look = {"blending": "translucent", "gamma": 1.0, "colormap": "gray"}
-    return partial(_show, writer, source, outcome, rest, contrast_limits=(-limit, limit), **look)
+    return partial(
+        _show, writer, source, outcome, residual, contrast_limits=(-limit, limit), **look
+    )
 
 
 def edges(writer: Writer, source: Image, outcome: Outcome) -> Action:
-    """Computes a half-quadratic result's edge indicator, and returns the action that shows it."""
+    """Compute a half-quadratic result's edge indicator, and return the action that shows it."""
     indicator = outcome.crop(judge.edges(outcome.result))
     look = {"contrast_limits": (0, 1), "blending": "additive", "colormap": "magenta", "rgb": False}
     return partial(
@@ -46,11 +49,12 @@ def edges(writer: Writer, source: Image, outcome: Outcome) -> Action:
     )
 
 
-def mark(viewer: ViewerModel, source: Image, named: Sequence[tuple[str, Finding]]) -> Points:
-    """Ring the places of these channels, and move the sliders to the strongest."""
-    places = np.concatenate([finding.check.places for _, finding in named])[:, : source.ndim]
-    scores = np.concatenate([finding.check.scores for _, finding in named])
-    names = np.array([name for name, finding in named for _ in finding.check.scores])
+def mark(viewer: ViewerModel, source: Image, named: Sequence[tuple[str, ChannelCheck]]) -> Points:
+    """Add a Points layer with the places of these named channels, the strongest first, and move the
+    viewer's sliders to the strongest."""
+    places = np.concatenate([channel.check.places for _, channel in named])[:, : source.ndim]
+    scores = np.concatenate([channel.check.scores for _, channel in named])
+    names = np.array([name for name, channel in named for _ in channel.check.scores])
     order = np.argsort(-scores, kind="stable")
     side = max(meaning.levels(source)[0].shape[: source.ndim][-2:])
     points = Points(
@@ -66,6 +70,6 @@ def mark(viewer: ViewerModel, source: Image, named: Sequence[tuple[str, Finding]
     layers.add(viewer, points)
     strongest = source.data_to_world(places[order[0]])
     for axis in viewer.dims.not_displayed:
-        if (own := axis - (viewer.dims.ndim - source.ndim)) >= 0:
-            viewer.dims.set_point(axis, strongest[own])
+        if (layer_axis := axis - (viewer.dims.ndim - source.ndim)) >= 0:
+            viewer.dims.set_point(axis, strongest[layer_axis])
     return points

@@ -1,4 +1,4 @@
-"""The verdict on a result: whether what was removed looks like noise alone."""
+"""Applying ``check_residual`` to each channel of a run or a preview, and scoring the result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,25 +10,27 @@ from napari_tv.pipeline import judge
 from napari_tv.pipeline.axes import SPATIAL
 from napari_tv.pipeline.residual_check import ResidualCheck, check_residual
 from napari_tv.tiles.excerpt import Box
-from napari_tv.viewer.runs.pictures import Outcome
+from napari_tv.viewer.runs.records import Outcome
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
-    """The check of one channel, whose places are indices into the whole source."""
+class ChannelCheck:
+    """The residual check of one channel. Its places are indices into the whole source."""
 
     channel: int
     check: ResidualCheck
 
     @property
     def severity(self) -> tuple[bool, bool, float]:
-        """A channel that fails is worse than one that cannot be judged."""
+        """A key to find the worst channel by. One that fails is worse than one that cannot be
+        judged, and of two that fail, the one with the higher score is worse."""
         check = self.check
         return bool(check.reasons), not check.is_judged, float(check.scores.max(initial=0))
 
 
 def _within(check: ResidualCheck, box: Box) -> ResidualCheck:
-    """Without the places outside the box. The first reason of a check counts its places."""
+    """The check without its places outside the box. Its first reason counts the places, and so is
+    worded again."""
     starts, stops = np.array([(part.start, part.stop) for part in box]).T
     is_inside = ((check.places >= starts) & (check.places < stops)).all(axis=1)
     if is_inside.all():
@@ -41,9 +43,12 @@ def _within(check: ResidualCheck, box: Box) -> ResidualCheck:
     return replace(check, places=check.places[is_inside], scores=scores, reasons=reasons)
 
 
-def _of_channel(outcome: Outcome, index: int, count: int) -> Finding:
-    """An excerpt is checked with its spatial margins, which a PSF needs, but without the frames
-    that were only drawn on. Only the places in the part that is shown count."""
+def _check_channel(outcome: Outcome, index: int, count: int) -> ChannelCheck:
+    """Check the channel with this ``index`` among the outcome's ``count`` channels.
+
+    An excerpt is checked with its spatial margins, which a PSF needs, but without the neighbouring
+    frames that were only read. Places in the margins do not count.
+    """
     excerpt, result, axes = outcome.excerpt, outcome.result, outcome.dataset.layout.axes
     whole = tuple(slice(0, n) for n in outcome.image.shape)
     window, inner = (excerpt.window, excerpt.inner) if excerpt else (whole, whole)
@@ -59,23 +64,25 @@ def _of_channel(outcome: Outcome, index: int, count: int) -> Finding:
         noise=sample.noise(channel) if recipe.psf is None else sample.noise_with_psf_error(channel),
     )
     check = _within(replace(check, places=check.places + _corner(box)), inner)
-    return Finding(channel=channel, check=replace(check, places=check.places + _corner(window)))
+    return ChannelCheck(
+        channel=channel, check=replace(check, places=check.places + _corner(window))
+    )
 
 
 def _corner(box: Sequence[slice]) -> list[int]:
     return [part.start for part in box]
 
 
-def findings(outcome: Outcome) -> list[Finding]:
-    """One for each channel. There are none for a coarse level, whose noise is not the data's."""
+def channel_checks(outcome: Outcome) -> list[ChannelCheck]:
+    """The check of each channel. A coarse level has none, since its noise is not the data's."""
     if outcome.region and outcome.region.level:
         return []
     count = dict(zip(outcome.dataset.layout.axes, outcome.image.shape, strict=True)).get("C", 1)
-    return [_of_channel(outcome, index, count) for index in range(count)]
+    return [_check_channel(outcome, index, count) for index in range(count)]
 
 
 def scores(outcome: Outcome, reference: Sequence[Any]) -> str:
-    """Against the levels of a reference layer."""
+    """PSNR, SNR and SSIM against the levels of a reference layer, or why there are none."""
     shape, seen = tuple(reference[0].shape), outcome.region
     if shape != outcome.dataset.layout.shape:
         return f"The reference has shape {shape}, but the image {outcome.dataset.layout.shape}."

@@ -24,17 +24,19 @@ from napari_tv.viewer.runs import clock
 from napari_tv.viewer.runs.task import Task
 
 _TILE_BYTES = 1e9
-"""Chosen: tiles that are kept, so that the next plane of one comes at once."""
-_PICTURES = 8
-_AT_ONCE = 2
-"""A multiscale layer asks for its thumbnail as well as its view."""
-_CALLERS = 6
+"""Chosen: the memory for restored tiles, which are kept so that their next plane comes at once."""
+_KEPT_PICTURES = 8
+"""Chosen: stepping back a few planes computes nothing."""
+_MOST_TASKS = 2
+"""Derived: a multiscale layer asks for its thumbnail as well as its view."""
+_CALLER_DEPTH = 6
+"""Chosen: napari's slicing code lies no more than this many calls above ``__array__``."""
 
 
 def _is_drawing() -> bool:
     """Whether napari is slicing a layer in the window's thread. It has no hook that would tell."""
     frame: Any = sys._getframe(1)
-    for _ in range(_CALLERS):
+    for _ in range(_CALLER_DEPTH):
         module = frame.f_globals.get("__name__", "") if frame else ""
         if module.startswith("napari.layers.") and module.endswith("._slice"):
             return threading.current_thread() is threading.main_thread()
@@ -43,8 +45,11 @@ def _is_drawing() -> bool:
 
 
 class Views:
-    """The latest pictures of one layer, and the work on those that it waits for. ``arrived`` hears
-    of each in the window's thread, and ``waiting`` of whether any is due."""
+    """Computes in the background the slices of one lazy layer that napari wants to draw.
+
+    ``arrived`` is called in the window's thread with each finished picture, and ``waiting`` with
+    whether any is still being computed.
+    """
 
     def __init__(
         self, viewer: ViewerModel, arrived: Callable[[Array], None], waiting: Callable[[bool], None]
@@ -55,6 +60,7 @@ class Views:
         self._tasks: dict[str, Task] = {}
 
     def get(self, part: da.Array) -> Array:
+        """The values of a slice if they are ready. Otherwise start on them, and return zeros."""
         if part.name in self._ready:
             self._ready.move_to_end(part.name)
             return self._ready[part.name]
@@ -62,7 +68,7 @@ class Views:
             self._tasks[part.name] = task = Task(partial(self._compute, part))
             task.when_done += [partial(self._forget, part.name), partial(clock.tell_error, task)]
             clock.keep_polling(task.start(self._viewer))
-            for stale in list(self._tasks.values())[:-_AT_ONCE]:
+            for stale in list(self._tasks.values())[:-_MOST_TASKS]:
                 stale.cancel()
             self._waiting(True)
         return np.zeros(part.shape, part.dtype)
@@ -76,7 +82,7 @@ class Views:
 
     def _deliver(self, name: str, picture: Array) -> None:
         self._ready[name] = picture
-        if len(self._ready) > _PICTURES:
+        if len(self._ready) > _KEPT_PICTURES:
             self._ready.popitem(last=False)
         self._arrived(picture)
 
@@ -90,12 +96,15 @@ class Views:
 
 
 def _as_lists(nested: Any) -> Any:
+    """``np.block`` takes nested lists, but no tuples."""
     return list(map(_as_lists, nested)) if isinstance(nested, tuple | list) else nested
 
 
 class Deferred(da.Array):
+    """A dask array that does not make napari wait for the slices that it draws."""
+
     views: Views | None = None
-    """None in a copy for another process."""
+    """It is None in a copy that was sent to another process."""
 
     @classmethod
     def of(cls, array: da.Array, views: Views | None) -> "Deferred":

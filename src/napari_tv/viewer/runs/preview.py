@@ -15,8 +15,8 @@ from napari_tv.pipeline.run import Run
 from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer.display import contrast
 from napari_tv.viewer.display.writer import Writer
-from napari_tv.viewer.runs import pictures
-from napari_tv.viewer.runs.pictures import Outcome, Picture, Stage
+from napari_tv.viewer.runs import records
+from napari_tv.viewer.runs.records import Outcome, Record, ResultState
 from napari_tv.viewer.runs.task import Task
 from napari_tv.viewer.sources import meaning, region
 
@@ -25,34 +25,35 @@ _INTERVAL = 0.1
 
 
 class _WarmStart(NamedTuple):
-    """The last run, and what identifies its pixels."""
+    """The previous run, and a ``key`` that identifies the pixels that it restored."""
 
-    pixels: Any
+    key: Any
     run: Run
 
 
 class Preview:
-    """One layer, which follows the latest request."""
+    """Keeps one preview layer, which shows the latest request."""
 
     def __init__(self, viewer: ViewerModel) -> None:
         self.viewer, self.writer = viewer, Writer(viewer, "preview")
-        self.picture: Picture | None = None
-        """That of the latest request. The layer keeps the last one until it has new pixels."""
+        self.record: Record | None = None
+        """The latest request's record. The layer keeps the previous one until it has new pixels."""
         self._task: Task | None = None
-        self._asked: Any = None
-        self._last: _WarmStart | None = None
+        self._request: Any = None
+        self._warm_start: _WarmStart | None = None
         self._solving = threading.Lock()
-        """A request starts from the solver of the last, which must have stopped by then."""
+        """A request starts from the previous one's solver, so it waits until that has stopped."""
 
     def request(self, layer: Image, dataset: Dataset, recipe: Recipe) -> Task | None:
-        """Drop any older work. Returns the task to start, unless this is what was asked last."""
+        """Cancel any older request, and return the task that previews the visible part of the
+        layer. Returns None if nothing has changed since the last request."""
         seen = region.visible(self.viewer, layer)
-        if self._asked == (dataset, seen, recipe):
+        if self._request == (dataset, seen, recipe):
             return None
         self.pause()
-        self._asked, asked_at = (dataset, seen, recipe), time.perf_counter()
+        self._request, asked_at = (dataset, seen, recipe), time.perf_counter()
         level = meaning.levels(layer)[seen.level]
-        self.picture = picture = Picture(stage=Stage.PREVIEW, dataset=dataset, asked=recipe)
+        self.record = record = Record(state=ResultState.PREVIEW, dataset=dataset, asked=recipe)
         self.writer.begin(layer)
         self.writer.raise_up()
 
@@ -60,11 +61,13 @@ class Preview:
             resolved = dataset.resolve(recipe)
             excerpt = dataset.excerpt(resolved, level, seen.box, is_preview=True)
             key = dataset, seen.level, excerpt.window
-            previous = self._last.run if self._last and self._last.pixels == key else None
+            previous = (
+                self._warm_start.run if self._warm_start and self._warm_start.key == key else None
+            )
             run = excerpt.run(previous.image if previous else excerpt.read(level), previous)
             for result in run.snapshots(_INTERVAL):
-                self._last, pixels = _WarmStart(key, run), result.image[excerpt.inner]
-                task.post("picture", partial(self._show, layer, seen, picture, pixels))
+                self._warm_start, pixels = _WarmStart(key=key, run=run), result.image[excerpt.inner]
+                task.post("picture", partial(self._show, layer, seen, record, pixels))
             return Outcome(
                 dataset=dataset,
                 recipe=resolved,
@@ -78,38 +81,46 @@ class Preview:
         def work(task: Task) -> None:
             with self._solving:
                 threads.check_cancelled()
-                outcome, fit = solve(task), None
+                outcome, display_range = solve(task), None
             if recipe.psf is not None:
-                fit = contrast.Fit.of(outcome.result.image, outcome.image, layer.contrast_limits[1])
-            task.post("end", partial(self._conclude, layer, picture, outcome, fit))
+                display_range = contrast.DisplayRange.of(
+                    outcome.result.image, outcome.image, layer.contrast_limits[1]
+                )
+            task.post("end", partial(self._conclude, layer, record, outcome, display_range))
 
         self._task = Task(work)
         return self._task
 
-    def _record(self, picture: Picture) -> None:
+    def _attach(self, record: Record) -> None:
         if self.writer.layer is not None:
-            pictures.record(self.writer.layer, picture)
+            records.attach(self.writer.layer, record)
 
-    def _show(self, layer: Image, seen: region.Region, picture: Picture, pixels: Array) -> None:
-        alike = layer if picture.asked.psf is None else None
-        shown = self.writer.show(layer, pixels, "preview", seen.geometry(layer), range_of=alike)
-        if pictures.of(shown) is not picture:
-            self._record(picture)
+    def _show(self, layer: Image, seen: region.Region, record: Record, pixels: Array) -> None:
+        range_of = layer if record.asked.psf is None else None
+        shown = self.writer.show(layer, pixels, "preview", seen.geometry(layer), range_of=range_of)
+        if records.of(shown) is not record:
+            self._attach(record)
 
     def _conclude(
-        self, layer: Image, picture: Picture, outcome: Outcome, fit: contrast.Fit | None
+        self,
+        layer: Image,
+        record: Record,
+        outcome: Outcome,
+        display_range: contrast.DisplayRange | None,
     ) -> None:
-        if fit and self.writer.layer is not None:
-            fit.apply(self.writer.layer, layer)
-        picture.resolved, picture.outcome = outcome.recipe, outcome
-        self._record(picture)
+        if display_range and self.writer.layer is not None:
+            display_range.apply(self.writer.layer, layer)
+        record.resolved, record.outcome = outcome.recipe, outcome
+        self._attach(record)
 
     def pause(self) -> None:
+        """Cancel the present request, and keep the layer."""
         if self._task:
             self._task.cancel()
-        self._asked = None
+        self._request = None
 
     def stop(self) -> None:
+        """Cancel the present request, and remove the layer."""
         self.pause()
-        self._last = self.picture = None
+        self._warm_start = self.record = None
         self.writer.remove()

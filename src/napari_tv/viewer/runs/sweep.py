@@ -17,10 +17,11 @@ from napari_tv.viewer.runs.task import Task
 from napari_tv.viewer.sources import meaning, region
 
 _SWEEP_RATIO = 4
+"""Chosen: by default a sweep reaches this factor below and above the present value."""
 
 
 class Sweep:
-    """A stack of what is on screen under each of several values, along a new first dimension."""
+    """Keeps a layer that stacks the restorations of the view along a new first dimension."""
 
     def __init__(self, viewer: ViewerModel) -> None:
         self.viewer, self.writer = viewer, Writer(viewer, "sweep")
@@ -37,8 +38,8 @@ class Sweep:
         count: int,
         limit: region.Region | None = None,
     ) -> Task:
-        """Without ``ends``, from a quarter to four times the parameter's value. ``limit`` takes
-        the place of the screen's edges."""
+        """The task that tries ``count`` values of the parameter ``name``, in equal ratios between
+        two ``ends``. It restores what is on screen, or else what lies within ``limit``."""
         if self.writer.begin(layer):
             self.writer.remove()
         seen, self.progress = region.visible(self.viewer, layer), 0.0
@@ -49,17 +50,17 @@ class Sweep:
         def work(task: Task) -> None:
             pictures, span = [], ends
             if not span:
-                if not (now := np.max(getattr(dataset.resolve(recipe).model, name) or 0)):
+                if not (present := np.max(getattr(dataset.resolve(recipe).model, name) or 0)):
                     raise ValueError(f"{name} has no value to sweep round. Give the two ends.")
-                span = now / _SWEEP_RATIO, now * _SWEEP_RATIO
+                span = present / _SWEEP_RATIO, present * _SWEEP_RATIO
             values = [float(f"{value:.3g}") for value in np.geomspace(span[0], span[1], count)]
             for value in values:
                 varied = replace(recipe, model=replace(recipe.model, **{name: value}))
                 excerpt = dataset.excerpt(dataset.resolve(varied), level, seen.box)
                 pictures.append(excerpt.run(excerpt.read(level)).complete().image[excerpt.inner])
                 self.progress = len(pictures) / len(values)
-            stack, alike = np.stack(pictures), layer if recipe.psf is None else None
-            task.post("stack", partial(self._show, layer, seen, stack, name, values, alike))
+            stack, range_of = np.stack(pictures), layer if recipe.psf is None else None
+            task.post("stack", partial(self._show, layer, seen, stack, name, values, range_of))
 
         return Task(work, title=f"Sweeping {name}")
 
@@ -76,24 +77,24 @@ class Sweep:
         # Other layers may have more dimensions than the source. The new one comes before them all.
         extra = dims.ndim - layer.ndim
         stack = np.expand_dims(stack, tuple(range(1, 1 + extra)))
-        before = {
+        leading = {
             "scale": [1, *(step for _, _, step in dims.range[:extra])],
             "translate": [0, *dims.point[:extra]],
             "units": ["pixel", *(dims.units or ["pixel"] * extra)[:extra]],
             "axis_labels": [name, *dims.axis_labels[:extra]],
         }
-        placed: dict[str, Any] = {key: [*first, *place[key]] for key, first in before.items()}
+        geometry: dict[str, Any] = {key: [*first, *place[key]] for key, first in leading.items()}
         shear = np.zeros((layer.ndim, layer.ndim))
         shear[np.triu_indices(layer.ndim, 1)] = place["shear"]
-        placed["shear"] = np.pad(shear, (1 + extra, 0))[np.triu_indices(dims.ndim + 1, 1)]
+        geometry["shear"] = np.pad(shear, (1 + extra, 0))[np.triu_indices(dims.ndim + 1, 1)]
         self.name, self.values = name, list(values)
-        placed |= {key: place[key] for key in ("rotate", "affine")}
-        self.writer.show(layer, stack, f"{name} sweep", placed, {name: self.values}, range_of)
+        geometry |= {key: place[key] for key in ("rotate", "affine")}
+        self.writer.show(layer, stack, f"{name} sweep", geometry, {name: self.values}, range_of)
         dims.set_point(0, len(values) // 2)
 
     @property
     def value(self) -> float | None:
-        """The one that is on screen."""
+        """The value whose restoration is on screen, or None if no sweep is."""
         layer = self.writer.layer
         if layer is None or not self.writer.present or self.viewer.dims.ndim < layer.ndim:
             return None

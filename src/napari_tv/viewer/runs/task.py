@@ -12,6 +12,7 @@ from napari_tv.core import threads
 Action = Callable[[], object]
 
 _EXIT_SECONDS = 2
+"""Chosen: how long Python's exit waits for each cancelled task."""
 
 
 def has_window(viewer: ViewerModel) -> bool:
@@ -19,11 +20,28 @@ def has_window(viewer: ViewerModel) -> bool:
 
 
 class Task:
-    """``work`` runs in the background and may ``post`` actions, which ``poll`` carries out.
+    """A function that runs in the background, and the actions that it posts for the viewer's
+    thread.
 
-    A worker's own signals would queue every picture, however slowly the window draws. A posted
-    action replaces a stale one instead. ``wake`` is called, from any thread, whenever a poll is
-    due. A task with a ``title`` shows in napari's activity dock, with its ``progress`` from 0 to 1.
+    The work never touches the viewer. It calls ``post``, and the viewer's thread carries the
+    actions out in ``poll``. A worker's own signals are not used for this, since they would queue
+    every picture however slowly the window draws.
+
+    Parameters
+    ----------
+    work
+        It is called with this task.
+    wake
+        It is called, from any thread, whenever a poll is due.
+    title, progress
+        A task with a title shows in napari's activity dock, with its progress from 0 to 1.
+
+    Attributes
+    ----------
+    done, cancelled, error
+        Whether the task is over, whether it was cancelled, and what it raised.
+    when_done
+        Actions that are carried out once in the viewer's thread, however the task ends.
     """
 
     def __init__(
@@ -42,7 +60,8 @@ class Task:
         self._lock, self._stop, self._ended = threading.Lock(), threading.Event(), threading.Event()
 
     def start(self, viewer: ViewerModel) -> "Task":
-        """In one of napari's workers. They need Qt, so without a window it gets a plain thread."""
+        """Start in one of napari's workers. They need Qt, so without a window use a plain
+        thread."""
         _tasks.add(self)
         if has_window(viewer):
             from napari_tv.viewer.runs import workers
@@ -61,13 +80,14 @@ class Task:
         return self._work is not None
 
     def _take_work(self) -> Callable[["Task"], object] | None:
-        """Only the first caller gets it."""
+        """Return the work to the first caller only, so that it never runs twice."""
         with self._lock:
             work, self._work = self._work, None
         return work
 
     def run(self) -> None:
-        """Do the work in this thread. No error escapes: a worker goes silent on a RuntimeError."""
+        """Do the work in this thread. Errors are kept in ``error``, since one of napari's workers
+        emits no signal at all after a RuntimeError."""
         if (work := self._take_work()) is None:
             return
         try:
@@ -83,14 +103,15 @@ class Task:
             self.wake()
 
     def post(self, key: Hashable, action: Action) -> None:
-        """From the work. It replaces an action with the same key that is still waiting."""
+        """Queue an action, from the work. It replaces a waiting action with the same key."""
         threads.check_cancelled()
         with self._lock:
             self._pending[key] = action
         self.wake()
 
     def poll(self) -> bool:
-        """Carry out one action, so that the window stays responsive. True if there was one."""
+        """Carry out one action only, so that the window stays responsive. Returns whether there was
+        one."""
         ended = self._ended.is_set()
         with self._lock:
             action = self._pending.pop(next(iter(self._pending), None), None)
@@ -107,12 +128,13 @@ class Task:
         return True
 
     def cancel(self) -> None:
-        """Takes effect at once. The work stops at its next check, and nothing more is shown."""
+        """End the task at once. No more actions are carried out, and the work stops at its next
+        check."""
         self.cancelled = self.cancelled or not self.done
         self._finish()
 
     def abandon(self) -> None:
-        """Cancel, and tell nobody: the widgets that would hear of it no longer exist."""
+        """Cancel without calling ``when_done``, whose widgets no longer exist."""
         self.when_done.clear()
         self.cancel()
 
@@ -127,6 +149,7 @@ class Task:
             self.when_done.pop(0)()
 
     def join(self, timeout: float | None = None) -> None:
+        """Wait until the work itself has stopped."""
         self._ended.wait(timeout)
 
 
@@ -135,7 +158,8 @@ _tasks: WeakSet[Task] = WeakSet()
 
 @atexit.register
 def _stop_all() -> None:
-    """A script may end without closing its window, and Qt would then wait for every worker."""
+    """Cancel all tasks. A script may end without closing its window, and Qt would then wait for
+    every worker."""
     for task in list(_tasks):
         task.abandon()
     for task in list(_tasks):

@@ -8,7 +8,10 @@ from napari_tv.viewer.runs.task import Action, Task
 
 
 class Tasks:
-    """Whoever owns the event loop sets ``on_wake``, and calls ``poll`` whenever that is called."""
+    """The running tasks, and the actions that wait for the next turn of the event loop.
+
+    The owner of the event loop sets ``on_wake``, and calls ``poll`` soon after each call of that.
+    """
 
     def __init__(self, viewer: ViewerModel) -> None:
         self.viewer = viewer
@@ -29,6 +32,8 @@ class Tasks:
         self.wake()
 
     def start(self, task: Task, failed: Callable[[BaseException], object]) -> Task:
+        """Start a task. If it raises an error, ``failed`` is called with that."""
+
         def finish() -> None:
             self.running.remove(task)
             if task.error:
@@ -40,8 +45,9 @@ class Tasks:
         return task.start(self.viewer)
 
     def poll(self) -> None:
-        """Carry out one action of one task. What was asked for ``soon`` is done before and after,
-        so that the panel is painted once with the picture and with what it says of it."""
+        """Carry out one action of one task. The actions requested by ``soon`` are carried out
+        before and after it, so that a new picture and the panel's words on it are painted together.
+        """
         self._catch_up()
         for task in list(self.running):
             if task.poll():

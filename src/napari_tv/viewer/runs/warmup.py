@@ -12,7 +12,8 @@ from napari_tv.pipeline.run import Run
 
 
 class _Compilations(event.Listener):
-    """Those of our kernels that are under way. Loading one from the cache is none."""
+    """Tracks the threads that are compiling one of our kernels. Loading from the cache does not
+    count."""
 
     def __init__(self) -> None:
         self.threads: list[int] = []
@@ -38,8 +39,10 @@ def is_compiling() -> bool:
 
 
 def warm(model: Model, layout: Layout | None, is_blurred: bool) -> None:
-    """Restore a tiny image of this kind, by default a grey plane. numba compiles one kernel at a
-    time, so any that the model does not need would hold up a preview."""
+    """Compile a model's kernels by restoring a tiny image of this layout, by default a grey plane.
+
+    No other kernels are compiled, since numba compiles one at a time and a preview would wait.
+    """
     deep = layout is not None and sum(layout.shape[axis] > 1 for axis in layout.spatial) == 3
     shape = (
         2 if model.frame_reach() else 1,

@@ -26,8 +26,11 @@ class Task(Protocol):
 
 
 class _Work:
-    """napari keeps a registered worker for as long as its window, so the worker must not keep the
-    task and its arrays. napari names the work by its ``str`` when it asks whether to close."""
+    """The function that a worker calls.
+
+    napari keeps a registered worker for as long as its window, so this refers to the task and its
+    arrays only weakly. napari shows its ``str`` when it asks whether to close.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task, self._title = ref(task), task.title
@@ -41,6 +44,8 @@ class _Work:
 
 
 class _Worker(FunctionWorker[None]):
+    """A worker that cancels its task when it is told to quit."""
+
     def __init__(self, work: _Work) -> None:
         super().__init__(work)
         self._task = work.task
@@ -96,7 +101,8 @@ class _ActivityBar:
 
 
 def start(task: Task) -> None:
-    """Only work with a title is registered with the window, which asks before it ends such work."""
+    """Start a task in a worker. A task with a title is registered with the window, which then shows
+    its progress and asks before closing."""
     if task.title:
         _ActivityBar(task)
         create_worker(_Work(task), _worker_class=_Worker).start()

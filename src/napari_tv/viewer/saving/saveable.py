@@ -24,8 +24,17 @@ LayerData = tuple[Any, dict[str, Any], str]
 
 
 class Saveable(NamedTuple):
-    """``dtype`` is that of the raw data, which were read from ``inputs``. ``remarks`` tell what
-    the file will lack."""
+    """An image that is ready to be written.
+
+    Attributes
+    ----------
+    image, recipe
+        The pixels with their metadata, and the recipe that made them, if there is one.
+    dtype, inputs
+        The type of the raw data, and the files that they were read from.
+    remarks
+        What the file will lack.
+    """
 
     image: StoredImage
     recipe: Recipe | None
@@ -34,7 +43,7 @@ class Saveable(NamedTuple):
     remarks: tuple[str, ...] = ()
 
     def check(self, target: Path) -> None:
-        """Raise if it cannot be saved under this name."""
+        """Raise if the target is an input, or if its format cannot hold the image."""
         kind = targets.format_of(target)
         Inputs([member for path in self.inputs for member in files.members(path)]).check(target)
         if kind.dtypes and self.dtype.name not in (*kind.dtypes, "bool"):
@@ -47,19 +56,22 @@ class Saveable(NamedTuple):
     def save(
         self, target: Path, dtype: Any = None, progress: Callable[[float], None] = lambda _: None
     ) -> list[str]:
-        """By default in the layer's own type; or in the raw data's, for a PNG or a JPEG. Returns
-        what was lost, in words."""
+        """Write the file, and return what was lost, in words. By default the values keep the
+        layer's type, but a PNG or a JPEG gets that of the raw data."""
         self.check(target)
-        kind, own = targets.format_of(target), np.dtype(self.image.data.dtype)
+        kind, present = targets.format_of(target), np.dtype(self.image.data.dtype)
         if dtype is None and not kind.dtypes:
-            dtype = own if own.name in targets.DTYPES else np.promote_types(own, np.float32)
+            dtype = (
+                present if present.name in targets.DTYPES else np.promote_types(present, np.float32)
+            )
         stored = targets.dtype_for(kind, self.dtype, dtype)
         losses = export.save(self.image, target, stored, self.recipe, progress)
         return [*losses.remarks(), *self.remarks]
 
 
 def _as_shown(channel: Channel, state: Mapping[str, Any], named: bool) -> Channel:
-    """With the layer's colours and display range."""
+    """The channel with the layer's colours and contrast limits. If it is to be ``named`` and has no
+    name, it gets the layer's."""
     colours = ensure_colormap(state["colormap"]).map(np.linspace(0, 1, 256))[:, :3]
     shown = channel.with_lut(np.round(255 * colours.T).astype(np.int16))
     name = channel.name or (state["name"] if named else None)
@@ -67,7 +79,8 @@ def _as_shown(channel: Channel, state: Mapping[str, Any], named: bool) -> Channe
 
 
 def _stored(data: Any, state: Mapping[str, Any]) -> tuple[StoredImage | None, str | None]:
-    """What the file says, and its path. A writer is not given the layer, which knows that."""
+    """What the layer's file says, and its path. napari does not give a writer the layer itself, so
+    a layer from another reader is looked up in the viewer."""
     if facts := state["metadata"].get(provenance.FACTS):
         return provenance.decode(facts, data), facts["path"]
     viewer = napari.current_viewer()
@@ -85,7 +98,7 @@ def _is_upright(state: Mapping[str, Any]) -> bool:
     )
 
 
-def _one(data: Any, state: Mapping[str, Any], named: bool) -> Saveable:
+def _of_layer(data: Any, state: Mapping[str, Any], named: bool) -> Saveable:
     noted = state["metadata"]
     if noted.get("running"):
         raise ValueError(f"{state['name']} is not finished. Wait for its run, or cancel it.")
@@ -95,8 +108,8 @@ def _one(data: Any, state: Mapping[str, Any], named: bool) -> Saveable:
     if not state["rgb"] and "C" not in image.axes:
         channel = image.channels[0] if image.channels else Channel()
         image = replace(image, channels=[_as_shown(channel, state, named)])
-    is_whole = recipes.KEY in noted and not noted.get("cancelled")
-    recipe = recipes.decode(noted[recipes.KEY]) if is_whole else None
+    is_finished = recipes.KEY in noted and not noted.get("cancelled")
+    recipe = recipes.decode(noted[recipes.KEY]) if is_finished else None
     dtype = np.dtype(noted.get(provenance.FACTS, {}).get("dtype", finest.dtype))
     remarks = []
     if noted.get("cancelled"):
@@ -108,8 +121,8 @@ def _one(data: Any, state: Mapping[str, Any], named: bool) -> Saveable:
 
 
 def joined(layers: Sequence[LayerData]) -> Saveable:
-    """Several layers become the channels of one image."""
-    parts = [_one(data, state, len(layers) > 1) for data, state, _ in layers]
+    """One image from the data and attributes of layers. Several layers become its channels."""
+    parts = [_of_layer(data, state, len(layers) > 1) for data, state, _ in layers]
     first = parts[0].image
     if len(parts) == 1:
         return parts[0]
@@ -124,9 +137,9 @@ def joined(layers: Sequence[LayerData]) -> Saveable:
     )
     channels = [channel for part in parts for channel in part.image.channels]
     remarks = list(dict.fromkeys(remark for part in parts for remark in part.remarks))
-    found = [part.recipe for part in parts if part.recipe is not None]
-    recipe = _one_recipe(found, axes) if len(found) == len(parts) else None
-    if found and recipe is None:
+    recipes_used = [part.recipe for part in parts if part.recipe is not None]
+    recipe = _joined_recipe(recipes_used, axes) if len(recipes_used) == len(parts) else None
+    if recipes_used and recipe is None:
         remarks.append("the channels were not restored alike, so the file holds no recipe")
     return Saveable(
         image=replace(first, data=data, axes=axes, channels=channels),
@@ -137,7 +150,8 @@ def joined(layers: Sequence[LayerData]) -> Saveable:
     )
 
 
-def _one_recipe(channels: Sequence[Recipe], axes: str) -> Recipe | None:
+def _joined_recipe(channels: Sequence[Recipe], axes: str) -> Recipe | None:
+    """One recipe for all the channels, or None if they differ in more than their values."""
     try:
         return replace(Recipe.joined(channels), axes=axes)
     except ValueError:
@@ -145,7 +159,8 @@ def _one_recipe(channels: Sequence[Recipe], axes: str) -> Recipe | None:
 
 
 def of_layers(layers: Sequence[Image]) -> Saveable:
-    """Unlike a writer, this has the layers, and so knows their files whichever reader was used."""
+    """Like ``joined``, from the layers themselves, whose files are known whichever reader opened
+    them."""
     described = []
     for layer in layers:
         data, state, kind = layer.as_layer_data_tuple()

@@ -17,7 +17,8 @@ _DEVICES = {"con", "prn", "aux", "nul", *(f"{a}{k}" for a in ("com", "lpt") for 
 
 
 def file_stems(names: Iterable[str]) -> Iterator[str]:
-    """One for each name, valid on any system, and distinct even where case does not count."""
+    """A file name for each layer name. They are valid on any system, and differ in more than
+    case."""
     taken = set(_DEVICES)
     for name in names:
         plain = "".join(c if c.isalnum() or c in " -_()[]" else "_" for c in name)
@@ -31,13 +32,14 @@ def file_stems(names: Iterable[str]) -> Iterator[str]:
 
 
 def write_images(path: str, layers: Sequence[LayerData]) -> list[str]:
+    """Write image layers as the channels of one file, and warn of anything that is lost."""
     for remark in joined(layers).save(Path(path)):
         warnings.warn(f"{Path(path).name}: {remark}.", stacklevel=2)
     return [path]
 
 
 def write_folder(path: str, layers: Sequence[LayerData]) -> list[str]:
-    """A file for each layer but the plot's. napari's own writer refuses the plot."""
+    """Write a file for each layer, except for the plot's, which napari's own writer refuses."""
     folder, written = Path(path), []
     folder.mkdir(parents=True, exist_ok=True)
     kept = [layer for layer in layers if plot.MARK not in layer[1]["metadata"]]

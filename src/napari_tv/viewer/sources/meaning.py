@@ -1,6 +1,7 @@
-"""What an image layer's data mean.
+"""The axes, sizes and other metadata of an image layer, as a ``StoredImage``.
 
-The user's corrections count first, then the layer's own labels and scale, then its file.
+Three sources say what they are. The user's corrections in the form count first, then the layer's
+own labels and scale, and then the file that it was read from.
 """
 
 import re
@@ -23,26 +24,31 @@ _UNNAMED = re.compile(r"((axis|dim)[ _]?)?-?\d*")
 """The labels that napari and xarray make up."""
 GEOMETRY = ("axis_labels", "units", "scale", "translate", "rotate", "shear", "affine")
 CORRECTIONS = "napari_tv_corrections"
-"""In a layer's metadata: its "axes"; and "steps", one an axis, which hold while its scale is the
-"scale" that they replaced."""
+"""The key of the user's corrections in a layer's metadata.
+
+They may have "axes", and "steps" in a "unit", one for each axis. The steps apply only while the
+layer still has the "scale" that it had when they were typed.
+"""
 
 
-def bare(thing: Any) -> Any:
-    """napari hands plugins proxies, which would defeat tracking layers by identity."""
+def unwrapped(thing: Any) -> Any:
+    """The object behind one of napari's proxies, which would defeat tracking it by identity."""
     return getattr(thing, "__wrapped__", thing)
 
 
 def levels(layer: Image) -> list[Any]:
-    """From the finest on."""
+    """The layer's arrays, from the finest on. Only a multiscale layer has more than one."""
     return list(layer.data) if layer.multiscale else [layer.data]
 
 
 def is_on_demand(layer: Image) -> bool:
+    """Whether the layer's data may be too large to load whole."""
     return bool(layer.multiscale) or is_lazy(layer.data)
 
 
 def _letter(label: str, unit: str | None) -> str:
-    """Empty for an axis that says nothing of itself. One with a name of its own is never Z."""
+    """The letter that an axis's label or unit states, or an empty string if they state nothing. An
+    axis with an unknown name is Q, and so is never guessed to be Z."""
     if letter := letter_for("c" if label == "s" else label):
         return letter
     if unit in TIMES:
@@ -53,6 +59,7 @@ def _letter(label: str, unit: str | None) -> str:
 
 
 def _named_axes(labels: Sequence[str], units: Sequence[str | None]) -> list[str]:
+    """The stated letter of each axis. Of two axes with the same letter, the second loses it."""
     letters = []
     for label, unit in zip(labels, units, strict=True):
         named = _letter(label.strip().lower(), unit)
@@ -61,29 +68,34 @@ def _named_axes(labels: Sequence[str], units: Sequence[str | None]) -> list[str]
 
 
 def _with_guesses(named: Sequence[str]) -> str:
+    """Fill in the empty letters, from the last axis on: X, Y, Z, and then time and channels."""
     letters, count = list(named), len(named)
     order = "XY" + ("ZT" if count < 5 else "ZCT") + "C"
-    spare = [letter for letter in dict.fromkeys(order) if letter not in letters]
+    unused = [letter for letter in dict.fromkeys(order) if letter not in letters]
     for axis in reversed(range(count)):
-        letters[axis] = letters[axis] or (spare.pop(0) if spare else "Q")
+        letters[axis] = letters[axis] or (unused.pop(0) if unused else "Q")
     if not set(letters) & set("ZYX") and count > 2:
         letters[-2:] = "YX"
     return "".join(letters) if set(letters) & set("ZYX") else guessed_axes((0,) * count)
 
 
 def _axes(named: Sequence[str], rgb: bool, stored: StoredImage | None) -> tuple[str, str]:
-    """The letters, and those of them that are guesses."""
+    """The axes' letters, and those of them that are guesses. The file's axes are taken unless the
+    layer's labels contradict them."""
     colour = "S" if rgb else ""
     if stored and (not rgb or stored.axes.endswith("S")):
-        agrees = all(own in ("", theirs) for own, theirs in zip(named, stored.axes, strict=False))
+        agrees = all(
+            label in ("", stated) for label, stated in zip(named, stored.axes, strict=False)
+        )
         if agrees:
             return stored.axes, stored.guessed
     letters = _with_guesses(named)
-    guessed = [a for a, own in zip(letters, named, strict=True) if a != own and a not in "YX"]
+    guessed = [a for a, label in zip(letters, named, strict=True) if a != label and a not in "YX"]
     return letters + colour, "".join(guessed)
 
 
 def _corrected(image: StoredImage, state: Mapping[str, Any]) -> StoredImage:
+    """The image with the corrections that the layer's metadata hold."""
     corrections = state["metadata"].get(CORRECTIONS, {})
     if len(corrections.get("axes", "")) == len(image.axes):
         image = replace(image.relabelled(corrections["axes"]), guessed="")
@@ -96,9 +108,9 @@ def _corrected(image: StoredImage, state: Mapping[str, Any]) -> StoredImage:
 
 def to_world(state: Mapping[str, Any]) -> Array:
     """The matrix from a layer's pixels to the world: scale, rotation, shear, shift, then affine."""
-    own = Affine(**{key: state[key] for key in ("scale", "translate", "rotate", "shear")})
+    transform = Affine(**{key: state[key] for key in ("scale", "translate", "rotate", "shear")})
     return np.asarray(
-        getattr(state["affine"], "affine_matrix", state["affine"]) @ own.affine_matrix
+        getattr(state["affine"], "affine_matrix", state["affine"]) @ transform.affine_matrix
     )
 
 
@@ -110,29 +122,38 @@ def _steps_and_origin(state: Mapping[str, Any]) -> tuple[list[float], list[float
     return steps.tolist(), matrix[:-1, -1].tolist()
 
 
+def _merged(shown: StoredImage, stored: StoredImage) -> StoredImage:
+    """The file's description, with the sizes that the layer itself has been given.
+
+    A step of 1 without a unit is napari's default, and so says nothing. If the layer has any other
+    step in space, all its spatial steps and its origin replace the file's.
+    """
+    stored = stored.relabelled(shown.axes)
+    given = {a: size for a, size in shown.sizes.items() if size != (1, None)}
+    times = {a: size for a, size in {**stored.sizes, **given}.items() if a not in SPATIAL}
+    lengths, origin = {a: stored.sizes[a] for a in SPATIAL if a in stored.sizes}, stored.origin
+    if set(given) & set(SPATIAL):
+        unit = shown.unit or (stored.unit if stored.spacing == shown.spacing else None)
+        lengths = {a: Size(shown.sizes[a].step, unit) for a in SPATIAL if a in shown.sizes}
+        origin = shown.origin
+    return replace(
+        stored, sizes=times | lengths, origin=origin, levels=shown.levels, guessed=shown.guessed
+    )
+
+
 def describe_state(
     arrays: Sequence[Any], state: Mapping[str, Any], stored: StoredImage | None
 ) -> StoredImage:
-    """For a layer's attributes by name, as napari hands them to a writer."""
+    """Like ``describe``, from a layer's arrays and its attributes by name, which is all that napari
+    hands to a writer. ``stored`` is what the layer's file says."""
     units = [unit_named(unit) for unit in state["units"]]
     axes, guessed = _axes(_named_axes(state["axis_labels"], units), state["rgb"], stored)
     steps, corner = _steps_and_origin(state)
     sizes = {a: Size(step, unit) for a, step, unit in zip(axes, steps, units, strict=False)}
     origin = {a: Size(place, unit) for a, place, unit in zip(axes, corner, units, strict=False)}
     data, *coarser = arrays
-    image = StoredImage(data, axes, sizes, coarser, origin=origin, guessed=guessed)
-    if stored:
-        known = stored.relabelled(axes)
-        own = {a: size for a, size in image.sizes.items() if size != (1, None)}
-        has_lengths = bool(set(own) & set(SPATIAL))
-        if has_lengths:
-            times = {a: size for a, size in known.sizes.items() if a not in SPATIAL}
-            unit = image.unit or (known.unit if known.spacing == image.spacing else None)
-            lengths = {a: Size(s.step, unit) for a, s in image.sizes.items() if a in SPATIAL}
-            known = replace(known, sizes=times | lengths, origin=image.origin)
-            own = {a: size for a, size in own.items() if a not in SPATIAL}
-        image = replace(known, sizes={**known.sizes, **own}, levels=coarser, guessed=guessed)
-    return _corrected(image, state)
+    image = StoredImage(data, axes, sizes=sizes, levels=coarser, origin=origin, guessed=guessed)
+    return _corrected(_merged(image, stored) if stored else image, state)
 
 
 def describe(layer: Any) -> StoredImage:
@@ -148,7 +169,8 @@ def correct_axes(layer: Image, axes: str) -> None:
 
 
 def correct_spacing(layer: Image, spacing: Sequence[float], unit: str | None) -> None:
-    """An axis that is not spatial now keeps the step that it was given when it was."""
+    """Store the user's spacing in the layer's metadata. An axis that is not spatial now keeps the
+    step that it was given while it was."""
     axes, corrections = describe(layer).axes, layer.metadata.get(CORRECTIONS, {})
     given, earlier = iter(spacing), corrections.get("steps", [None] * len(axes))
     steps = [next(given) if a in SPATIAL else old for a, old in zip(axes, earlier, strict=False)]
@@ -157,15 +179,16 @@ def correct_spacing(layer: Image, spacing: Sequence[float], unit: str | None) ->
 
 
 def inherited(layer: Image, image: StoredImage) -> dict[str, Any]:
-    """Metadata that make a layer with this one's geometry mean what ``image`` does."""
+    """The metadata for a new layer with the geometry of ``layer``, such that ``describe`` gives it
+    the axes, sizes and channels of ``image``."""
     facts = provenance.encode(image, provenance.path(layer))
     facts["dtype"] = layer.metadata.get(provenance.FACTS, facts)["dtype"]
-    found: dict[str, Any] = {provenance.FACTS: facts}
-    own = describe(layer)
+    metadata: dict[str, Any] = {provenance.FACTS: facts}
+    source = describe(layer)
     corrections = dict(layer.metadata.get(CORRECTIONS, {}))
-    if image.axes != own.axes:
+    if image.axes != source.axes:
         corrections["axes"] = image.axes
-    if image.spacing != own.relabelled(image.axes).spacing:
+    if image.spacing != source.relabelled(image.axes).spacing:
         steps = [image.sizes[a].step if a in image.sizes else None for a in image.axes]
         corrections |= {"steps": steps, "unit": image.unit, "scale": layer.scale.tolist()}
-    return found | {CORRECTIONS: corrections}
+    return metadata | {CORRECTIONS: corrections}

@@ -1,6 +1,8 @@
 """What a layer's file says of it, whichever reader opened it.
 
-It is kept in a layer's metadata as plain data, so that results inherit it and writers get it.
+Our own reader puts that into the layer's metadata as plain data, where results inherit it and
+writers find it. For a layer from another reader we read the file's header ourselves, and match the
+layer's array with the file's by its shape and by a few of its pixels.
 """
 
 import warnings
@@ -21,22 +23,27 @@ from napari_tv.io.script import FilePart
 from napari_tv.io.units import Size
 
 FACTS = "napari_tv_source"
-"""In a layer's metadata: what ``encode`` gives."""
+"""The key, in a layer's metadata, of what ``encode`` returns."""
 PART = "napari_tv_file"
-"""In the metadata of a layer from our own reader: the fields of its ``FilePart``."""
-_COMPARED = 64
+"""The key of the fields of a ``FilePart``, in the metadata of a layer from our own reader."""
+_COMPARED_SIDE = 64
+"""Chosen: so many pixels along each side tell one channel or position from another."""
 
 
-class _Found(NamedTuple):
+class _Match(NamedTuple):
+    """What the file says of a layer from another reader. It holds while the layer's data are the
+    array with this ``data_id``."""
+
     data_id: int
     image: StoredImage | None
     part: FilePart | None
 
 
-_found: WeakKeyDictionary[Image, _Found] = WeakKeyDictionary()
+_matches: WeakKeyDictionary[Image, _Match] = WeakKeyDictionary()
 
 
 def encode(image: StoredImage, path: str | None) -> dict[str, Any]:
+    """The image's metadata as plain data, with the ``path`` of its file."""
     return {
         "path": path,
         "dtype": np.dtype(image.data.dtype).name,
@@ -52,7 +59,7 @@ def encode(image: StoredImage, path: str | None) -> dict[str, Any]:
 
 
 def decode(facts: dict[str, Any], data: Any) -> StoredImage | None:
-    """None if they are about an array of another kind."""
+    """The inverse of ``encode``, or None if ``data`` have another number of dimensions."""
     if len(facts["axes"]) != len(data.shape):
         return None
     return StoredImage(
@@ -70,7 +77,8 @@ def decode(facts: dict[str, Any], data: Any) -> StoredImage | None:
 
 
 def _aligned_axes(axes: str, stored: tuple[int, ...], shown: tuple[int, ...]) -> str | None:
-    """The letters of a reader's array, which may have more or fewer axes of length 1."""
+    """The letters for an array of the shape ``shown``, which may have more or fewer axes of length
+    1 than the file's shape ``stored``. Returns None if the shapes differ otherwise."""
     if stored == shown:
         return axes
     if [n for n in stored if n > 1] != [n for n in shown if n > 1]:
@@ -80,31 +88,32 @@ def _aligned_axes(axes: str, stored: tuple[int, ...], shown: tuple[int, ...]) ->
 
 
 def _middle(data: Any, channel: tuple[int, ...] = ()) -> Any:
-    """A few pixels from the middle plane, to tell channels apart."""
+    """A few pixels from the middle plane. ``channel`` is an axis and an index to take along it."""
     others = [axis for axis in range(len(data.shape)) if axis not in channel[:1]]
     index: list[Any] = [n // 2 for n in data.shape]
     for axis in [axis for axis in others if data.shape[axis] > 4][-2:]:
-        index[axis] = slice(index[axis] // 2, index[axis] // 2 + _COMPARED)
+        index[axis] = slice(index[axis] // 2, index[axis] // 2 + _COMPARED_SIDE)
     if channel:
         index[channel[0]] = channel[1]
     return np.asarray(data[tuple(index)])
 
 
-def _channels_like(image: StoredImage, data: Any) -> Iterator[tuple[int, ...]]:
-    """The ways in which a layer may be the whole image, or one of its channels."""
+def _possible_channels(image: StoredImage, data: Any) -> Iterator[tuple[int, ...]]:
+    """The parts of the image that a layer's data may be: first the whole, as an empty tuple, and
+    then the axis and index of each channel whose pixels are equal to them."""
     yield ()
     for axis in (image.axes.index(letter) for letter in "CS" if letter in image.axes):
         shape = image.data.shape
         if _aligned_axes("Q" * (len(shape) - 1), (*shape[:axis], *shape[axis + 1 :]), data.shape):
-            own = _middle(data)
+            pixels = _middle(data)
             for index in range(shape[axis]):
-                if np.array_equal(_middle(image.data, (axis, index)), own):
+                if np.array_equal(_middle(image.data, (axis, index)), pixels):
                     yield axis, index
 
 
 def _as_one_series(image: StoredImage, path: str, data: Any) -> tuple[StoredImage, FilePart] | None:
-    """If the layer's data are this image of the file, or one of its channels."""
-    for channel in _channels_like(image, data):
+    """Describe a layer's data if they are this image of the file, or one of its channels."""
+    for channel in _possible_channels(image, data):
         kept = [axis for axis in range(len(image.axes)) if axis not in channel[:1]]
         shape = tuple(image.data.shape[axis] for axis in kept)
         if axes := _aligned_axes("".join(image.axes[k] for k in kept), shape, tuple(data.shape)):
@@ -117,23 +126,26 @@ def _as_one_series(image: StoredImage, path: str, data: Any) -> tuple[StoredImag
 
 
 def _as_all_series(image: StoredImage, path: str, data: Any) -> StoredImage:
-    """Some readers put all the positions of a file along one more axis, which is then Q.
+    """Describe a layer in which a reader has put all the file's positions along one more axis.
 
-    The axis is found by comparing pixels with those of the first position. Where that fails, an
-    axis has the meaning of the file's only axis of its length, or else none. None is Z by guess.
+    That axis is Q. It is found by comparing pixels with those of the first position. Where that
+    fails, each axis gets the letter of the file's only axis of its length, or else Q. No axis is
+    guessed to be Z, which would mix the positions.
     """
     shape = tuple(data.shape)
     for axis in (k for k, n in enumerate(shape[:-2]) if n == len(image.series)):
         first = sliceable(data)[(slice(None),) * axis + (0,)]
-        if found := _as_one_series(image, path, first):
-            own, part = found
+        if match := _as_one_series(image, path, first):
+            described, part = match
             if part.channel or np.array_equal(*(_middle(a).ravel() for a in (image.data, first))):
-                return replace(own, data=data, axes=f"{own.axes[:axis]}Q{own.axes[axis:]}")
+                return replace(
+                    described, data=data, axes=f"{described.axes[:axis]}Q{described.axes[axis:]}"
+                )
     last = 3 if image.axes.endswith("S") and shape[-1] == image.length("S") else 2
     letters = ""
     for length in shape[:-last]:
-        alike = [a for a in image.axes if a not in "YXS" and image.length(a) == length]
-        letters += alike[0] if len(alike) == 1 == shape[:-last].count(length) else "Q"
+        candidates = [a for a in image.axes if a not in "YXS" and image.length(a) == length]
+        letters += candidates[0] if len(candidates) == 1 == shape[:-last].count(length) else "Q"
     return StoredImage(data, letters + "YXS"[:last], guessed=letters)
 
 
@@ -147,14 +159,15 @@ def _as_sideways_picture(image: StoredImage, data: Any) -> StoredImage | None:
 
 
 def _read(layer: Image, data: Any) -> tuple[StoredImage | None, FilePart | None]:
+    """Match a layer from another reader with its file. The image is None if they do not match."""
     if not (path := layer.source.path):
         return None, None
     foreign = FilePart(str(path), reader=layer.source.reader_plugin or "napari")
     try:
         with header_only(), warnings.catch_warnings(action="ignore"):
             image = files.read_image(path, 0)
-        if found := _as_one_series(image, str(path), data):
-            return found
+        if match := _as_one_series(image, str(path), data):
+            return match
         if image.series[1:]:
             return _as_all_series(image, str(path), data), foreign
         return _as_sideways_picture(image, data), foreign
@@ -162,10 +175,12 @@ def _read(layer: Image, data: Any) -> tuple[StoredImage | None, FilePart | None]
         return None, foreign
 
 
-def _of_foreign_reader(layer: Image, data: Any) -> _Found:
-    if layer not in _found or _found[layer].data_id != id(data):
-        _found[layer] = _Found(id(data), *_read(layer, data))
-    return _found[layer]
+def _of_foreign_reader(layer: Image, data: Any) -> _Match:
+    """The result of ``_read``, which is kept until the layer gets other data."""
+    if layer not in _matches or _matches[layer].data_id != id(data):
+        image, place = _read(layer, data)
+        _matches[layer] = _Match(data_id=id(data), image=image, part=place)
+    return _matches[layer]
 
 
 def _finest(layer: Image) -> Any:
@@ -173,14 +188,14 @@ def _finest(layer: Image) -> Any:
 
 
 def stored(layer: Image) -> StoredImage | None:
-    """The layer's data as its file, or its source's, describes them."""
+    """The layer's data as its file describes them. A result has the description of its source."""
     if FACTS in layer.metadata:
         return decode(layer.metadata[FACTS], _finest(layer))
     return _of_foreign_reader(layer, _finest(layer)).image
 
 
 def part(layer: Image) -> FilePart | None:
-    """None unless the layer came from a file."""
+    """Where in a file the layer's data lie, or None if it came from no file."""
     if PART in layer.metadata:
         return FilePart(**layer.metadata[PART])
     return _of_foreign_reader(layer, _finest(layer)).part
@@ -188,5 +203,5 @@ def part(layer: Image) -> FilePart | None:
 
 def path(layer: Image) -> str | None:
     """The file that the layer, or the source of a result, was read from."""
-    own = layer.source.path
-    return str(own) if own else layer.metadata.get(FACTS, {}).get("path")
+    opened = layer.source.path
+    return str(opened) if opened else layer.metadata.get(FACTS, {}).get("path")

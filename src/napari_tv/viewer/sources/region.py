@@ -16,8 +16,8 @@ from napari_tv.io.image import StoredImage
 from napari_tv.io.units import Size
 from napari_tv.viewer.sources import meaning
 
-_MOST = 1 << 25
-"""Of a larger view, such as a whole volume in 3-D, only this many pixels round its middle count."""
+_MOST_PIXELS = 1 << 25
+"""Chosen: a larger view, such as a whole volume in 3-D, is cut to this size round its middle."""
 _OVERVIEW_FRACTION = 0.8
 """Of each side of a layer. Chosen: napari fits the view to the first layer, and then narrows the
 canvas to make room for that layer's controls."""
@@ -26,8 +26,10 @@ canvas to make room for that layer's controls."""
 def geometry(
     source: Image, corner: Sequence[float] | None = None, factors: Any = 1.0
 ) -> dict[str, Any]:
-    """Lays data exactly over the source; or over its part from the pixel ``corner`` on, of a
-    level that is coarser by ``factors``."""
+    """The attributes that lay a new layer exactly over the source.
+
+    With a ``corner``, the new layer begins at that pixel of a level that is coarser by ``factors``.
+    """
     translate = source.translate
     if corner is not None:
         centre = np.add(corner, 0.5) * factors - 0.5
@@ -50,13 +52,14 @@ class Region:
     level: int
     box: tuple[slice, ...]
     factors: tuple[float, ...]
-    """How much coarser than the finest level, along each dimension."""
+    """The ratio of this level's pixel size to the finest level's, along each dimension."""
 
     def geometry(self, layer: Image) -> dict[str, Any]:
         return geometry(layer, [part.start for part in self.box], np.array(self.factors))
 
     def cut_from(self, image: StoredImage) -> StoredImage:
-        """For a region of the finest level that cuts spatial axes only."""
+        """This part of the image, with its own origin. The region must be one of the finest level,
+        and cut only spatial axes."""
         origin = dict(image.origin)
         for letter, part in zip(image.axes, self.box, strict=False):
             if part.start and letter in image.sizes:
@@ -65,22 +68,23 @@ class Region:
         return replace(image, data=sliceable(image.data)[self.box], levels=(), origin=origin)
 
     def across(self, other: "Region", axes: Sequence[int]) -> "Region":
-        """At full resolution: the other along these axes, and this along the rest."""
+        """A region of the finest level that has the other's extent along these axes, and this one's
+        along the rest."""
         box = [
             slice(round(part.start * factor), round(part.start * factor) + part.stop - part.start)
             for part, factor in zip(self.box, self.factors, strict=True)
         ]
         for axis in axes:
             box[axis] = other.box[axis]
-        return Region(0, tuple(box), other.factors)
+        return Region(level=0, box=tuple(box), factors=other.factors)
 
 
 def in_pixels(viewer: ViewerModel, layer: Image, points: Array) -> Array:
-    """Points of the viewer's world, in the pixels of the layer's finest level."""
+    """Convert points from the viewer's world to the pixels of the layer's finest level."""
     points, units = points[:, -layer.ndim :].copy(), (viewer.dims.units or ())[-layer.ndim :]
-    for axis, (world, own) in enumerate(zip(units, layer.units, strict=False)):
-        if world != own and world.dimensionality == own.dimensionality:
-            points[:, axis] *= (1 * world).to(own).magnitude
+    for axis, (world, unit) in enumerate(zip(units, layer.units, strict=False)):
+        if world != unit and world.dimensionality == unit.dimensionality:
+            points[:, axis] *= (1 * world).to(unit).magnitude
     return np.array([layer.world_to_data(point) for point in points])
 
 
@@ -97,12 +101,14 @@ def _bounds(viewer: ViewerModel, layer: Image) -> tuple[Array, Array]:
 
 
 def displayed_axes(viewer: ViewerModel, layer: Image) -> list[int]:
+    """The layer's axes that span the canvas."""
     extra = viewer.dims.ndim - layer.ndim
     return [axis - extra for axis in viewer.dims.displayed if axis >= extra]
 
 
 def visible(viewer: ViewerModel, layer: Image) -> Region:
-    """At the level that is displayed. It is never empty: off the layer, it is its nearest edge."""
+    """The part of the layer that is on screen, in the level that is displayed. It is never empty:
+    if the view is beside the layer, it is the layer's nearest edge."""
     arrays, displayed = meaning.levels(layer), displayed_axes(viewer, layer)
     level = int(layer.data_level) if layer.multiscale else 0
     shape = np.array(arrays[level].shape[: layer.ndim])
@@ -111,12 +117,12 @@ def visible(viewer: ViewerModel, layer: Image) -> Region:
     if viewer.dims.ndisplay == 3:
         low[displayed], high[displayed] = 0, shape[displayed]
     low, high = np.clip(low, 0, shape - 1), np.clip(high, 0, shape - 1) + 1
-    while math.prod((high - low).tolist()) > _MOST:
+    while math.prod((high - low).tolist()) > _MOST_PIXELS:
         axis = np.argmax(high - low)
         cut = (high[axis] - low[axis]) // 16 + 1
         low[axis], high[axis] = low[axis] + cut, high[axis] - cut
     box = tuple(map(slice, low.tolist(), high.tolist()))
-    return Region(level, box, tuple(factors.tolist()))
+    return Region(level=level, box=box, factors=tuple(factors.tolist()))
 
 
 def shows_all(viewer: ViewerModel, layer: Image) -> bool:

@@ -16,6 +16,8 @@ from napari_tv.viewer.state.status import Activity, Progress
 
 
 class _Log(batch.Listener):
+    """Collects what a batch reports from its thread, for the panel to read."""
+
     def __init__(self) -> None:
         self.state = Progress(0.0, "Looking for images…")
         self.finished = 0
@@ -33,23 +35,25 @@ class _Log(batch.Listener):
 
     @contextmanager
     def progress(self, source: Path, index: int, count: int) -> Iterator[Callable[[float], None]]:
-        def hear(share: float) -> None:
-            self.state = Progress((index + share) / count, f"{index + 1} of {count}: {source.name}")
+        def advance(fraction: float) -> None:
+            self.state = Progress(
+                fraction=(index + fraction) / count, text=f"{index + 1} of {count}: {source.name}"
+            )
 
-        hear(0.0)
-        yield hear
+        advance(0.0)
+        yield advance
 
 
 @dataclass(eq=False)
 class FolderRun:
-    """``log`` has the failures and the remarks of the last folder."""
+    """Runs a batch as the workspace's activity. ``log`` has the last one's failures and remarks."""
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()
     activity: Activity
     log: tuple[str, ...] = ()
 
     def start(self, recipe: Recipe, raw: Path, output: Path) -> None:
-        """Of a file with several images, all are restored."""
+        """Restore every image of every file in the folder ``raw`` into the folder ``output``."""
         if identity.is_same(raw, output):
             raise ValueError("Choose another folder for the results than that of the images.")
         log = _Log()

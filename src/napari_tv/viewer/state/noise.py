@@ -21,21 +21,25 @@ from napari_tv.viewer.state.workspace import Workspace
 
 @dataclass(eq=False)
 class NoiseReadout:
-    """``found`` has the estimate for each selected channel, or is empty until they are known."""
+    """Estimates the noise of the selected channels, and words it as a ``note`` for the panel.
+
+    ``estimates`` has one entry for each selected channel, or is empty until they are known.
+    """
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()
     workspace: Workspace
     note: Note = NO_NOTE
-    found: tuple[Noise, ...] = ()
+    estimates: tuple[Noise, ...] = ()
 
     def __post_init__(self) -> None:
-        self._asked: Any = None
+        self._request: Any = None
         self._task: Task | None = None
         self._shown: Sequence[Shown] = ()
         self._is_one_of_several = False
 
     def _plain_model(self) -> Model:
-        """The model with the user's choices, and with numbers that suit any image."""
+        """The model whose kernels are compiled in advance. It has the user's choices, such as the
+        solver, but none of the numbers, which may not suit a tiny test image."""
         settings, has_frames = self.workspace.settings, self.workspace.sources.has_frames
         try:
             values = settings.model(has_frames).values()
@@ -44,53 +48,54 @@ class NoiseReadout:
             return settings.kind()
 
     def follow(self, shown: Sequence[Shown], is_one_of_several: bool) -> None:
+        """Estimate the noise of these layers' sources, unless that is known or under way."""
         self._shown, self._is_one_of_several = shown, is_one_of_several
         try:
-            datasets = [self.workspace.sources.dataset(own.source) for own in shown]
+            datasets = [self.workspace.sources.dataset(each.source) for each in shown]
         except ValueError:
             datasets = []
         model = self._plain_model()
-        asked = datasets, type(model)
-        if asked == self._asked and not (self._task and self._task.cancelled):
+        request = datasets, type(model)
+        if request == self._request and not (self._task and self._task.cancelled):
             self._describe()
             return
         if self._task:
             self._task.cancel()
-        self._asked, self.found, self.note = asked, (), Note()
+        self._request, self.estimates, self.note = request, (), Note()
         is_blurred = self.workspace.settings.psf is not None
 
         def work(task: Task) -> None:
-            """It also compiles the kernels that Run will need."""
-            found = [
-                own.sample.noise(channel)
-                for own in datasets
-                for channel in range(own.layout.length("C"))
+            """Estimate the noise, and then compile the kernels that Run will need."""
+            estimates = [
+                dataset.sample.noise(channel)
+                for dataset in datasets
+                for channel in range(dataset.layout.length("C"))
             ]
-            task.post("noise", partial(self._keep, tuple(found)))
+            task.post("noise", partial(self._keep, tuple(estimates)))
             warm(model, datasets[0].layout if datasets else None, is_blurred)
             plot.warm()
 
         self._task = self.workspace.tasks.start(Task(work), self._failed)
 
     def _failed(self, error: BaseException) -> None:
-        """An error in compiling is told by the run that meets it."""
-        if not self.found:
+        """Report a failed estimate. An error in compiling is left to the run that meets it."""
+        if not self.estimates:
             self.note = Note(text=reason(error), is_warning=True)
 
-    def _keep(self, found: tuple[Noise, ...]) -> None:
-        self.found = found
+    def _keep(self, estimates: tuple[Noise, ...]) -> None:
+        self.estimates = estimates
         self._describe()
 
     def _describe(self) -> None:
-        """A level that was set counts if the result on screen was made with it; or, while there is
-        no result, if the next one will be."""
+        """Word the estimates. A level that the user set is shown instead if the result on screen
+        was made with it, or, while there is no result, if the next one will be."""
         settings, sources = self.workspace.settings, self.workspace.sources
-        named = [(own, name) for own in self._shown for name in channels.names(own.source)]
-        if not self.found or len(named) != len(self.found):
+        named = [(shown, name) for shown in self._shown for name in channels.names(shown.source)]
+        if not self.estimates or len(named) != len(self.estimates):
             return
         entries, removes_hot = [], True
-        for index, ((own, name), noise) in enumerate(zip(named, self.found, strict=True)):
-            values = own.picture.asked.model.values() if own.picture else settings.values
+        for index, ((shown, name), noise) in enumerate(zip(named, self.estimates, strict=True)):
+            values = shown.record.asked.model.values() if shown.record else settings.values
             given = values.get("noise")
             if isinstance(given, tuple):
                 given = given[index % len(given)]
@@ -100,7 +105,7 @@ class NoiseReadout:
                     name=name,
                     estimated=noise,
                     given=given if isinstance(given, Noise) else None,
-                    is_marked=bool(sources.dataset(own.source).sample.empty),
+                    is_marked=bool(sources.dataset(shown.source).sample.empty),
                 )
             )
         self.note = noise_readout(

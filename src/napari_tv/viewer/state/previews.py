@@ -8,14 +8,17 @@ from napari.layers import Image
 from psygnal import SignalGroupDescriptor
 
 from napari_tv.pipeline.recipe import Recipe
-from napari_tv.viewer.runs import pictures
+from napari_tv.viewer.runs import records
 from napari_tv.viewer.runs.preview import Preview
 from napari_tv.viewer.state.workspace import Workspace
 
 
 @dataclass(eq=False)
 class Previews:
-    """While it ``is_live``, each selected channel has a preview that follows view and recipe."""
+    """Gives each selected channel a preview that follows the view and the recipe.
+
+    That is done while ``is_live`` is true. ``of`` maps each source layer to its preview.
+    """
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()
     workspace: Workspace
@@ -33,11 +36,12 @@ class Previews:
         self.events.is_live.connect(self._switch)
 
     def renew(self, _: object = None) -> None:
-        """Soon, so that a drag asks for one preview and not for one at each step."""
+        """Ask for new previews at the next poll, so that a drag asks once and not at each step."""
         if self.is_live:
             self.workspace.tasks.soon(self.follow)
 
     def _on_layers(self, event: Any) -> None:
+        """Deleting a preview's layer switches the live preview off."""
         if event.type == "removed":
             if any(event.value is preview.writer.layer for preview in self.of.values()):
                 self.is_live = False
@@ -58,6 +62,7 @@ class Previews:
             self.of.pop(layer).stop()
 
     def follow(self) -> None:
+        """Start a preview for each selected channel whose view or recipe has changed."""
         workspace, sources = self.workspace, self.workspace.sources
         if not self.is_live:
             return
@@ -66,16 +71,19 @@ class Previews:
             for layer in sources.channels or [sources.layer]:
                 preview = self.of.setdefault(layer, Preview(self.workspace.viewer))
                 if task := preview.request(layer, sources.dataset(layer), self.recipe(layer)):
-                    task.when_done.append(self._tell)
+                    task.when_done.append(self._report)
                     workspace.tasks.start(task, workspace.status.warn)
         except (TypeError, ValueError) as error:
             for preview in self.of.values():
                 preview.pause()
             workspace.status.warn(error)
 
-    def _tell(self) -> None:
-        outcomes = [own.picture.outcome if own.picture else None for own in self.of.values()]
+    def _report(self) -> None:
+        """Once all the previews are finished, give the slowest one's figures as the status."""
+        outcomes = [
+            preview.record.outcome if preview.record else None for preview in self.of.values()
+        ]
         if self.is_live and outcomes and all(outcomes):
-            last = max(filter(None, outcomes), key=lambda outcome: outcome.seconds)
-            text = f"Preview: {pictures.summary(last.result, last.seconds)}"
-            self.workspace.status.say(text, pictures.accuracy(last.result))
+            slowest = max(filter(None, outcomes), key=lambda outcome: outcome.seconds)
+            text = f"Preview: {records.summary(slowest.result, slowest.seconds)}"
+            self.workspace.status.say(text, records.accuracy(slowest.result))

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
-from napari_tv.viewer.runs import pictures
+from napari_tv.viewer.runs import records
 from napari_tv.viewer.runs.restoration import Restoration
 from napari_tv.viewer.runs.results import Results
 from napari_tv.viewer.state.status import Activity, Progress
 
 
 class Runner:
+    """Runs restorations as the workspace's activity. ``current`` is the one that began last."""
+
     def __init__(self, activity: Activity) -> None:
         self._activity, self._results = activity, Results()
         self.current: Restoration | None = None
@@ -16,8 +18,11 @@ class Runner:
     def start(
         self, restorations: Sequence[Restoration], ended: Callable[[bool], None], index: int = 0
     ) -> None:
-        """A restoration that fails or is cancelled ends the Run. ``ended`` hears whether all have
-        succeeded."""
+        """Run the restorations from ``index`` on, but not those whose source has been deleted.
+
+        One that fails or is cancelled ends the Run. ``ended`` is then called with whether all have
+        succeeded.
+        """
         self.current = current = restorations[index]
         count = len(restorations)
 
@@ -31,17 +36,19 @@ class Runner:
             if current.succeeded and later:
                 self.start(restorations, ended, later[0])
                 return
-            unfinished = [r for r in restorations if r.outcome and not r.outcome.result.converged]
-            told = unfinished[0] if current.succeeded and unfinished else current
+            unconverged = [r for r in restorations if r.outcome and not r.outcome.result.converged]
+            reported = unconverged[0] if current.succeeded and unconverged else current
             self._activity.status.say(
-                f"{told.source.name}: {told.status}" if unfinished and count > 1 else text(),
-                pictures.accuracy(told.outcome.result) if told.outcome else "",
+                f"{reported.source.name}: {reported.status}"
+                if unconverged and count > 1
+                else text(),
+                records.accuracy(reported.outcome.result) if reported.outcome else "",
             )
             ended(all(restoration.succeeded for restoration in restorations))
 
         self._activity.start(
             current.begin(),
-            lambda: Progress((index + current.progress) / count, text()),
+            lambda: Progress(fraction=(index + current.progress) / count, text=text()),
             conclude,
-            goes_on=index > 0,
+            continues=index > 0,
         )

@@ -10,18 +10,20 @@ from psygnal import SignalGroupDescriptor
 
 from napari_tv.viewer.display import layers
 from napari_tv.viewer.judging.wording import NO_NOTE, Note
-from napari_tv.viewer.runs import pictures
-from napari_tv.viewer.runs.pictures import Outcome, Picture, Stage
+from napari_tv.viewer.runs import records
+from napari_tv.viewer.runs.records import Outcome, Record, ResultState
 
 _CAPTIONS = {
-    Stage.SWEEP: Note("A sweep is on screen.", "Press Adopt to take the value that is shown."),
-    Stage.PREVIEW: Note(
+    ResultState.SWEEP: Note(
+        "A sweep is on screen.", "Press Adopt to take the value that is shown."
+    ),
+    ResultState.PREVIEW: Note(
         "This is a preview of the part on screen.", "Run and Save result restore the whole image."
     ),
-    Stage.CANCELLED: Note(
+    ResultState.CANCELLED: Note(
         "This result is unfinished: its run was cancelled.", "Press Run to repeat it.", True
     ),
-    Stage.OUT_OF_DATE: Note(
+    ResultState.OUT_OF_DATE: Note(
         "This result is out of date. Press Run.",
         "It was made with other settings than those in the panel, or the image has changed since. "
         "The verdict and Save result still concern the result on screen.",
@@ -35,49 +37,66 @@ _NOT_CHECKED = Note(
 
 
 class Shown(NamedTuple):
-    """The ``layer`` that is on screen in the place of one ``source``, if there is any."""
+    """A ``source`` layer, and the ``layer`` that is on screen in its place, if there is one.
+
+    A sweep has no ``record``. ``outcome`` is the record's, for as long as the layer holds its
+    pixels.
+    """
 
     source: Image
     layer: Image | None = None
-    stage: Stage = Stage.NOTHING
-    picture: Picture | None = None
+    state: ResultState = ResultState.NOTHING
+    record: Record | None = None
     outcome: Outcome | None = None
 
 
 def shown_for(
-    viewer: ViewerModel, source: Image, is_current: Callable[[Image, Picture], bool]
+    viewer: ViewerModel, source: Image, is_current: Callable[[Image, Record], bool]
 ) -> Shown:
+    """What is on screen for this source. ``is_current`` tells whether a record follows the present
+    settings."""
     layer = layers.front(viewer, source)
     if layer is None:
         return Shown(source)
-    if (picture := pictures.of(layer)) is None:
-        return Shown(source=source, layer=layer, stage=Stage.SWEEP)
-    stage, outcome = picture.stage, picture.outcome
-    if stage is Stage.FINISHED and not is_current(source, picture):
-        stage = Stage.OUT_OF_DATE
+    if (record := records.of(layer)) is None:
+        return Shown(source=source, layer=layer, state=ResultState.SWEEP)
+    state, outcome = record.state, record.outcome
+    if state is ResultState.FINISHED and not is_current(source, record):
+        state = ResultState.OUT_OF_DATE
     if outcome and not outcome.is_in(layer):
         outcome = None
-    return Shown(source=source, layer=layer, stage=stage, picture=picture, outcome=outcome)
+    return Shown(source=source, layer=layer, state=state, record=record, outcome=outcome)
 
 
-def stage_of(shown: Sequence[Shown]) -> Stage:
-    stages = {own.stage for own in shown}
-    return next((stage for stage in Stage if stage in stages), Stage.NOTHING)
+def state_of(shown: Sequence[Shown]) -> ResultState:
+    """The one state that stands for several channels."""
+    states = {channel.state for channel in shown}
+    return next((state for state in ResultState if state in states), ResultState.NOTHING)
 
 
 @dataclass(eq=False)
 class Screen:
-    """``shown`` has an entry for each selected channel, and ``to_save`` for each of the image's."""
+    """What is on screen for the selected image.
+
+    Attributes
+    ----------
+    shown
+        One entry for each selected channel.
+    to_save
+        One entry for each of the image's channels, selected or not.
+    state, caption
+        The state of the selected channels, and what the panel says of it.
+    """
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()
     shown: tuple[Shown, ...] = ()
     to_save: tuple[Shown, ...] = ()
-    stage: Stage = Stage.NOTHING
+    state: ResultState = ResultState.NOTHING
     caption: Note = NO_NOTE
 
     def update(self, shown: Sequence[Shown], to_save: Sequence[Shown]) -> None:
-        self.shown, self.to_save, self.stage = tuple(shown), tuple(to_save), stage_of(shown)
-        if self.stage is Stage.FINISHED and not any(own.outcome for own in shown):
+        self.shown, self.to_save, self.state = tuple(shown), tuple(to_save), state_of(shown)
+        if self.state is ResultState.FINISHED and not any(channel.outcome for channel in shown):
             self.caption = _NOT_CHECKED
         else:
-            self.caption = _CAPTIONS.get(self.stage, Note())
+            self.caption = _CAPTIONS.get(self.state, Note())

@@ -18,13 +18,15 @@ from napari_tv.viewer.state.workspace import Workspace
 
 
 class Series(NamedTuple):
+    """The ``names`` of the images in the file at ``path``, and the index of the one ``shown``."""
+
     path: str
     names: Sequence[str]
     shown: int
 
 
 def of(layer: Image | None) -> Series | None:
-    """None unless the layer is one of several images in its file."""
+    """Which image of its file the layer shows, or None unless the file holds several."""
     if layer is None or layers.role(layer) is not None:
         return None
     part, stored = provenance.part(layer), provenance.stored(layer)
@@ -36,18 +38,22 @@ def of(layer: Image | None) -> Series | None:
 
 def _open_images(viewer: ViewerModel, path: str) -> dict[Image, int]:
     """The layers that were read from this file, each with the number of its image."""
-    found = {x: own for x in viewer.layers if isinstance(x, Image) and (own := of(x))}
-    return {x: own.shown for x, own in found.items() if own.path == path}
+    opened = {
+        layer: series
+        for layer in viewer.layers
+        if isinstance(layer, Image) and (series := of(layer))
+    }
+    return {layer: series.shown for layer, series in opened.items() if series.path == path}
 
 
 def _is_worked_on(viewer: ViewerModel, layer: Image) -> bool:
-    made = any(layers.source_of(other) is layer for other in viewer.layers)
-    return made or meaning.CORRECTIONS in layer.metadata
+    has_results = any(layers.source_of(other) is layer for other in viewer.layers)
+    return has_results or meaning.CORRECTIONS in layer.metadata
 
 
 def show(workspace: Workspace, index: int) -> None:
-    """Put another image of the chosen layer's file in its place. The present one is closed,
-    unless it has results or corrections: it is then only hidden."""
+    """Show another image of the chosen layer's file. The present image is closed, or only hidden if
+    it has results or corrections."""
     viewer, series = workspace.viewer, of(workspace.sources.chosen)
     if series is None or index == series.shown:
         return

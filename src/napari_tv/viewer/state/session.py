@@ -9,7 +9,7 @@ It holds these rules:
 - A value that was estimated for one image reaches another only if the user has pinned it.
 
 All that depends on the picture is derived in one place, ``refresh``, from the viewer's layers and
-from their records in ``runs.pictures``. No panel keeps a copy of it.
+from their records in ``runs.records``. No panel keeps a copy of it.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,8 +28,8 @@ from napari_tv.models.base import Model
 from napari_tv.pipeline.recipe import Recipe
 from napari_tv.viewer.display import layers
 from napari_tv.viewer.display.plot import Plot
-from napari_tv.viewer.runs import pictures
-from napari_tv.viewer.runs.pictures import Picture, Stage
+from napari_tv.viewer.runs import records
+from napari_tv.viewer.runs.records import Record, ResultState
 from napari_tv.viewer.runs.restoration import Restoration
 from napari_tv.viewer.runs.task import Task
 from napari_tv.viewer.saving import saveable
@@ -49,6 +49,18 @@ _CHANGING_THE_SCREEN = ("inserted", "removed", "moved", "visible", "name", "data
 
 
 class Session(Workspace):
+    """The whole state of one restore widget.
+
+    Attributes
+    ----------
+    screen
+        What is on screen for the selected image.
+    judge, noise, plot
+        The verdict, the noise readout and the convergence plot.
+    previews, runner, sweeper, folder, saver
+        The live preview, Run, the sweep, the batch and Save.
+    """
+
     def __init__(self, viewer: ViewerModel, kind: type[Model] = Adaptive) -> None:
         super().__init__(viewer, originals=(None, "degraded"))
         self.settings.kind = kind
@@ -58,15 +70,15 @@ class Session(Workspace):
         self.sweeper, self.folder = Sweeper(self, self.recipe), FolderRun(self.activity)
         self._chosen: Image | None = None
         self._automatic: dict[Image, Recipe] = {}
-        """What Auto found for each channel. Any change of source or settings empties it."""
+        """The recipe that Auto filled in for each channel, until source or settings change."""
 
         self.sources.changed.connect(self._on_source)
         for name in RECIPE_FIELDS:
             self.settings.events[name].connect(self._on_recipe)
         self.activity.events.is_busy.connect(self._on_busy)
         self.judge.events.worst.connect(self._follow_with_plot)
-        self.noise.events.found.connect(self._note_noise)
-        self.listen(pictures.changed, self._refresh_soon)
+        self.noise.events.estimates.connect(self._show_noise_in_form)
+        self.listen(records.changed, self._refresh_soon)
         self.listen(viewer.layers.events, self._on_layers)
         self.listen(viewer.layers.selection.events.changed, self._on_selection)
 
@@ -81,24 +93,29 @@ class Session(Workspace):
     # The recipe
 
     def _joint_recipe(self) -> Recipe:
+        """The settings with the source's axes and spacing, for all the channels together."""
         axes, spacing = self.sources.axes, self.sources.spacing
         return replace(self.settings.recipe(self.sources.has_frames), axes=axes, spacing=spacing)
 
     def recipe(self, layer: Image | None = None) -> Recipe:
-        """By default for the chosen layer. Of several values, each channel's layer has its own."""
+        """The recipe for one layer, by default the chosen one. Where a parameter has a value for
+        each channel, the layer gets its own."""
         recipe, layer = self._joint_recipe(), layer or self.sources.layer
         if "C" in self.sources.axes:
             return recipe
         counts = {len(v) for v in recipe.model.values().values() if isinstance(v, tuple)}
-        together, whole = self.sources.channels, self.sources.all_channels
-        if layer not in together or counts == {len(whole)}:
-            together = whole
-        if len(together) == 1:
+        # A parameter with several values has one for each selected channel, or one for each of the
+        # image's channels. The number of values tells which.
+        channels, all_channels = self.sources.channels, self.sources.all_channels
+        if layer not in channels or counts == {len(all_channels)}:
+            channels = all_channels
+        if len(channels) == 1:
             return recipe
-        return recipe.for_channel(together.index(layer), len(together))
+        return recipe.for_channel(channels.index(layer), len(channels))
 
     def recipe_for_other_files(self) -> Recipe:
-        """Each file has its own axes and spacing, unless the user had to correct them here."""
+        """The recipe for a batch. It leaves the axes and the spacing to each file, unless the user
+        had to correct them for this image."""
         if self.sources.chosen is None:
             return self.settings.recipe()
         recipe = self._joint_recipe()
@@ -110,7 +127,8 @@ class Session(Workspace):
         )
 
     def load(self, recipe: Recipe) -> None:
-        """Take a recipe, and so pin its values. Axes and spacing that cannot fit are left out."""
+        """Put a recipe into the settings, which pins its values. Axes and spacing that cannot fit
+        the image are left out."""
         self.settings.load(recipe)
         if (image := self.sources.image) is None:
             return
@@ -123,18 +141,20 @@ class Session(Workspace):
                 show_warning(f"{self.sources.layer.name}: {remark}.")
 
     def resolve(self, then: Callable[[list[Recipe]], None]) -> Task:
-        """Fill in the automatic values of each selected channel's recipe, in the background."""
+        """Fill in the automatic values of each selected channel's recipe in the background, and
+        ``then`` call a function with those recipes."""
         channels = self.sources.channels or [self.sources.layer]
-        asked = [(self.sources.dataset(layer), self.recipe(layer)) for layer in channels]
+        requests = [(self.sources.dataset(layer), self.recipe(layer)) for layer in channels]
 
         def work(task: Task) -> None:
-            task.post("", partial(then, [dataset.resolve(recipe) for dataset, recipe in asked]))
+            task.post("", partial(then, [dataset.resolve(recipe) for dataset, recipe in requests]))
 
         return self.tasks.start(Task(work), self.status.fail)
 
     # Following changes
 
     def _on_source(self) -> None:
+        """Forget what was estimated for the last image, and suit the output to the new one."""
         layer, settings = self.sources.chosen, self.settings
         if layer is not self._chosen:
             self._chosen = layer
@@ -163,8 +183,8 @@ class Session(Workspace):
             self._refresh_soon()
 
     def _on_selection(self, event: Any) -> None:
-        """A result that the user selects comes on screen and ends the preview, unless other results
-        of its source are selected too."""
+        """Show a result that the user selects, and end the preview. That is not done if other
+        results of the same source are selected too, or in grid mode, where all are seen."""
         viewer, selection = self.viewer, self.viewer.layers.selection
         self._refresh_soon()
         if layers.is_rearranging(viewer) or viewer.canvas.grid.enabled:
@@ -187,9 +207,10 @@ class Session(Workspace):
         if self.is_open:
             self.tasks.soon(self.refresh)
 
-    def _is_current(self, source: Image, picture: Picture) -> bool:
+    def _is_current(self, source: Image, record: Record) -> bool:
+        """Whether a Run would now repeat this record. It would not while the form has a mistake."""
         try:
-            return picture.follows(self.sources.dataset(source), self.recipe(source))
+            return record.follows(self.sources.dataset(source), self.recipe(source))
         except (TypeError, ValueError):
             return False
 
@@ -197,40 +218,42 @@ class Session(Workspace):
         return [shown_for(self.viewer, source, self._is_current) for source in sources]
 
     def refresh(self) -> None:
-        """Bring all that the panel says in line with what is on screen."""
+        """Derive all that the panel says from what is on screen."""
         selected, to_save = self.sources.channels, self._shown(self.sources.all_channels)
-        by_source = {own.source: own for own in to_save}
+        by_source = {channel.source: channel for channel in to_save}
         shown = [by_source[source] for source in selected]
         self.screen.update(shown, to_save)
         self.noise.follow(shown, is_one_of_several=len(to_save) > 1)
         self.judge.follow(shown, is_one_of_several=len(to_save) > 1)
         self.saver.follow(to_save)
         self._follow_with_plot()
-        self._note_noise()
+        self._show_noise_in_form()
         current = [
-            own.picture.resolved
-            for own in shown
-            if own.picture and own.picture.resolved and self._is_current(own.source, own.picture)
+            channel.record.resolved
+            for channel in shown
+            if channel.record
+            and channel.record.resolved
+            and self._is_current(channel.source, channel.record)
         ]
         if shown and len(current) == len(shown):
-            self._note_estimates(current)
+            self._show_estimates_in_form(current)
 
     def _follow_with_plot(self) -> None:
         """The plot shows the channel that is being restored, or else that of the verdict."""
-        shown = [own for own in self.screen.shown if own.layer is not None]
-        running = [own for own in shown if own.stage is Stage.RUNNING]
-        worst = [own for own in shown if own == self.judge.worst]
+        shown = [channel for channel in self.screen.shown if channel.layer is not None]
+        running = [channel for channel in shown if channel.state is ResultState.RUNNING]
+        worst = [channel for channel in shown if channel == self.judge.worst]
         first = next(iter(running + worst + shown), None)
         title = first.source.name if first and len(self.screen.to_save) > 1 else ""
         self.plot.follow(first.layer if first else None, title)
 
-    def _note_noise(self) -> None:
-        self.settings.estimates = {**self.settings.estimates, "noise": self.noise.found or None}
+    def _show_noise_in_form(self) -> None:
+        self.settings.estimates = {**self.settings.estimates, "noise": self.noise.estimates or None}
 
-    def _note_estimates(self, resolved: Sequence[Recipe]) -> None:
+    def _show_estimates_in_form(self, resolved: Sequence[Recipe]) -> None:
         with suppress(ValueError):  # Channels may differ in more than their automatic values.
             model = Recipe.joined(resolved).model if resolved[1:] else resolved[0].model
-            self.settings.estimates = model.values() | {"noise": self.noise.found or None}
+            self.settings.estimates = model.values() | {"noise": self.noise.estimates or None}
 
     # Commands
 
@@ -244,13 +267,14 @@ class Session(Workspace):
         def show(resolved: list[Recipe]) -> None:
             if automatic is self._automatic:
                 automatic.update(zip(channels, resolved, strict=True))
-                self._note_estimates(resolved)
+                self._show_estimates_in_form(resolved)
                 self.status.say("The form shows the values estimated for this image.")
 
         self.resolve(show)
 
     def recipe_in_form(self, layer: Image | None = None) -> Recipe:
-        """After Auto, and until anything changes, it has the estimated values filled in."""
+        """The recipe as the form shows it. After Auto, and until anything changes, it has the
+        estimated values filled in."""
         return self._automatic.get(layer or self.sources.layer) or self.recipe(layer)
 
     def mark_empty(self) -> None:
@@ -259,12 +283,12 @@ class Session(Workspace):
 
     def _start(self, restorations: Sequence[Restoration], ended: Callable[[bool], None]) -> None:
         for restoration in restorations:
-            restoration.picture.together.update(own.source for own in restorations)
+            restoration.record.together.update(each.source for each in restorations)
         self.previews.is_live = False
         self.runner.start(restorations, ended)
 
     def run(self) -> None:
-        """Restore the selected channels; or the part of them in a drawn rectangle."""
+        """Restore the selected channels, or the part of them in a drawn rectangle."""
         self.activity.check_free()
         channels, restorations = self.sources.channels or [self.sources.layer], []
         for layer, output in zip(channels, self.settings.targets(len(channels)), strict=True):
@@ -283,39 +307,44 @@ class Session(Workspace):
         self._start(restorations, lambda _: None)
 
     def _to_save(self) -> list[Shown]:
-        """A preview that was asked for counts, also before its first picture."""
+        """What Save would write for each channel. A preview counts as soon as it is requested, also
+        before its first picture."""
         self.previews.follow()
         shown = self._shown(self.sources.all_channels or [self.sources.layer])
-        for index, own in enumerate(shown):
-            if own.source in self.previews.of:
-                self.recipe(own.source)  # The preview stands still while the form has a mistake.
-                preview = self.previews.of[own.source]
-                if not preview.writer.present or own.layer is preview.writer.layer:
-                    shown[index] = own._replace(stage=Stage.PREVIEW, picture=preview.picture)
-        saver.check_stage(shown)
+        for index, channel in enumerate(shown):
+            if channel.source in self.previews.of:
+                self.recipe(channel.source)  # It raises if the form has a mistake.
+                preview = self.previews.of[channel.source]
+                if not preview.writer.present or channel.layer is preview.writer.layer:
+                    shown[index] = channel._replace(
+                        state=ResultState.PREVIEW, record=preview.record
+                    )
+        saver.check_can_save(shown)
         return shown
 
     def name_to_save(self) -> tuple[str, tuple[str, ...]]:
-        """A path without a suffix, and the suffixes that suit. Raises if nothing can be saved."""
+        """The path to offer, without a suffix, and the suffixes that suit. Raises a ValueError if
+        nothing can be saved."""
         return saver.offered_name(self._to_save())
 
     def save(self, target: Path) -> None:
-        """Write what is on screen, with all its channels."""
+        """Write what is on screen, with all its channels. A channel that shows a preview is first
+        restored as a whole, with the preview's recipe."""
         self.activity.check_free()
         shown = self._to_save()
-        sources = [own.source for own in shown]
+        sources = [channel.source for channel in shown]
         saveable.of_layers(sources).check(target)
         restorations = [
             Restoration(
                 self.viewer,
-                own.source,
-                own.picture.dataset,
-                own.picture.asked,
-                "lazy" if meaning.is_on_demand(own.source) else "memory",
+                channel.source,
+                channel.record.dataset,
+                channel.record.asked,
+                "lazy" if meaning.is_on_demand(channel.source) else "memory",
                 plotted=self.settings.is_plotted,
             )
-            for own in shown
-            if own.picture and own.stage is Stage.PREVIEW
+            for channel in shown
+            if channel.record and channel.state is ResultState.PREVIEW
         ]
         if not restorations:
             self.saver.write(shown, target)

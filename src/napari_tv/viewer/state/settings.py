@@ -17,11 +17,12 @@ from napari_tv.psf.choice import Psf
 T = TypeVar("T")
 
 FOR_MOVIES = "temporal"
+"""The parameter that is offered only for an image with several frames."""
 RECIPE_FIELDS = ("kind", "values", "psf", "solver")
 
 
 def checked(value: T | Exception) -> T:
-    """A form sends an error in place of a value that it cannot read. It is raised on use."""
+    """Return a form's value, or raise the error that the form sent in its place."""
     if isinstance(value, Exception):
         raise value.with_traceback(None)
     return value
@@ -29,7 +30,8 @@ def checked(value: T | Exception) -> T:
 
 @dataclass(eq=False)
 class Settings:
-    """
+    """The model and the other arguments of a run, as the forms have set them.
+
     Attributes
     ----------
     kind, values
@@ -38,10 +40,14 @@ class Settings:
     estimates
         What was found for the automatic parameters of the present image. They are only shown, and
         never enter a recipe, so that they cannot reach another image.
+    psf
+        The blur, or the error that its form gave.
     solver
         The recipe's boundary, tolerance and limit of iterations.
     output
         "memory", "lazy" or "disk", which writes to ``path``.
+    is_plotted
+        Whether a run draws the convergence plot.
     """
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor(
@@ -57,7 +63,7 @@ class Settings:
     is_plotted: bool = True
 
     def choose(self, kind: type[Model], values: Mapping[str, Any]) -> None:
-        """Listeners hear of it only when both are in place."""
+        """Set the model and its values. Listeners are told only when both are in place."""
         with self.events.kind.paused(), self.events.values.paused(), self.events.estimates.paused():
             if kind is not self.kind:
                 self.estimates = {}
@@ -84,7 +90,10 @@ class Settings:
 
     @property
     def pinned(self) -> list[str]:
-        automatic = (name for name, own in self.kind.parameters().items() if own.optional)
+        """The names of the automatic parameters to which the user has given a value."""
+        automatic = (
+            name for name, described in self.kind.parameters().items() if described.optional
+        )
         return [name for name in automatic if self.values.get(name) is not None]
 
     def model(self, has_frames: bool = True) -> Model:
@@ -94,11 +103,12 @@ class Settings:
         return self.kind(**values)
 
     def recipe(self, has_frames: bool = True) -> Recipe:
-        """Without axes and spacing, which are the source's."""
+        """The recipe without axes and spacing, which belong to the source."""
         return Recipe(self.model(has_frames), checked(self.psf), **checked(self.solver))
 
     def targets(self, count: int) -> list[str | Path]:
-        """For so many channels. Each has a file of its own, with its number in the name."""
+        """The output of each of ``count`` channels. On disk each has a file of its own, with its
+        number in the name."""
         if self.output != "disk":
             return [self.output] * count
         if not self.path.strip():

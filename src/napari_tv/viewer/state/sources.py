@@ -12,7 +12,7 @@ from napari_tv.io.image import StoredImage
 from napari_tv.pipeline.axes import Layout
 from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer.display import layers, marking
-from napari_tv.viewer.runs import pictures
+from napari_tv.viewer.runs import records
 from napari_tv.viewer.sources import channels, meaning, provenance
 from napari_tv.viewer.state.settings import checked
 
@@ -23,12 +23,14 @@ _NO_IMAGE = "Open an image first, for example from File > Open Sample."
 
 
 class Sources:
-    """It follows the viewer's selection, in which a layer that we made stands for its source,
-    unless its role is one of ``originals``. Other selected layers of the chosen one's shape are
-    restored with it.
+    """Follows the viewer's selection, and says which image layers it stands for.
 
-    ``changed`` says that the channels, their pixels or what they mean are new. ``listed`` says
-    that the layers on offer, or the scope of a Run, may have changed.
+    A selected layer that we made stands for its source, unless its role is one of ``originals``.
+    One source is ``chosen``: the form shows its axes and spacing. The other selected sources of the
+    same shape are restored with it, as its channels.
+
+    ``changed`` is emitted when the channels, their pixels or their meaning are new. ``listed`` is
+    emitted when the layers on offer, or the scope of a Run, may have changed.
     """
 
     changed = Signal()
@@ -42,25 +44,28 @@ class Sources:
         self.mistakes: dict[str, Exception] = {}
         """Why the "axes" or the "spacing" that the user gave last cannot be used."""
         self._selected: list[Image] = []
-        self._before: Callable[[], Image | None] = lambda: None
+        self._chosen_before: Callable[[], Image | None] = lambda: None
         self._helpers: dict[str, Image | None] = {}
         self._datasets: WeakKeyDictionary[Image, Dataset] = WeakKeyDictionary()
         self._empty: Shapes | None = None
         self._empty_of: WeakSet[Image] = WeakSet()
+        """The layers whose noise is measured in the last shape of ``_empty``."""
 
     @property
     def offered(self) -> list[Image]:
+        """The layers that can be chosen in the form."""
         return [x for x in self._viewer.layers if isinstance(x, Image) and layers.role(x) in IMAGES]
 
     @property
     def layer(self) -> Image:
+        """The chosen layer. Raises a ValueError if there is none."""
         if self.chosen is None:
             raise ValueError(_NO_IMAGE)
         return self.chosen
 
     @property
     def channels(self) -> list[Image]:
-        """The chosen layer and those selected with it, from the lowest up. Run restores these."""
+        """The layers that Run restores: the chosen one and those selected with it, lowest first."""
         if self.chosen not in self._selected:
             return [] if self.chosen is None else [self.chosen]
         shape = meaning.levels(self.layer)[0].shape
@@ -69,13 +74,14 @@ class Sources:
 
     @property
     def all_channels(self) -> list[Image]:
-        """With the image's channels that are not selected. Save writes these."""
+        """The layers that Save writes: ``channels``, and the image's unselected channels."""
         originals = [x for x in self.offered if layers.role(x) is None]
-        found = [own for layer in self.channels for own in channels.of(layer, originals)]
-        picture = pictures.of(layers.front(self._viewer, self.chosen)) if self.chosen else None
-        if picture and any(layer not in found for layer in picture.together):
-            found = [x for x in self.offered if x in found or x in picture.together]
-        return list(dict.fromkeys(found))
+        siblings = [sibling for layer in self.channels for sibling in channels.of(layer, originals)]
+        record = records.of(layers.front(self._viewer, self.chosen)) if self.chosen else None
+        # Layers that were restored in one Run count as channels, whatever their origin.
+        if record and any(layer not in siblings for layer in record.together):
+            siblings = [x for x in self.offered if x in siblings or x in record.together]
+        return list(dict.fromkeys(siblings))
 
     # The selection
 
@@ -83,7 +89,7 @@ class Sources:
         return layer if layers.role(layer) in self._originals else layers.source_of(layer)
 
     def follow_viewer(self, _: object = None) -> None:
-        """After a change of the layers or of their selection."""
+        """Update the channels and the chosen layer after the layers or their selection changed."""
         offered, before, chosen = self.offered, self._selected, self.chosen
         if not layers.is_rearranging(self._viewer):
             wanted = set(map(self._stands_for, self._viewer.layers.selection))
@@ -94,8 +100,8 @@ class Sources:
                 chosen = chosen if chosen in selected else selected[0]
         self._selected = [layer for layer in self._selected if layer in offered]
         if chosen not in offered:
-            spare = [x for x in offered if layers.role(x) in self._originals]
-            chosen = next(iter(self._selected + spare), None)
+            originals = [x for x in offered if layers.role(x) in self._originals]
+            chosen = next(iter(self._selected + originals), None)
         if self._empty is not None and self._empty not in self._viewer.layers:
             self._empty = None
             self.changed.emit()
@@ -108,18 +114,19 @@ class Sources:
     def choose(self, layer: Image | None) -> None:
         if layer is not self.chosen:
             if self.chosen is not None:
-                self._before = ref(self.chosen)
+                self._chosen_before = ref(self.chosen)
             self.chosen = layer
             self.read()
 
     def read(self) -> None:
-        """Find out anew what the chosen layer means."""
+        """Read the chosen layer's axes and sizes again, and forget the user's mistakes."""
         self.image = meaning.describe(self.chosen) if self.chosen else None
         self.mistakes = {}
         self.listed.emit()
         self.changed.emit()
 
     def on_layer_event(self, event: Any) -> None:
+        """React to a new name, new pixels or a new geometry of any layer, or to a drawn shape."""
         layer = event.sources[0]
         if isinstance(layer, Shapes):
             is_drawn = getattr(event, "action", "changed") in ("added", "changed", "removed")
@@ -136,28 +143,32 @@ class Sources:
                 self.read()
 
     def _forget(self, layer: Image) -> None:
+        """Drop the noise estimate of a layer that has new pixels, and mark its results as stale."""
         self._datasets.pop(layer, None)
-        for picture in filter(None, map(pictures.of, layers.covers(self._viewer, layer))):
-            picture.is_source_changed = True
+        for record in filter(None, map(records.of, layers.covers(self._viewer, layer))):
+            record.is_source_changed = True
 
     def select_opened(self, opened: Any) -> None:
-        """napari selects only the last channel of a file that it has opened."""
-        is_ours = layers.role(opened) is None and provenance.PART in opened.metadata
-        if is_ours and opened is self._viewer.layers.selection.active:
+        """Select all the channels of a file that was just opened. napari selects only the last."""
+        is_from_our_reader = layers.role(opened) is None and provenance.PART in opened.metadata
+        if is_from_our_reader and opened is self._viewer.layers.selection.active:
             originals = [x for x in self.offered if layers.role(x) is None]
             self._viewer.layers.selection = set(channels.of(opened, originals))
 
     def set_helper(self, purpose: str, layer: Image | None) -> None:
-        """A layer that serves the restoration of another, such as a bead or a reference. If it
-        became the source on being opened, the one before it is the source again."""
+        """Declare a layer to be an aid, such as a bead or a reference, and so not a source.
+
+        Opening it has probably made it the chosen layer. The one that was chosen before is then
+        chosen again.
+        """
         self._helpers[purpose] = layer
-        if layer is self.chosen and (before := self._before()) in self.offered:
+        if layer is self.chosen and (before := self._chosen_before()) in self.offered:
             self.choose(before)
 
     # Axes and spacing
 
     def correct_axes(self, axes: str) -> None:
-        """For all the image's channels."""
+        """Set the axes of all the image's channels. Invalid axes are kept as a mistake."""
         try:
             Layout.of(tuple(meaning.levels(self.layer)[0].shape), axes)
         except ValueError as error:
@@ -169,6 +180,7 @@ class Sources:
         self.read()
 
     def correct_spacing(self, steps: Sequence[float] | Exception) -> None:
+        """Set the spacing of all the image's channels. An invalid one is kept as a mistake."""
         image = meaning.describe(self.layer)
         if isinstance(steps, Exception):
             self.mistakes["spacing"] = steps
@@ -195,11 +207,12 @@ class Sources:
 
     @property
     def has_frames(self) -> bool:
-        """With no image, the settings may be for a folder of movies."""
+        """Whether the settings for movies apply. With no image they do, for a folder of movies."""
         return self.image is None or self.image.length("T") > 1
 
     def dataset(self, layer: Image | None = None) -> Dataset:
-        """By default the chosen layer's. It remembers the layer's noise."""
+        """The data of a layer, by default the chosen one. The same object is returned until they
+        change, since it keeps their noise estimate."""
         layer, axes = layer or self.layer, self.axes
         data, known = meaning.levels(layer)[0], self._datasets.get(layer)
         empty = marking.box(self._empty, layer) if self._empty and layer in self._empty_of else None
@@ -211,7 +224,7 @@ class Sources:
     # Regions
 
     def mark_empty(self) -> None:
-        """Add a layer to draw on. Its last shape holds for this image, until it is deleted."""
+        """Add a Shapes layer in whose last shape this image's noise is measured from now on."""
         owners = WeakSet(self.all_channels or [self.layer])
         if self._empty is not None:
             layers.remove(self._viewer, self._empty)
@@ -219,10 +232,11 @@ class Sources:
         self._empty_of = owners
 
     def limit(self, layer: Image) -> marking.Limit | None:
+        """The drawn rectangle that limits a run on this layer, if there is one."""
         return marking.limit(self._viewer, layer, (self.image or meaning.describe(layer)).axes)
 
     def scope(self) -> str:
-        """What a Run will restore, where that is not just the chosen layer."""
+        """Say what a Run will restore, where that is not simply the chosen layer."""
         if self.chosen is None:
             return _NO_IMAGE
         lines, count, total = [], len(self.channels), len(self.all_channels)

@@ -14,10 +14,11 @@ from napari_tv.viewer.runs.task import Task
 from napari_tv.viewer.runs.tasks import Tasks
 
 _LONG_SECONDS = 3
-"""Chosen: after so long, the time left is worth telling and can be judged."""
+"""Chosen: after this long, the time left can be estimated and is worth showing."""
 
 
 def reason(error: BaseException) -> str:
+    """An error's message, or some words for one that has none."""
     if isinstance(error, MemoryError) and not str(error):
         return "There is not enough memory."
     return str(error) or type(error).__name__
@@ -25,6 +26,8 @@ def reason(error: BaseException) -> str:
 
 @dataclass(eq=False)
 class Status:
+    """The panel's line on what happened last."""
+
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()
     note: Note = NO_NOTE
 
@@ -32,10 +35,11 @@ class Status:
         self.note = Note(text=for_the_panel(str(text)), detail=detail)
 
     def warn(self, error: BaseException) -> None:
-        """Without a notification, as suits a value that the user is still typing."""
+        """Show an error in the line only, as suits a value that the user is still typing."""
         self.note = Note(text=for_the_panel(reason(error)), is_warning=True)
 
     def fail(self, error: BaseException) -> None:
+        """Show an error in the line, and as one of napari's notifications."""
         self.warn(error)
         notification = Notification.from_exception(error)
         notification.message = self.note.text
@@ -43,29 +47,37 @@ class Status:
 
 
 class Progress(NamedTuple):
-    share: float
+    """The ``fraction`` of the work that is done, from 0 to 1, and a ``text`` on it."""
+
+    fraction: float
     text: str
 
 
-def time_left(seconds: float, gained: float, left: float) -> str:
-    """If the share ``gained`` of the work took ``seconds``. Empty where that tells nothing yet."""
-    if seconds < _LONG_SECONDS or gained <= 0 or left <= 0:
+def time_left(seconds: float, done: float, left: float) -> str:
+    """A sentence on the time that the fraction ``left`` of the work will take, if the fraction
+    ``done`` took ``seconds``. It is empty while that cannot be estimated."""
+    if seconds < _LONG_SECONDS or done <= 0 or left <= 0:
         return ""
-    due = seconds * left / gained
-    if due < 90:
-        return f"About {math.ceil(due)} s left."
-    return f"About {due / 60:.0f} min left." if due < 5400 else f"About {due / 3600:.1f} h left."
+    seconds_left = seconds * left / done
+    if seconds_left < 90:
+        return f"About {math.ceil(seconds_left)} s left."
+    return (
+        f"About {seconds_left / 60:.0f} min left."
+        if seconds_left < 5400
+        else f"About {seconds_left / 3600:.1f} h left."
+    )
 
 
 @dataclass(eq=False)
 class Activity:
-    """One long task at a time. ``tick`` is to be called now and then while it ``is_busy``."""
+    """Runs one long task at a time, with progress and Cancel. While it ``is_busy``, its owner must
+    call ``tick`` regularly."""
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()
     tasks: Tasks
     status: Status
     is_busy: bool = False
-    share: float = 0.0
+    fraction: float = 0.0
 
     def __post_init__(self) -> None:
         self._task: Task | None = None
@@ -81,10 +93,13 @@ class Activity:
         task: Task,
         report: Callable[[], Progress],
         conclude: Callable[[], None],
-        goes_on: bool = False,
+        continues: bool = False,
     ) -> None:
-        """Show what ``report`` gives until the task ends. ``conclude`` then has the last word,
-        unless the task has failed. A task that ``goes_on`` with the last one's shares its clock."""
+        """Start a task, and show the progress that ``report`` returns until the task ends.
+
+        ``conclude`` is then called to set the status, which an error replaces. A task that
+        ``continues`` the last one keeps that one's clock for the time left.
+        """
 
         def finish() -> None:
             self.tick()
@@ -94,9 +109,9 @@ class Activity:
 
         self.check_free()
         self._task, self._report, self.is_busy = task, report, True
-        if not goes_on:
-            self._started, self.share = time.monotonic(), 0.0
-        task.progress = lambda: report().share
+        if not continues:
+            self._started, self.fraction = time.monotonic(), 0.0
+        task.progress = lambda: report().fraction
         task.when_done.append(finish)
         self.tasks.start(task, self.status.fail)
         self.tick()
@@ -105,9 +120,9 @@ class Activity:
         if self._report is None:
             return
         progress = self._report()
-        if progress.share != self.share:
-            self._advanced, self.share = time.monotonic(), progress.share
-        left = time_left(self._advanced - self._started, progress.share, 1 - progress.share)
+        if progress.fraction != self.fraction:
+            self._advanced, self.fraction = time.monotonic(), progress.fraction
+        left = time_left(self._advanced - self._started, progress.fraction, 1 - progress.fraction)
         self.status.say(f"{progress.text}\n{left}".strip())
 
     def cancel(self) -> None:

@@ -15,7 +15,7 @@ from napari_tv.viewer.state.workspace import Workspace
 
 @dataclass(eq=False)
 class Sweeper:
-    """``value`` is the one that is on screen, if a sweep is."""
+    """Runs a sweep as the workspace's activity. ``value`` is the one on screen, if a sweep is."""
 
     events: ClassVar[SignalGroupDescriptor] = SignalGroupDescriptor()
     workspace: Workspace
@@ -32,7 +32,7 @@ class Sweeper:
         self.value = self.sweep.value
 
     def start(self, name: str, ends: Sequence[float], count: int) -> None:
-        """Without ``ends``, round the parameter's present value."""
+        """Try ``count`` values of a parameter between two ``ends``, or round its present value."""
         if ends and (len(ends) != 2 or not 0 < min(ends) <= max(ends) < math.inf):
             typed = ", ".join(f"{end:g}" for end in ends)
             raise ValueError(f"A sweep needs two numbers above 0, not {typed}.")
@@ -52,6 +52,7 @@ class Sweeper:
         self.workspace.status.say("" if self.value is None else advice)
 
     def adopt(self) -> None:
+        """Put the value on screen into the settings, and remove the sweep."""
         name, value, settings = self.sweep.name, self.sweep.value, self.workspace.settings
         if value is None:
             raise ValueError("There is no sweep on screen: press Sweep first.")

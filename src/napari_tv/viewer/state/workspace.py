@@ -13,7 +13,10 @@ from napari_tv.viewer.state.status import Activity, Status
 
 
 class Workspace:
-    """It follows the viewer from ``open`` until ``close``."""
+    """Follows the viewer from ``open`` until ``close``.
+
+    ``originals`` are the roles of the layers that count as images to work on: see ``Sources``.
+    """
 
     def __init__(self, viewer: ViewerModel, originals: Collection[str | None]) -> None:
         self.viewer = viewer
@@ -29,7 +32,8 @@ class Workspace:
         self.listen(events.inserted, self._on_inserted)
 
     def listen(self, event: Any, listener: Callable[..., object]) -> None:
-        """To an event that outlives this workspace, for as long as that is open."""
+        """Connect a listener to an event that outlives the workspace, for as long as that is
+        open."""
         self._listeners.append((event, listener))
         if self.is_open:
             event.connect(listener)

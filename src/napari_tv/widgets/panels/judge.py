@@ -59,4 +59,4 @@ class JudgePanel:
 
 def _toggle(viewer: object) -> None:
     """Before / after."""
-    layers.toggle(meaning.bare(viewer))
+    layers.toggle(meaning.unwrapped(viewer))

@@ -14,7 +14,8 @@ _PIN_DETAIL = (
 
 
 class ModelPanel:
-    """Each model's form keeps its values while another is chosen."""
+    """Keeps the form and the settings equal. A model's form keeps its values while another is
+    chosen."""
 
     def __init__(self, session: Session) -> None:
         self._settings, self._sources, self._quiet = session.settings, session.sources, Quiet()
@@ -48,6 +49,7 @@ class ModelPanel:
         return self._form_of(self.choice.value)
 
     def send(self) -> None:
+        """Put the chosen model and its form's values into the settings."""
         with self._quiet:
             self._settings.choose(self.choice.value, self.form.values())
 
@@ -66,6 +68,7 @@ class ModelPanel:
         self.pins.put(Note(text=text, is_warning=True))
 
     def _fit(self) -> None:
+        """Suit the form to the image: its estimates, its frames and its range of values."""
         form, layer = self._form_of(self._settings.kind), self._sources.chosen
         form.suggest(self._settings.estimates)
         form.offer_frames(self._sources.has_frames)

@@ -17,7 +17,7 @@ from napari_tv.widgets.status import on_click
 
 
 class RecipePanel:
-    """The recipe that is saved or copied is the form's, with its automatic values filled in."""
+    """Saves or copies the form's recipe with its automatic values filled in, and loads one."""
 
     def __init__(self, session: Session) -> None:
         self._session, self._status = session, session.status

@@ -58,7 +58,7 @@ class SplitPanel:
         self._is_drawing = True
         try:
             is_plane = self._viewer.dims.ndisplay == 2 and not self._viewer.canvas.grid.enabled
-            is_shown = is_plane and self._split.show(self.divider.share)
+            is_shown = is_plane and self._split.show(self.divider.position)
         finally:
             self._is_drawing = False
         if not is_shown:

@@ -1,4 +1,4 @@
-"""How each result and preview layer came about. The record lives as long as its layer."""
+"""The record of how each result or preview layer was made. A record lives as long as its layer."""
 
 from dataclasses import dataclass, field
 from enum import Enum
@@ -16,8 +16,9 @@ from napari_tv.tiles.excerpt import Dataset, Excerpt
 from napari_tv.viewer.sources.region import Region
 
 
-class Stage(Enum):
-    """What is on screen. Where channels differ, the first of their stages in this list counts."""
+class ResultState(Enum):
+    """What is on screen in the place of a source. Where channels differ, the state that comes first
+    in this list counts for all."""
 
     RUNNING = "running"
     SWEEP = "sweep"
@@ -30,8 +31,20 @@ class Stage(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """``result`` is the restoration of ``image``: the whole layer, or an excerpt round a region.
-    ``recipe`` is resolved, and for the whole layer."""
+    """The arrays of a run or a preview that has finished in memory. The verdict rests on them.
+
+    Attributes
+    ----------
+    dataset, recipe
+        The whole source, and the recipe for it with all automatic values filled in.
+    image, result
+        The pixels that were restored, and their restoration.
+    seconds
+        The time from the request to the last picture.
+    region, excerpt
+        The part of the source that the layer shows, if not all. ``image`` then also holds the
+        excerpt's margins.
+    """
 
     dataset: Dataset
     recipe: Recipe
@@ -42,19 +55,25 @@ class Outcome:
     excerpt: Excerpt | None = None
 
     def crop(self, array: Array) -> Array:
+        """Cut the margins off an array of the shape of ``image``."""
         return array[self.excerpt.inner] if self.excerpt else array
 
     def is_in(self, layer: Image) -> bool:
-        """False once a script or another plugin has replaced the layer's data."""
+        """Whether the layer still shows this result. A script may have replaced its data."""
         data = layer.data
         return isinstance(data, np.ndarray) and np.may_share_memory(data, self.result.image)
 
 
 @dataclass(eq=False)
-class Picture:
-    """
+class Record:
+    """How one layer was made, or is being made.
+
     Attributes
     ----------
+    state
+        Whether the layer is a preview, or a run that is under way, finished or cancelled.
+    dataset, region
+        The source's data, and the part of them that a run was limited to.
     asked, resolved
         The recipe as it was given, and with its automatic values once they are known.
     outcome
@@ -62,10 +81,10 @@ class Picture:
     together
         The sources that were restored in the same Run, as the channels of one image.
     is_source_changed
-        Whether the source's pixels were replaced since.
+        Whether the source's pixels have been replaced since.
     """
 
-    stage: Stage
+    state: ResultState
     dataset: Dataset
     asked: Recipe
     region: Region | None = None
@@ -75,23 +94,24 @@ class Picture:
     is_source_changed: bool = False
 
     def follows(self, dataset: Dataset, recipe: Recipe) -> bool:
-        """Whether a run of this recipe on these data would give this picture again."""
-        own = self.dataset
-        is_same_data = own.data is dataset.data and own.sample.empty == dataset.sample.empty
+        """Whether a run of this recipe on these data would give the same pixels again."""
+        used = self.dataset
+        is_same_data = used.data is dataset.data and used.sample.empty == dataset.sample.empty
         return is_same_data and not self.is_source_changed and recipe in (self.asked, self.resolved)
 
 
 changed = SignalInstance()
-"""Emitted when any layer's picture is recorded anew, also by a script or by another widget."""
-_pictures: WeakKeyDictionary[Layer, Picture] = WeakKeyDictionary()
+"""Emitted whenever a record is attached to a layer, also by a script or by another widget."""
+_records: WeakKeyDictionary[Layer, Record] = WeakKeyDictionary()
 
 
-def of(layer: Any) -> Picture | None:
-    return _pictures.get(layer) if layer is not None else None
+def of(layer: Any) -> Record | None:
+    return _records.get(layer) if layer is not None else None
 
 
-def record(layer: Layer, picture: Picture) -> None:
-    _pictures[layer] = picture
+def attach(layer: Layer, record: Record) -> None:
+    """Give a layer its record, or announce that the record has changed."""
+    _records[layer] = record
     changed.emit()
 
 
@@ -100,7 +120,7 @@ def summary(result: Result, seconds: float) -> str:
 
 
 def accuracy(result: Result) -> str:
-    """How near the solver came to its goal, for a tooltip."""
+    """How near the solver came to its goal, in words for a tooltip."""
     lines = []
     if error := result.history.error[-1]:
         lines.append(f"The relative gap is {error:.1e}.")
