@@ -189,6 +189,12 @@ def test_the_chart_stays_in_its_square(values):
         assert len(set(texts)) == len(texts) > 2
 
 
+@pytest.mark.parametrize(("last", "labels"), [(8, "0 2 4 6 8"), (4000, "0 2000 4000")])
+def test_long_labels_of_the_chart_are_thinned_out(last, labels):
+    drawn = chart.draw({"run": tv.History.of([(last, 1, 1, 1)])}, "iterations", "error", "#ffffff")
+    assert [text for (down, _), text, _ in drawn.labels if 0.85 < down < 0.9] == labels.split()
+
+
 def test_a_resumed_run_keeps_no_tile_of_older_pixels(headless, tmp_path, monkeypatch):
     from napari_tv.io import staging
 

@@ -55,6 +55,16 @@ def test_the_wheel_scrolls_and_changes_nothing(viewer, dock, settle):
         assert control.focusPolicy() != Qt.FocusPolicy.WheelFocus
 
 
+def test_a_section_that_is_opened_scrolls_into_view(layer, dock, settle):
+    widget = dock()
+    for section in (widget.sections[0], widget.sections[2]):
+        settle(widget)
+        section.toggleButton().click()
+    settle(widget)
+    assert widget.scroll.verticalScrollBar().value() > 0
+    assert not widget.sweep.adopt.native.visibleRegion().isEmpty()
+
+
 def test_a_pin_is_visible_and_an_estimate_goes_with_its_image(viewer, layer, dock, settle):
     widget = dock()
     field, pins = widget.form.fields["weight"], widget.pins

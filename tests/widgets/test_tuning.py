@@ -259,7 +259,9 @@ def test_the_noise_can_be_measured_in_a_marked_region(viewer, dock, settle):
     layer, widget = viewer.add_image(image, scale=(2, 2), translate=(7, 7)), dock("Adaptive")
     settle(widget, widget.source.empty.button)
     assert "hot or dead" in widget.noise.value
+    assert widget.status.value.startswith("Drag a rectangle")
     viewer.layers["empty region"].add_rectangles([[2, 2], [47, 57]])
+    assert not widget.status.value
     settle(widget, widget.run)
     assert "marked region" in widget.noise.value
     noise = recipe_of(viewer.layers[f"{layer.name} Adaptive"]).model.noise

@@ -1,9 +1,11 @@
 """What the dock widgets share: the panels for a workspace, their layout, and a clean end."""
 
+from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
+from superqt import QCollapsible
 
 from napari_tv.viewer.state.workspace import Workspace
 from napari_tv.widgets.fields import stack
@@ -28,6 +30,7 @@ class Dock(QWidget):
         self.worker = Worker(self, workspace.tasks)
         self.status, self.compiling = StatusLine(workspace.status), CompilingNote()
         self.source, self.psf = SourceForm(workspace), PsfForm(workspace)
+        self._opened: QCollapsible | None = None
         self.activity = ActivityBar(workspace.activity)
         self.cancel, self.progress = self.activity.cancel, self.activity.bar
 
@@ -42,6 +45,9 @@ class Dock(QWidget):
         self.scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.scroll.setWidget(form)
         self.scroll.setMinimumWidth(310)
+        for section in form.findChildren(QCollapsible):
+            section.toggleButton().clicked.connect(partial(self._note_click, section))
+        self.scroll.verticalScrollBar().rangeChanged.connect(self._scroll_to_opened)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 4, 4, 4)
         layout.addWidget(self.scroll, 1)
@@ -49,6 +55,19 @@ class Dock(QWidget):
         layout.addWidget(lowest := stack(*buttons))
         lowest.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
         self.resume()
+
+    def _note_click(self, section: QCollapsible, _: bool = False) -> None:
+        self._opened = section if section.isExpanded() else None
+
+    def _scroll_to_opened(self) -> None:
+        """Once the form has grown by a section that the user opened, scroll down until all of that
+        is in view, but not past its title."""
+        section, self._opened = self._opened, None
+        if section is None:
+            return
+        bar, top = self.scroll.verticalScrollBar(), section.y()
+        needed = top + section.height() - self.scroll.viewport().height()
+        bar.setValue(max(bar.value(), min(needed, top)))
 
     def resume(self) -> None:
         self._workspace.open()

@@ -24,6 +24,7 @@ COLOURS = ("#2f9be8", "#e8820c", "#1fae6f", "#e0559f", "#a07be8", "#c4a000", "#e
 # All chosen. Lengths are fractions of the square's side.
 _SEGMENTS = 170  # In all the curves together.
 _TITLE_LETTERS = 22
+_AXIS_LETTERS = 14  # So many fit along the horizontal axis on a small screen.
 _LINE = 0.075  # The height of a line of text.
 _LEFT, _RIGHT, _BOTTOM = 0.24, 0.94, 0.82  # The edges of the axes.
 Point = tuple[float, float]
@@ -96,10 +97,13 @@ def draw(curves: Mapping[str, History], across: str, up: str, ink: str, title: s
         down = at(0, tick)[0]
         chart.segments.append(((down, _LEFT - 0.015), (down, _RIGHT), f"{ink}40"))
         chart.labels.append(((down, _LEFT - 0.12), label, ink))
-    for tick in x_ticks:
+    x_labels = [f"{tick:g}" for tick in x_ticks]
+    label_step = math.ceil((1 + max(map(len, x_labels))) * (len(x_ticks) - 1) / _AXIS_LETTERS)
+    for index, (tick, label) in enumerate(zip(x_ticks, x_labels, strict=True)):
         right = at(tick, y_ticks[0])[1]
         chart.segments.append(((_BOTTOM, right), (_BOTTOM + 0.015, right), ink))
-        chart.labels.append(((_BOTTOM + 0.055, right), f"{tick:g}", ink))
+        if index % label_step == 0:
+            chart.labels.append(((_BOTTOM + 0.055, right), label, ink))
     chart.segments += [((_BOTTOM, _LEFT), end, ink) for end in ((_BOTTOM, _RIGHT), (top, _LEFT))]
     middle = (_LEFT + _RIGHT) / 2
     chart.labels += [((0.96, middle), across, ink), ((top - 0.9 * _LINE, middle), up, ink)]

@@ -47,10 +47,11 @@ def of(layer: Image, candidates: Iterable[Image]) -> list[Image]:
     return _of_one_file(layer, others) or _of_one_array(layer, others) or [layer]
 
 
-def names(layer: Image) -> list[str]:
-    """The name of each channel in the layer. It has several if it has an axis of channels."""
-    image = meaning.describe(layer)
-    if (count := image.length("C")) == 1:
+def names(layer: Image, count: int) -> list[str]:
+    """A name for each of the ``count`` channels that were restored from this layer. They are
+    numbered if the file names none, or if the user has changed the layer's axes since."""
+    if count == 1:
         return [layer.name]
-    given = [channel.name for channel in image.channels] or [None] * count
+    stated = [channel.name for channel in meaning.describe(layer).channels]
+    given = stated if len(stated) == count else [None] * count
     return [name or f"channel {index}" for index, name in enumerate(given)]

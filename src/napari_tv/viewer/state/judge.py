@@ -239,11 +239,9 @@ def _judged_channels(restored: Sequence[Shown]) -> list[_JudgedChannel]:
     judged = []
     for shown in restored:
         assert shown.outcome is not None
-        checks, names = _checks[shown.outcome], channels.names(shown.source)
+        checks = _checks[shown.outcome]
         assert not isinstance(checks, str)
-        count = shown.outcome.dataset.layout.length("C")
-        if len(names) != count:  # The user has corrected the axes since the run.
-            names = [f"channel {index}" for index in range(count)]
+        names = channels.names(shown.source, shown.outcome.dataset.layout.length("C"))
         judged += [
             _JudgedChannel(name=names[check.channel], result=check, shown=shown) for check in checks
         ]

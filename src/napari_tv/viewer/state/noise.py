@@ -9,6 +9,7 @@ from psygnal import SignalGroupDescriptor
 
 from napari_tv.models.base import Model
 from napari_tv.noise.model import Noise
+from napari_tv.tiles.excerpt import Dataset
 from napari_tv.viewer.display import plot
 from napari_tv.viewer.judging.wording import NO_NOTE, ChannelNoise, Note, noise_readout
 from napari_tv.viewer.runs.task import Task
@@ -35,6 +36,7 @@ class NoiseReadout:
         self._request: Any = None
         self._task: Task | None = None
         self._shown: Sequence[Shown] = ()
+        self._datasets: list[Dataset] = []
         self._is_one_of_several = False
 
     def _plain_model(self) -> Model:
@@ -54,7 +56,7 @@ class NoiseReadout:
             datasets = [self.workspace.sources.dataset(each.source) for each in shown]
         except ValueError:
             datasets = []
-        model = self._plain_model()
+        self._datasets, model = datasets, self._plain_model()
         request = datasets, type(model)
         if request == self._request and not (self._task and self._task.cancelled):
             self._describe()
@@ -89,12 +91,18 @@ class NoiseReadout:
     def _describe(self) -> None:
         """Word the estimates. A level that the user set is shown instead if the result on screen
         was made with it, or, while there is no result, if the next one will be."""
-        settings, sources = self.workspace.settings, self.workspace.sources
-        named = [(shown, name) for shown in self._shown for name in channels.names(shown.source)]
-        if not self.estimates or len(named) != len(self.estimates):
+        settings = self.workspace.settings
+        if not self.estimates:
             return
+        named = [
+            (shown, dataset, name)
+            for shown, dataset in zip(self._shown, self._datasets, strict=True)
+            for name in channels.names(shown.source, dataset.layout.length("C"))
+        ]
         entries, removes_hot = [], True
-        for index, ((shown, name), noise) in enumerate(zip(named, self.estimates, strict=True)):
+        for index, ((shown, dataset, name), noise) in enumerate(
+            zip(named, self.estimates, strict=True)
+        ):
             values = shown.record.asked.model.values() if shown.record else settings.values
             given = values.get("noise")
             if isinstance(given, tuple):
@@ -105,7 +113,7 @@ class NoiseReadout:
                     name=name,
                     estimated=noise,
                     given=given if isinstance(given, Noise) else None,
-                    is_marked=bool(sources.dataset(shown.source).sample.empty),
+                    is_marked=bool(dataset.sample.empty),
                 )
             )
         self.note = noise_readout(

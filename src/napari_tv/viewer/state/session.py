@@ -46,6 +46,7 @@ from napari_tv.viewer.state.sweeper import Sweeper
 from napari_tv.viewer.state.workspace import Workspace
 
 _CHANGING_THE_SCREEN = ("inserted", "removed", "moved", "visible", "name", "data")
+_DRAG_A_RECTANGLE = "Drag a rectangle over a part that holds nothing but noise."
 
 
 class Session(Workspace):
@@ -164,6 +165,8 @@ class Session(Workspace):
                 settings.output = "lazy" if meaning.is_on_demand(layer) else "memory"
             if not self.activity.is_busy:
                 self.status.say("")
+        elif self.status.note.text == _DRAG_A_RECTANGLE:
+            self.status.say("")
         settings.estimates = {}
         self._on_recipe()
 
@@ -194,7 +197,11 @@ class Session(Workspace):
             is_alone = not any(
                 x in selection for x in layers.covers(viewer, source) if x is not layer
             )
-            if is_alone and (self.previews.is_live or layers.front(viewer, source) is not layer):
+            # A script's run selects its own new layer, and must not end the user's preview.
+            record = records.of(layer)
+            is_running = record is not None and record.state is ResultState.RUNNING
+            ends_preview = self.previews.is_live and not is_running
+            if is_alone and (ends_preview or layers.front(viewer, source) is not layer):
                 self.tasks.soon(partial(self._show_selected, layer))
 
     def _show_selected(self, layer: Image) -> None:
@@ -279,7 +286,7 @@ class Session(Workspace):
 
     def mark_empty(self) -> None:
         self.sources.mark_empty()
-        self.status.say("Drag a rectangle over a part that holds nothing but noise.")
+        self.status.say(_DRAG_A_RECTANGLE)
 
     def _start(self, restorations: Sequence[Restoration], ended: Callable[[bool], None]) -> None:
         for restoration in restorations:
