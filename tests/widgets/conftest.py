@@ -12,11 +12,15 @@ def layer(viewer):
 
 @pytest.fixture
 def dock(viewer):
-    """Opens a widget as the Plugins menu does."""
+    """Opens a widget as the Plugins menu does. Its plot is switched off unless a test asks for it,
+    since napari is slow to add and remove the plot's layers."""
 
-    def dock(name="ROF"):
+    def dock(name="ROF", plot=False):
         title = MODELS[name].title if name in MODELS else name
-        return viewer.window.add_plugin_dock_widget("napari-tv", title)[1]
+        widget = viewer.window.add_plugin_dock_widget("napari-tv", title)[1]
+        if name in MODELS and not plot:
+            widget.compare.shown.value = False
+        return widget
 
     return dock
 

@@ -20,7 +20,7 @@ def test_typed_optics_are_used_shown_and_stored_as_numbers(viewer, dock, settle,
     viewer.add_image(noisy(blobs((3, 15, 17))), scale=(1900, 200, 200), units=("nm",) * 3)
     widget = dock()
     type_optics(widget, kind)
-    widget.settings.max_iter.value, widget.compare.shown.value = "2", False
+    widget.settings.max_iter.value = "2"
     assert "undersampled" in widget.psf.remark.value
     assert not widget.psf.picture.sections["XZ"].isHidden()
     settle(widget, widget.run, widget.psf.show)

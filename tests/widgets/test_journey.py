@@ -56,7 +56,7 @@ def test_the_source_follows_the_selection_but_never_to_a_result(viewer, layer, d
 def test_channels_are_restored_and_saved_together(viewer, channels, dock, settle, answer, tmp_path):
     viewer.add_labels(np.ones((41, 47), "u1"), name="cells")
     viewer.layers.selection = channels
-    widget = dock()
+    widget = dock(plot=True)
     settle(widget, widget.run)
     assert [(x.name, x.visible) for x in viewer.layers[:5]] == [
         ("a channel 0", False),
@@ -176,7 +176,7 @@ def test_before_and_after_hides_what_was_removed_too(viewer, layer, dock, settle
 
 def test_the_plot_keeps_out_of_the_way(viewer, dock, settle):
     viewer.add_image(noisy(blobs((8, 64, 64))))
-    widget = dock("Adaptive")
+    widget = dock("Adaptive", plot=True)
     settle(widget, widget.run)
     labels = viewer.layers["convergence labels"]
     drawn = list(labels.text.values)

@@ -20,7 +20,6 @@ def test_the_buttons_stay_in_place(layer, dock, settle):
         return [button.native.mapTo(widget, QPoint()) for button in buttons]
 
     widget = dock()
-    widget.compare.shown.value = False
     settle(widget)
     before = places()
     settle(widget, widget.run)
@@ -82,7 +81,6 @@ def test_a_pin_is_visible_and_an_estimate_goes_with_its_image(viewer, layer, doc
 
 def test_run_restores_the_degraded_layer(viewer, layer, dock, settle):
     degrader, widget = dock("Degrade: add blur and noise"), dock()
-    widget.compare.shown.value = False
     settle(degrader, degrader.run)
     settle(degrader, degrader.run)
     settle(widget, widget.run)
@@ -92,7 +90,6 @@ def test_run_restores_the_degraded_layer(viewer, layer, dock, settle):
 @pytest.mark.parametrize("end", ["activity dock", "closing"])
 def test_napari_shows_a_run_and_can_end_it(viewer, layer, dock, settle, qtbot, end):
     widget = dock()
-    widget.compare.shown.value = False
     settle(widget)
     widget.settings.tol.value, widget.settings.max_iter.value = "0", "1e9"
     widget.run.native.click()

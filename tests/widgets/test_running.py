@@ -44,7 +44,7 @@ def test_the_manifest_offers_every_model_and_the_samples(viewer):
 @pytest.mark.parametrize("name", MODELS)
 def test_one_button_restores(viewer, dock, settle, notifications, name):
     layer = viewer.add_image(noisy(photo(48, 56)), name="cells")
-    widget = dock(name)
+    widget = dock(name, plot=True)
     widget.run.native.click()
     assert viewer.layers[1].name == f"cells {name}"
     settle(widget)
@@ -78,7 +78,6 @@ def test_axes_and_spacing_are_shown_and_can_be_corrected(viewer, dock, settle):
 
 def test_no_finished_result_is_lost(viewer, layer, dock, settle):
     widget = dock()
-    widget.compare.shown.value = False
     settle(widget, widget.run)
     first, picture = viewer.layers[1], viewer.layers[1].data.copy()
     widget.form.fields["weight"].text.value = "50"
@@ -98,7 +97,7 @@ def test_no_finished_result_is_lost(viewer, layer, dock, settle):
 
 
 def test_a_run_that_never_started_leaves_no_layer(viewer, layer, dock, settle):
-    widget = dock()
+    widget = dock(plot=True)
     settle(widget, widget.run)
     before = [(x.name, x.visible) for x in viewer.layers]
     settle(widget, widget.run, widget.cancel)
@@ -106,7 +105,7 @@ def test_a_run_that_never_started_leaves_no_layer(viewer, layer, dock, settle):
 
 
 def test_it_updates_live_and_cancel_keeps_the_last_iterate(viewer, painted, layer, dock, qtbot):
-    widget = dock()
+    widget = dock(plot=True)
     task = endless(widget, qtbot)
     first = widget.restoration.snapshot
     qtbot.waitUntil(lambda: len(viewer.layers) == 4 and viewer.layers[1].data is not first.image)
@@ -123,7 +122,7 @@ def test_it_updates_live_and_cancel_keeps_the_last_iterate(viewer, painted, laye
 
 @pytest.mark.parametrize("victim", ["cells", "cells ROF", "convergence", "dock"])
 def test_things_may_vanish_in_mid_run(viewer, layer, dock, qtbot, notifications, victim):
-    widget = dock()
+    widget = dock(plot=True)
     task = endless(widget, qtbot)
     qtbot.waitUntil(lambda: len(viewer.layers) == 4)
     if victim == "dock":
@@ -137,7 +136,7 @@ def test_things_may_vanish_in_mid_run(viewer, layer, dock, qtbot, notifications,
 
 
 def test_two_widgets_run_at_once(viewer, layer, dock, settle, qtbot):
-    slow, quick = dock(), dock("TGV")
+    slow, quick = dock(plot=True), dock("TGV", plot=True)
     task = endless(slow, qtbot)
     settle(quick, quick.run)
     assert not task.done
@@ -175,7 +174,6 @@ def test_a_generated_psf_is_used_and_can_be_shown(viewer, dock, settle, notifica
     viewer.add_image(noisy(blobs((3, 15, 17))), scale=(900, 200, 200), units=("nm",) * 3)
     widget = dock()
     widget.psf.kind.value, widget.settings.max_iter.value = kind, "2"
-    widget.compare.shown.value = False
     settle(widget, widget.run, widget.psf.show)
     result, psf = viewer.layers[1:]
     np.testing.assert_allclose(result.metadata["napari_tv"]["psf"], psf.data)

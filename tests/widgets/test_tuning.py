@@ -133,7 +133,7 @@ def check_of(layer, result):
 
 
 def test_judging(viewer, painted, layer, dock, settle, qtbot):
-    widget = dock("HalfQuadratic")
+    widget = dock("HalfQuadratic", plot=True)
     settle(widget, widget.run)
     result = viewer.layers[1]
     assert widget.judge.verdict.value.startswith(str(check_of(layer, result)))
@@ -193,7 +193,7 @@ def test_a_sweep_is_a_stack_whose_value_can_be_adopted(viewer, layer, dock, sett
 
 
 def test_solvers_share_a_plot_that_can_be_exported(viewer, layer, dock, settle, answer, tmp_path):
-    widget = dock()
+    widget = dock(plot=True)
     for solver in ("projection", "chambolle"):
         widget.form.fields["solver"].widget.value = solver
         settle(widget, widget.run)
