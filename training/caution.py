@@ -24,6 +24,7 @@ from napari_tv.noise.interpretation import Caution
 CANDIDATES = [Caution(*pair) for pair in itertools.product((0.5, 1, 2, 4), (0.15, 0.3, 0.5))]
 RECORDINGS_A_TRIAL = 250
 ERASURE = 10  # A decibel below the input counts this many times a decibel above it.
+TOLERATED_LOSS = 0.2  # In dB: what caution may cost on the simulations. See ``chosen``.
 _LEAST_ERROR = 0.02  # Of the scene's contrast. A smaller error is as good as none.
 _MOST_GAIN = 12  # In dB. An empty field could otherwise gain without limit.
 _MOST_PIXELS = 200 * 200
@@ -46,6 +47,15 @@ def _loss(recording: Recording, noise: tv.Noise) -> float:
         (_error(recording, result) + floor) / (_error(recording, recording.image) + floor)
     )
     return float(ERASURE * change if change > 0 else max(change, -_MOST_GAIN))
+
+
+def chosen(losses: Array) -> Caution:
+    """The most cautious of the candidates that lose little more than the best one.
+
+    On recordings like those that it was fitted on, the regressor's uncertainty is right. Real
+    pictures differ from them, and the best candidate would erase some of their textures.
+    """
+    return CANDIDATES[np.argmax(np.where(losses < losses.min() + TOLERATED_LOSS, losses, -np.inf))]
 
 
 def trial(weights_file: Path, seed: int, index: int) -> Array:

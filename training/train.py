@@ -82,7 +82,7 @@ def main() -> None:
             losses = np.mean(list(trials), axis=0)
             for candidate, loss in zip(caution.CANDIDATES, losses, strict=True):
                 print(f"{candidate}: {loss:.3f} dB")
-            best = np.array(caution.CANDIDATES[np.argmin(losses)], np.float32)
+            best = np.array(caution.chosen(losses), np.float32)
             np.savez_compressed(draft, caution=best, **weights)
             draft.replace(args.output)
     print(f"Wrote {args.output} after {time.perf_counter() - start:.0f} s")
