@@ -13,10 +13,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
+from napari_tv.core import filters
 from napari_tv.core.arrays import Array
 from napari_tv.noise import interpretation, regressor, spectrum
-from napari_tv.noise.model import Noise
+from napari_tv.noise.model import MARKED_REGION, Noise
 
 _RAMP_PARAMETERS = 3
 """Derived: they are a, b and c."""
@@ -28,7 +30,11 @@ _MOST_WHITE_CHI2 = 2.0
 """Chosen: the noise is white if its reduced χ² against a flat spectrum is below this."""
 _POWER_FLOOR = 1e-3
 """Chosen: this fraction of the variance is added to the power, which ``Noise`` needs above 0."""
-_NARROW = "the empty region is too small to show how the noise is correlated"
+_SPOT_WIDTH, _LARGEST_SCORE = 2.0, 6.0
+"""Chosen: under a Gaussian of this width, noise stays within this many of its standard
+deviations."""
+_LARGEST_EXCESS = 3.0
+"""Chosen: a region holds structure if its variance is this many times that of a sure estimate."""
 
 
 def _detrended(plane: Array) -> Array:
@@ -59,6 +65,19 @@ def _spectrum(residuals: Sequence[Array]) -> tuple[Array, bool]:
     return spectrum.refined(tables, regressor.KNOTS), False
 
 
+def _doubt(residuals: Sequence[Array], excess: float) -> str:
+    """Why these planes may not show the noise alone. ``excess`` is their variance over that of a
+    sure estimate from the whole image."""
+    if min(residuals[0].shape[1:]) < _LEAST_SIDE:
+        return f"{MARKED_REGION} is too small to show how the noise is correlated"
+    smooth = filters.gaussian(np.mean(residuals, axis=1), (_SPOT_WIDTH, _SPOT_WIDTH))
+    smooth = smooth[np.any(residuals, axis=1)]  # Missing pixels are 0.
+    distances = np.abs(smooth - np.median(smooth))
+    has_outliers = distances.max() > _LARGEST_SCORE * np.median(distances) / ndtri(0.75)
+    is_empty = not has_outliers and excess < _LARGEST_EXCESS
+    return "" if is_empty else f"{MARKED_REGION} seems to hold structure"
+
+
 def measured_in(regions: Sequence[Array], blind: Noise) -> Noise:
     """Return the noise with the level and the spectrum of these empty regions ``(S, Z, Y, X)``.
 
@@ -81,7 +100,8 @@ def measured_in(regions: Sequence[Array], blind: Noise) -> Noise:
         return Noise(sigma=0.0, mean=brightness)
 
     noise = blind if blind.sigma else Noise(sigma=1.0, mean=brightness)
-    noise = noise.scaled((variance / noise.variance(np.array([brightness]))[0]) ** 0.5)
+    excess = float(variance / noise.variance(np.array([brightness]))[0])
+    noise = noise.scaled(excess**0.5)
     tables, is_white = _spectrum(residuals)
     noise = replace(noise, **interpretation.spectrum_fields(tables, is_white))
     correlation_area = spectrum.variances(tables**2).mean() / spectrum.variances(tables).mean() ** 2
@@ -94,6 +114,6 @@ def measured_in(regions: Sequence[Array], blind: Noise) -> Noise:
         noise,
         correlation=(along_z, *noise.correlation[1:]),
         uncertainty=round(float(correlation_area / (2 * count)) ** 0.5, 3),
-        doubt=_NARROW if min(residuals[0].shape[1:]) < _LEAST_SIDE else "",
+        doubt=_doubt(residuals, excess if blind.sigma and not blind.doubt else 1),
         samples=tuple(samples),
     )

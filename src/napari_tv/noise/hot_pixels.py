@@ -12,6 +12,7 @@ tests:
    neighbour are left out of both, because either may be the other fault of a pair.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,9 @@ from napari_tv.noise.model import Noise
 
 _SIGMAS = 4.5
 """Chosen: Gaussian noise exceeds it in about 7 pixels of a million."""
+_STANDARD_ERRORS, _LARGEST_UNCERTAINTY = 3, 0.5
+"""Chosen: a doubtful estimate was set low, and would make faults of a fine texture. So σ is raised
+by this many of its standard errors, up to a factor of about 4."""
 _SKEW_PHOTONS = 3
 """Derived: the skew of a Poisson count raises that quantile by (4.5² − 1) / 6 ≈ 3 photons."""
 _SHOULDER_FRACTION = 0.25
@@ -118,6 +122,7 @@ def _candidates(image: Array, least_step: float) -> _Candidates:
 
 def _faults(image: Array, noise: Noise, sigmas: float) -> tuple[tuple[Array, ...], Array]:
     """The indices and the windows of the faults, with ``sigmas`` as the second test's limit."""
+    noise = noise.scaled(math.exp(_STANDARD_ERRORS * min(noise.uncertainty, _LARGEST_UNCERTAINTY)))
     # Candidates need only half the limit at the mean intensity, since dark regions have less noise.
     mean_level = np.sqrt(noise.variance(np.array([noise.mean])).item())
     pixels = _candidates(image, least_step=sigmas / 2 * mean_level)

@@ -27,6 +27,8 @@ from napari_tv.core import fitted
 from napari_tv.core.arrays import SPACE, Array, figure
 from napari_tv.noise import spectrum as spectra
 
+MARKED_REGION = "the marked region"
+"""A ``doubt`` about a region that the user called empty begins with these words."""
 _VARIANCE_FLOOR = 0.01
 """Chosen, as a fraction of sigma². The line would otherwise reach zero in dark regions."""
 _LEAST_CLIPPING_FACTOR = 0.3
@@ -266,6 +268,11 @@ class Noise:
         remarks = []
         if self.doubt and not self.sigma:
             remarks.append(f"No noise was measured: {self.doubt}. So nothing was removed as noise.")
+        elif self.doubt.startswith(MARKED_REGION):
+            remarks.append(
+                f"The noise estimate is doubtful: {self.doubt}. Structure may be removed as noise. "
+                "Mark a larger region that holds nothing but noise."
+            )
         elif self.doubt:
             remarks.append(
                 f"The noise estimate is doubtful: {self.doubt}. It was set low, so some noise may "

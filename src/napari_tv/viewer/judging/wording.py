@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_tv.core.arrays import figure
 from napari_tv.models.base import Model
-from napari_tv.noise.model import Noise
+from napari_tv.noise.model import MARKED_REGION, Noise
 
 _ADVICE_FOR_FLAG = {
     "--hot-pixels": "Tick 'Remove hot pixels' under More settings.",
@@ -66,6 +66,8 @@ def _noise_details(channel: ChannelNoise) -> str:
 
 
 def _doubt_and_remedy(noise: Noise, model: type[Model]) -> str:
+    if noise.doubt.startswith(MARKED_REGION):
+        return "Structure may be removed as noise. Mark a larger region with nothing but noise."
     remedy = "mark an empty region"
     if "noise" in model.parameters():
         remedy += " or set the level"

@@ -59,9 +59,9 @@ _TESTS = (
 )
 _BRIGHTNESS_WINDOW = 5.0
 """The standard deviation of the window of the brightness fit, in the coarsest pixels."""
-_GAIN_RIDGE = 0.5
+_GAIN_RIDGE = 0.05
 """Added to the scene's local variance in that fit. A flat region cannot tell a gain from an offset,
-and this pulls its gain toward 1."""
+and this pulls its gain toward 1. Ten times as much loses over 1 dB on simulated flicker."""
 _PHOTON_FLOOR = 0.7
 """The variance of about this many photons is added to each tested pixel, because the noise of
 fewer photons is far from Gaussian and would fail the tests."""
