@@ -40,14 +40,16 @@ TOO_FEW_PIXELS = "there are too few valid pixels to measure it"
 
 
 class Others(NamedTuple):
-    """For each image, the same part of the next frame or of another channel."""
+    """A *companion* for each image: the same part of the next plane or frame, or of another
+    channel. What repeats in it is no random noise."""
 
     images: Sequence[Array]
     kind: Companion
 
 
 def _from_differences(images: Sequence[Array]) -> Noise:
-    """Slopes inflate the first differences and edges the second, so the lower level is taken."""
+    """White noise from the median difference between neighbours along the longest axis. Slopes
+    inflate the first differences and edges the second, so the lower of the two levels is taken."""
     levels, count = [], 0
     for order in (1, 2):
         steps = [np.diff(i, order, int(np.argmax(i.shape[1:])) + 1).ravel() for i in images]
@@ -65,58 +67,73 @@ def _from_differences(images: Sequence[Array]) -> Noise:
 
 
 def _regressed(planes: Sequence[Array], companions: Others | None) -> Noise | None:
-    """From planes ``(S, Y, X)``. None if they hold too few blocks."""
+    """The regressor's estimate for planes ``(S, Y, X)``, or None if they hold too few blocks."""
     if companions and any(
-        np.array_equal(*pair, equal_nan=True) or not np.isfinite(pair[1]).any()
-        for pair in zip(planes, companions.images, strict=True)
+        np.array_equal(plane, other, equal_nan=True) or not np.isfinite(other).any()
+        for plane, other in zip(planes, companions.images, strict=True)
     ):
         companions = None  # A copy of a plane repeats its noise too, and so is no evidence.
-    found = features.describe(planes, *companions or (None, Companion.NONE))
-    if found is None:
+    described = features.describe(planes, *companions or (None, Companion.NONE))
+    if described is None:
         return None
-    prediction = regressor.predict(found.rows)
-    noise = interpretation.noise_of(found, prediction)
+    prediction = regressor.predict(described.rows)
+    noise = interpretation.noise_of(described, prediction)
     shared = float(np.clip(prediction.shared.median[0, 0], 0, 0.99))
     if companions and prediction.shared.low[0, 0] > _LEAST_SHARED:
         if companions.kind == Companion.NEXT_FRAME:
             noise = replace(noise, fixed=noise.sigma * shared**0.5)
-        if companions.kind == Companion.NEXT_PLANE:  # It is taken to fall as a Gaussian.
+        if companions.kind == Companion.NEXT_PLANE:
+            # The correlation along z is taken to fall as a Gaussian of the distance.
             along_z = np.trim_zeros(np.round(shared ** (np.arange(1, 5) ** 2), 3), "b")
             noise = replace(noise, correlation=(tuple(along_z), *noise.correlation[1:]))
     if len(planes[0]) > 1 and prediction.merge.mean() > 0.5:
-        alone = [_regressed([p[k : k + 1] for p in planes], None) for k in range(len(planes[0]))]
-        noise = replace(noise, samples=tuple(own or Noise(0.0) for own in alone))
+        by_sample = [_alone([p[k : k + 1] for p in planes]) for k in range(len(planes[0]))]
+        noise = replace(noise, samples=tuple(sample or Noise(0.0) for sample in by_sample))
     return noise
 
 
+def _with_hot_fraction(planes: Sequence[Array], noise: Noise | None) -> Noise | None:
+    if not noise or not noise.sigma:
+        return noise
+    return replace(noise, hot=hot_pixels.faulty_fraction([p[:, None] for p in planes], noise))
+
+
+def _alone(planes: Sequence[Array]) -> Noise | None:
+    """The estimate for planes without companions. Hot pixels distort the statistics, so if there
+    are any, it is made again with them repaired."""
+    noise = _with_hot_fraction(planes, _regressed(planes, None))
+    if not noise or not noise.hot:
+        return noise
+    repaired = [hot_pixels.repaired(plane[:, None], noise)[:, 0] for plane in planes]
+    return _with_hot_fraction(planes, _regressed(repaired, None))
+
+
 def _difference(plane: Array, companion: Array) -> Array:
-    """A plane's noise on its coarse brightness, if the companion shows the same scene."""
+    """If both show the same scene, this is noise like the plane's on its blurred brightness."""
     mean = np.nan_to_num((plane + companion) / 2)
     return filters.gaussian(mean, _BRIGHTNESS_BLUR) + (plane - companion) / np.float32(2**0.5)
 
 
 def _compared(planes: Sequence[Array], companions: Others) -> Noise | None:
-    """Where texture leaves the estimate unsure, it may cancel in the difference from the next plane
-    or frame. The noise that both have in common cancels too, and is left in the result."""
+    """The estimate for planes with companions.
+
+    Where texture leaves it unsure, that texture may cancel in the difference from the next plane or
+    frame. The estimate from the difference is taken if it is at least twice as sure. Noise that
+    both planes have in common would cancel too, so this is not done where such noise was found.
+    """
     noise = _regressed(planes, companions)
     if not noise or noise.uncertainty <= _SURE or companions.kind == Companion.OTHER_CHANNEL:
         return noise
+    if noise.samples or noise.fixed or noise.correlation[0]:
+        return noise
     differences = [_difference(*pair) for pair in zip(planes, companions.images, strict=True)]
-    other = _regressed(differences, None)
-    is_surer = other and 0 < other.uncertainty < noise.uncertainty / 2 and not noise.samples
-    return other if is_surer and not noise.fixed and not noise.correlation[0] else noise
-
-
-def _hot_fraction(planes: Sequence[Array], noise: Noise | None) -> float:
-    return (
-        hot_pixels.faulty_fraction([p[:, None] for p in planes], noise)
-        if noise and noise.sigma
-        else 0.0
-    )
+    second = _regressed(differences, None)
+    return second if second and 0 < second.uncertainty < noise.uncertainty / 2 else noise
 
 
 class _Planes:
-    """A few planes from all over the images, normalised and without stripes."""
+    """A few ``planes`` from all over the images, as (value − ``origin``) / ``unit``, and without
+    the stripes whose levels are ``rows`` and ``columns``."""
 
     def __init__(self, images: Sequence[Array]) -> None:
         depth, each = images[0].shape[1], max(_MOST_PLANES // len(images), 1)
@@ -153,36 +170,36 @@ class _Planes:
 def _in_planes(
     images: Sequence[Array], others: Others | None, empty: Sequence[Array] | None
 ) -> Noise:
-    """For images whose last two axes are the longest."""
-    found = _Planes(images)
-    if found.is_binary():
-        return Noise(0.0, mean=found.origin, doubt="the image has no more than two values")
-    planes, companions = found.planes, []
-    if others:
-        companions.append(Others(found.of(others.images), others.kind))
+    """The estimate for images whose last two axes are the longest."""
+    sample = _Planes(images)
+    if sample.is_binary():
+        return Noise(0.0, mean=sample.origin, doubt="the image has no more than two values")
+    companions = [Others(sample.of(others.images), others.kind)] if others else []
     if images[0].shape[1] > 1:
-        companions.append(Others(found.of(images, step=1), Companion.NEXT_PLANE))
-    first, *second = [_compared(planes, own) for own in companions] or [_regressed(planes, None)]
-    if first and second and second[0]:  # Only the next plane shows the correlation along z.
-        first = replace(first, correlation=(second[0].correlation[0], *first.correlation[1:]))
+        companions.append(Others(sample.of(images, step=1), Companion.NEXT_PLANE))
+    if companions:
+        noise, *in_volume = [_compared(sample.planes, companion) for companion in companions]
+        if (
+            noise and in_volume and in_volume[0]
+        ):  # Only the next plane shows the correlation along z.
+            noise = replace(
+                noise, correlation=(in_volume[0].correlation[0], *noise.correlation[1:])
+            )
+        noise = _with_hot_fraction(sample.planes, noise)
+    else:
+        noise = _alone(sample.planes)
 
-    hot = _hot_fraction(planes, first)
-    if first and hot and not companions:
-        # Hot pixels blur the statistics, unless a companion shows that they repeat.
-        first = _regressed([hot_pixels.repaired(p[:, None], first)[:, 0] for p in planes], None)
-        hot = _hot_fraction(planes, first)
+    def normalised(image: Array) -> Array:
+        return np.subtract(image, sample.origin, dtype=np.float64) / sample.unit
 
-    def normalised(some: Sequence[Array]) -> list[Array]:
-        return [np.subtract(image, found.origin, dtype=np.float64) / found.unit for image in some]
-
-    noise = first or _from_differences(normalised(images))
+    noise = noise or _from_differences(list(map(normalised, images)))
     if empty:
-        regions = [stripes.removed(own, found.rows, found.columns) for own in normalised(empty)]
+        regions = [stripes.removed(normalised(part), sample.rows, sample.columns) for part in empty]
         noise = measured_in(regions, noise)
     if noise.sigma:
-        noise = replace(noise, rows=found.rows, columns=found.columns, hot=hot)
-    noise = noise.in_units(found.origin, found.unit)
-    return replace(noise, low=found.nearest(noise.low), high=found.nearest(noise.high))
+        noise = replace(noise, rows=sample.rows, columns=sample.columns)
+    noise = noise.in_units(sample.origin, sample.unit)
+    return replace(noise, low=sample.nearest(noise.low), high=sample.nearest(noise.high))
 
 
 @blas.serial()

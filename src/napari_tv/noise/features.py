@@ -108,8 +108,8 @@ def _means(members: Array) -> Array:
     return (members / np.maximum(members.sum(axis=1, keepdims=True), 1)).astype(np.float32)
 
 
-def _bins(found: Blocks) -> Array:
-    ranks = _ranks(found.brightness, np.zeros(len(found), np.intp))
+def _bins(sample: Blocks) -> Array:
+    ranks = _ranks(sample.brightness, np.zeros(len(sample), np.intp))
     return np.searchsorted(BIN_EDGES, ranks) - 1
 
 
@@ -127,14 +127,14 @@ def _joined(parts: Sequence[Array]) -> Array:
     return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
 
-def _level(found: Blocks, units: Array) -> _Level:
+def _level(sample: Blocks, units: Array) -> _Level:
     """``units`` ``(bands, 1, 1)`` are the square roots of the references."""
-    deviations = blocks.deviations(found.pixels) / units
+    deviations = blocks.deviations(sample.pixels) / units
     np.clip(deviations, -_LARGEST_DEVIATION, _LARGEST_DEVIATION, out=deviations)
     coefficients = blocks.coefficients(deviations)
     energies = np.square(coefficients)
     rings = energies @ _RINGS
-    bins = _bins(found)
+    bins = _bins(sample)
     flatness = _ranks(_log(rings[0, :, :4]).sum(axis=1), bins)
     tiers = np.searchsorted(_TIER_EDGES, flatness) - 1
     in_bin, in_tier = _members(bins, len(BIN_SHARES)), _members(tiers, len(_TIER_EDGES) - 1)
@@ -173,8 +173,8 @@ def _level(found: Blocks, units: Array) -> _Level:
     across_bands = companion = np.zeros((len(alike), len(by_half), _RINGS.shape[1]))
     if len(alike) > 1:
         across_bands = _correlations(alike, np.roll(alike, 1, axis=0), by_half)
-    if found.companions is not None:
-        others = blocks.deviations(found.companions)
+    if sample.companions is not None:
+        others = blocks.deviations(sample.companions)
         others /= np.sqrt(blocks.means(np.square(others))[..., None]) + _FLOOR * units
         companion = _correlations(alike, blocks.coefficients(others), by_half)
     directions = _log(by_third[:2] @ (energies @ _DIRECTIONS * evening))
@@ -215,10 +215,10 @@ def _smallest_step(pixels: Array) -> float:
     return float(steps.min(initial=np.inf, where=steps > 0))
 
 
-def _intensities(found: Blocks, bins: Array, brightness: Array, units: Array) -> Array:
+def _intensities(sample: Blocks, bins: Array, brightness: Array, units: Array) -> Array:
     """How the intensities are distributed: their range in units of the noise, and the signs of
     clipping, of rounding and of counting."""
-    pixels, by_bin = found.pixels, _means(_members(bins, len(BIN_SHARES)))
+    pixels, by_bin = sample.pixels, _means(_members(bins, len(BIN_SHARES)))
     ends = pixels.min(), pixels.max()
     steps = np.diff([ends[0], *brightness, ends[1]])
     lengths = np.arcsinh(np.append(steps, _smallest_step(pixels) * 4) / units[:, 0])
@@ -226,15 +226,15 @@ def _intensities(found: Blocks, bins: Array, brightness: Array, units: Array) ->
         by_bin @ blocks.means((pixels == end).astype(np.float32)).mean(axis=0) for end in ends
     ]
     repeats = np.mean(pixels[..., 1:] == pixels[..., :-1])
-    common = np.sqrt(np.concatenate([*shares, [repeats, found.constant_fraction]]))
+    common = np.sqrt(np.concatenate([*shares, [repeats, sample.constant_fraction]]))
     return _joined([np.minimum(lengths, 10), np.tile(common, (len(units), 1))])
 
 
-def _imbalance(found: Blocks) -> Array:
+def _imbalance(sample: Blocks) -> Array:
     """How unlike the colour samples are in their fine detail, as merged channels are."""
-    if len(found.pixels) == 1:
+    if len(sample.pixels) == 1:
         return np.zeros(6)
-    pixels = found.pixels[:, :: 1 + len(found) // 512]
+    pixels = sample.pixels[:, :: 1 + len(sample) // 512]
     energies = (np.square(blocks.coefficients(pixels)) @ _RINGS)[..., 2:].mean(axis=2)
     logs = _log(energies / (energies.mean(axis=0) + np.finfo(np.float32).tiny))
     typical = np.sort(np.median(logs, axis=1))
@@ -286,17 +286,18 @@ def describe(
     references += 1e-5 * references.max() + 1e-12
     bin_references = _quietest(energies, bins) + 1e-3 * references[:, None]
     units, count = np.sqrt(references)[:, None, None], len(references)
-    levels, sizes = [_level(finest, units)], [finest.independent]
-    for depth, most in enumerate(MOST_BLOCKS[1:], 1):
+    samples = [finest]
+    for most in MOST_BLOCKS[1:]:
         planes = [binned(plane, (2, 2)) for plane in planes]
         companions = companions and [binned(plane, (2, 2)) for plane in companions]
-        found = blocks.sample(planes, companions, most)
-        if len(found) < FEWEST_BLOCKS:
-            levels.append(_Level(*map(np.zeros_like, levels[0])))
-            sizes.append(0)
-        else:  # Binning by 2 halves the level of white noise, and the units follow it.
-            levels.append(_level(found, units / 2**depth))
-            sizes.append(min(found.independent, _MOST_INDEPENDENT / 4**depth))
+        samples.append(blocks.sample(planes, companions, most))
+    depths = [depth for depth, sample in enumerate(samples) if len(sample) >= FEWEST_BLOCKS]
+    # Binning by 2 halves the level of white noise, and the units follow it.
+    computed = threads.run(lambda depth: _level(samples[depth], units / 2**depth), depths)
+    levels, sizes = [_Level(*map(np.zeros_like, computed[0]))] * len(samples), [0.0] * len(samples)
+    for depth, level in zip(depths, computed, strict=True):
+        levels[depth] = level
+        sizes[depth] = min(samples[depth].independent, _MOST_INDEPENDENT / 4**depth)
     brightness = np.quantile(finest.brightness, (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2)
     summaries = _joined([level.summary for level in levels[:3]])
     log_references = np.log(references)[:, None]
@@ -304,7 +305,7 @@ def describe(
         (np.roll(summaries + log_references, k, axis=0) - log_references).clip(-9, 12) * (count > 1)
         for k in (1, 2)
     ]
-    common = [np.log1p(np.minimum(sizes, _MOST_INDEPENDENT)), np.eye(4)[kind], _imbalance(finest)]
+    common = [np.log1p(sizes), np.eye(4)[kind], _imbalance(finest)]
     rows = _joined(
         [
             *(level.general for level in levels),

@@ -132,7 +132,8 @@ def _faults(image: Array, noise: Noise, sigmas: float) -> tuple[tuple[Array, ...
     skew = np.where(is_hot, _SKEW_PHOTONS * noise.gain * (sigmas / _SIGMAS) ** 2, 0)
     is_fault = abs(pixels.value - pixels.nearest) > sigmas * level + skew
 
-    black = max(noise.offset or 0, 0)
+    # Black is the camera's offset. Failing that it is 0, or the lowest value of a shifted image.
+    black = max(noise.offset or -math.inf, float(np.fmin.reduce(image, axis=None, initial=0)))
     is_dead = ~is_hot & (pixels.value - black < _DEAD_FRACTION * (pixels.nearest - black))
     margin = np.select(
         [is_hot & pixels.is_single, is_dead], [_HOT_MARGIN, _DEAD_MARGIN], _RARE_FAULT_MARGIN

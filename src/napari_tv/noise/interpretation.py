@@ -77,26 +77,26 @@ def _line(offsets: Array, variances: Array, spreads: Array) -> _Line:
     return _Line(variance=float(_robust_fit(design[:, :1], spreads)[0][0]), gain=0.0)
 
 
-def _growth(found: Features, variances: Array, spreads: Array, is_white: bool) -> Noise:
+def _growth(described: Features, variances: Array, spreads: Array, is_white: bool) -> Noise:
     """A noise with these ``variances`` in the bins, whose logs have these ``spreads``.
 
     The variance of a sensor's white noise lies on a line, so a bin above the line holds fine
     texture. Only noise that was processed may rise above it, along a tone curve.
     """
-    mean, offsets = found.blocks.mean, found.brightness - found.blocks.mean
+    mean, offsets = described.blocks.mean, described.brightness - described.blocks.mean
     line = _line(offsets, variances, spreads)
     noise = Noise(sigma=line.variance**0.5, gain=max(line.gain, 0), mean=mean)
     if is_white:
         variances = np.clip(line.variance + line.gain * offsets, variances.min(), variances)
-    factors = variances / noise.variance(found.brightness)
+    factors = variances / noise.variance(described.brightness)
     if (np.abs(np.log(factors)) < _SIGNIFICANT * spreads).all():
         return noise
-    at_mean = float(np.interp(mean, found.brightness, factors))  # ``sigma`` must hold there.
+    at_mean = float(np.interp(mean, described.brightness, factors))  # ``sigma`` must hold there.
     return Noise(
         sigma=(line.variance * at_mean) ** 0.5,
         gain=noise.gain * at_mean,
         mean=mean,
-        curve=nested(np.stack([found.brightness, factors / at_mean], axis=1)),
+        curve=nested(np.stack([described.brightness, factors / at_mean], axis=1)),
     )
 
 
@@ -127,23 +127,23 @@ def spectrum_fields(tables: Array, is_white: bool) -> dict[str, Any]:
     return {"correlation": ((), *lags), "colour": colour, "power": nested(tables)}
 
 
-def noise_of(found: Features, prediction: Prediction, caution: Caution | None = None) -> Noise:
+def noise_of(described: Features, prediction: Prediction, caution: Caution | None = None) -> Noise:
     """In the units of the planes that were described. The caution is by default the fitted one."""
     caution = caution or Caution(*regressor.shipped_weights()["caution"].tolist())
     if (prediction.by_bin.high < np.log(3 * regressor.LEAST_ENERGY)).all():
-        return Noise(0.0, mean=found.blocks.mean, doubt=NONE_FOUND)
+        return Noise(0.0, mean=described.blocks.mean, doubt=NONE_FOUND)
     is_white, side = bool(prediction.white.mean() > 0.5), len(regressor.KNOTS)
     shapes = np.exp(caution.lowered(prediction.power) * (not is_white)).reshape(-1, side, side)
     shapes = spectrum.refined(shapes, regressor.KNOTS)
     # The variance of each band in each bin. ``Noise`` has one curve, which all bands share.
-    variances = found.references * np.exp(caution.lowered(prediction.by_bin))
+    variances = described.references * np.exp(caution.lowered(prediction.by_bin))
     by_band = variances @ BIN_SHARES
     variances *= spectrum.variances(shapes)[:, None]
     tables = shapes * by_band[:, None, None]
     spreads = np.average(prediction.by_bin.spread, axis=0, weights=variances)
-    noise = _growth(found, variances.mean(axis=0), np.maximum(spreads, _LEAST_SPREAD), is_white)
+    noise = _growth(described, variances.mean(axis=0), np.maximum(spreads, _LEAST_SPREAD), is_white)
     # The error is weighted by the median prediction, in which a doubtful bin still counts.
-    weights = found.references * np.exp(prediction.by_bin.median + prediction.variance.median)
+    weights = described.references * np.exp(prediction.by_bin.median + prediction.variance.median)
     errors = np.hypot(prediction.by_bin.spread, prediction.variance.spread)
     error_of_log_variance = np.average(errors, weights=weights * BIN_SHARES)
     uncertainty = round(float(error_of_log_variance) / 2, 3)
@@ -152,5 +152,5 @@ def noise_of(found: Features, prediction: Prediction, caution: Caution | None = 
         uncertainty=uncertainty,
         doubt=HIDDEN if uncertainty > DOUBTFUL else "",
         **spectrum_fields(tables, is_white),
-        **_limits(found.blocks.pixels, is_clipped=prediction.clipped[0] > 0.5),
+        **_limits(described.blocks.pixels, is_clipped=prediction.clipped[0] > 0.5),
     )
