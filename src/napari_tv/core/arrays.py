@@ -14,6 +14,11 @@ SPACE = (-3, -2, -1)
 
 _CACHE_LINE = 64
 
+# glibc hands the memory of a freed array back to the system, so the next array must fault its pages
+# in again, which takes up to a quarter of a run. It keeps blocks up to the size of the largest that
+# it has freed, at most 32 MiB (see M_MMAP_THRESHOLD in mallopt(3)). So one such block is freed now.
+np.empty(31 << 20, np.uint8)
+
 
 class ImageShape(NamedTuple):
     samples: int

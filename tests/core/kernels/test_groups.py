@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 import napari_tv as tv
-from napari_tv.core.kernels import matching
+from napari_tv.core.kernels import groups, matching
 from napari_tv.core.kernels.groups import Rule
 from napari_tv.models.adaptive import bases
 from napari_tv.models.adaptive.references import Thinning
@@ -29,10 +29,10 @@ def test_matching_finds_nearly_all_the_nearest_blocks(radius):
     }
     search = matching.Search(radius * pitch + radius, 6, 8, radius, pitch)
     matching.match(guide.ravel(), search, *found.values())
-    for side, groups in found.items():
+    for side, matched in found.items():
         windows, hits = sliding_window_view(guide.astype(float), (side, side)), []
-        assert (groups.sizes == 16).all()
-        for members in groups.members.reshape(-1, 16):
+        assert (matched.sizes == 16).all()
+        for members in matched.members.reshape(-1, 16):
             y, x = np.divmod(members, pitch)
             distances = np.square(windows - windows[y[0], x[0]]).sum(axis=(2, 3))
             near = distances[y[0] - radius : y[0] + radius + 1, x[0] - radius : x[0] + radius]
@@ -68,6 +68,56 @@ def test_single_blocks_are_wieners_filter():
     expected = fft.idctn(gains * fft.dctn(image, norm="ortho"), norm="ortho")
     result = shrink(image, pilot, np.full((1, 8, 8), 2.0), density, step, 1)
     np.testing.assert_allclose(result, expected, atol=1e-4)
+
+
+def filtered_in_numpy(image, pilot, corners, atoms, gain):
+    """What ``filter_groups`` adds up for one group of blocks that share no noise of variance 1."""
+    side, haar = len(atoms), bases.atoms("haar", len(corners), len(corners))
+    c, p = (
+        np.einsum(
+            "mk,ay,bx,kyx->mab",
+            haar,
+            atoms,
+            atoms,
+            sliding_window_view(plane, atoms.shape)[*corners.T],
+        )
+        for plane in (image, pilot)
+    )
+    gains = gain(c, p)
+    gains[0, 0, 0] = 1
+    back = bases.window(side)[:, None] * np.linalg.inv(atoms)
+    sums = np.zeros(image.shape)
+    for (y, x), block in zip(
+        corners, np.einsum("mk,ya,xb,mab->kyx", haar, back, back, gains * c), strict=True
+    ):
+        sums[y : y + side, x : x + side] += block
+    return sums
+
+
+@pytest.mark.parametrize(("side", "kind"), [(8, "bior1.5"), (8, bases.COSINE), (4, "haar")])
+@pytest.mark.parametrize(("count", "quartic"), [(16, 0), (4, 2)])
+def test_a_group_is_filtered_as_in_numpy(side, kind, count, quartic):
+    image, pilot = 2 * np.random.default_rng(0).standard_normal((2, 37, 41), np.float32)
+    corners = np.array([(9 * (k // 4) + k % 2, 10 * (k % 4) + k % 3) for k in range(count)])
+    (basis,) = bases.for_bands(
+        bases.Density.of(tv.Noise(1), (1, 1, 37, 41)), kind, side, 1, (37, 41)
+    )
+    ones, none = np.ones(image.size, np.float32), np.zeros(0, np.float32)
+    planes = groups.Planes(image.ravel(), pilot.ravel(), ones, none, 1, image.size, 41)
+    members, (sums, weights) = (
+        (corners @ (41, 1)).astype(np.int32),
+        np.zeros((2, image.size), np.float32),
+    )
+    sizes, settings = np.array([count], np.int32), rule(0.3, 0.5, 0.7, quartic, 0)
+    groups.filter_groups(planes, members[None], sizes, basis, settings, 1.0, sums, weights)
+
+    def gain(c, p):
+        e = 0.3 * c**2 + 0.5 * p**2
+        return 1 - 1 / (1 + 0.7 * e + e**2 + quartic * e**4)
+
+    expected = filtered_in_numpy(image, pilot, corners, bases.atoms(kind, side, side), gain)
+    np.testing.assert_allclose(sums, expected.ravel(), atol=2e-4)
+    assert np.flatnonzero(weights).tolist() == sorted(members)
 
 
 def test_the_covariance_of_overlapping_blocks_is_that_of_simulated_noise():
