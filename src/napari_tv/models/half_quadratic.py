@@ -54,10 +54,51 @@ _NAMED = {
 
 @dataclass(frozen=True)
 class HalfQuadratic(Measurable):
-    """Minimise ½‖Ku − f‖² + weight · Σ edge · φ(|∇u| / edge) (Aubert and Vese 1997).
+    """Potentials that smooth small steps quadratically and keep large ones.
 
-    φ is √(1 + t²) for ``"hypersurface"``, t²/2 up to 1 and t − ½ beyond for ``"huber"``, and
-    t²/(1 + t²) for ``"geman-mcclure"``, which is not convex: its solvers find a local minimum.
+    The result u minimises ``½‖Ku − f‖² + weight · Σ edge · φ(|∇u| / edge)``, for the image f, the
+    blur K and the potential φ.
+
+    Parameters
+    ----------
+    weight : float or tuple of float, optional
+        How much to smooth, in the image's intensity units. Larger smooths more. A tuple holds a
+        value for each channel. By default it is chosen from the image.
+    edge : float or tuple of float, optional
+        Steps above this height, in intensity units, count as edges and are kept. By default it is
+        chosen from the image.
+    potential : {"hypersurface", "huber", "geman-mcclure"}, default "hypersurface"
+        The cost of a step. φ(t) is √(1 + t²) for "hypersurface", and for "huber" t²/2 up to 1 and
+        t − ½ beyond. "geman-mcclure" is t²/(1 + t²), and keeps the sharpest edges. It is not
+        convex, so its solvers find a local minimum.
+    solver : str, default "auto"
+        "auto" is the fastest. The others are the papers' own, there to be compared: "additive",
+        "multiplicative" and "gauss-seidel" of Aubert and Vese, and "gradient" and "nesterov" of
+        Jalalzai and Chambolle. "gauss-seidel" takes only planes with an open boundary.
+    nonnegative : bool, default False
+        Allow no negative values in the result, as suits fluorescence. It needs a convex potential
+        and the solver "auto".
+    noise : Noise or tuple of Noise, optional
+        The noise model. It is estimated from the image unless you set it.
+    debias : bool, default False
+        Keep intensities for measuring: restore the full height of the spots, filaments and regions
+        that the result holds. It leaves a little more noise on them.
+
+    References
+    ----------
+    * G. Aubert and L. Vese (1997). A variational method in image recovery.
+    * K. Jalalzai and A. Chambolle (2009). Restauration d'images floutées & bruitées par une
+      variante originale de la variation totale. ORASIS'09.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> clean = np.pad(np.full((16, 16), 100.0), 8)
+    >>> noisy = tv.degrade(clean, sigma=10)
+    >>> result = tv.restore(noisy, tv.HalfQuadratic(weight=15, edge=2, potential="huber"))
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 6
+    True
     """
 
     weight: Level = weight_parameter()

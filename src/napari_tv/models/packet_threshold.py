@@ -27,11 +27,43 @@ _ONE_BASIS_THRESHOLD = 1.5
 
 @dataclass(frozen=True)
 class PacketThreshold(PacketModel):
-    """Clip the residual's coefficients to ±threshold in each basis in turn, and subtract the rest.
+    """Thresholding of wavelet packets: the baselines of Malgouyres's paper.
 
-    With one basis this is soft thresholding. The coarsest band is left alone, so the mean is kept.
-    With a PSF each band is then divided by the blur's diagonal value there, and the shifts are
-    averaged. There is no iteration: a step is one shift, and the energy shown is Σ|∇u|.
+    The residual's coefficients are clipped to ±threshold in each basis in turn, and what is left
+    of it is subtracted from the image. With one basis this is soft thresholding, and with several
+    it is noise selection. The coarsest band is left alone, so the mean is kept. With a PSF, each
+    band is then divided by the blur's diagonal value there, and the shifts are averaged.
+
+    Nothing is minimised. An iteration is one shift, and the history's energy is ``Σ|∇u|``.
+
+    Parameters
+    ----------
+    threshold : float or tuple of float, optional
+        The most that may be removed along any atom, in intensity units. Larger smooths more. A
+        tuple holds a value for each channel. By default it is chosen from the noise.
+    wavelet : str, default "cubic-spline"
+        The paper's cubic spline, or an orthogonal PyWavelets name.
+    depth : int, default 3
+        The levels of the packet tree.
+    dictionary : {"packets", "wavelet", "mirror"}, default "packets"
+        "packets" keeps texture, "wavelet" is one basis, "mirror" suits deblurring.
+    shifts : int, default 4
+        How many translations of each basis to use.
+
+    References
+    ----------
+    * F. Malgouyres (2002). Minimizing the total variation under a general convex constraint for
+      image restoration.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> clean = np.pad(np.full((16, 16), 100.0), 8)
+    >>> noisy = tv.degrade(clean, sigma=10)
+    >>> result = tv.restore(noisy, tv.PacketThreshold(threshold=20))
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 2
+    True
     """
 
     title = "Packet thresholding"

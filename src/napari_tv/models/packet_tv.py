@@ -45,11 +45,45 @@ _STEP_ACCURACY = 0.02
 
 @dataclass(frozen=True)
 class PacketTV(PacketModel):
-    """The least Σ|∇u| with |⟨Ku − f, Ψ⟩| ≤ threshold for every atom Ψ (Malgouyres 2002).
+    """Total variation under a wavelet-packet constraint, which keeps texture.
 
-    ``result.violation`` is the largest excess as a share of the threshold; it is at most 1% on
-    convergence. ``"penalty"`` is the paper's steepest descent. With a PSF, a threshold below the
+    The result u has the least ``Σ|∇u|`` with ``|⟨Ku − f, Ψ⟩| ≤ threshold`` for every atom Ψ of the
+    dictionary, where f is the image and K the blur. ``Result.violation`` is the largest excess as a
+    share of the threshold, and is at most 1% on convergence. With a PSF, a threshold below the
     noise's largest coefficient may leave no solution.
+
+    Parameters
+    ----------
+    threshold : float or tuple of float, optional
+        The most that may be removed along any atom, in intensity units. Larger smooths more. A
+        tuple holds a value for each channel. By default it is chosen from the noise.
+    wavelet : str, default "cubic-spline"
+        The paper's cubic spline, or an orthogonal PyWavelets name.
+    depth : int, default 3
+        The levels of the packet tree.
+    dictionary : {"packets", "wavelet", "mirror"}, default "packets"
+        "packets" keeps texture, "wavelet" is one basis, "mirror" suits deblurring.
+    shifts : int, default 4
+        How many translations of each basis to use.
+    solver : {"auto", "penalty"}, default "auto"
+        "auto" is the fastest. "penalty" is the paper's steepest descent, there to be compared.
+
+    References
+    ----------
+    * F. Malgouyres (2002). Minimizing the total variation under a general convex constraint for
+      image restoration.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> clean = np.pad(np.full((16, 16), 100.0), 8)
+    >>> noisy = tv.degrade(clean, sigma=10)
+    >>> result = tv.restore(noisy, tv.PacketTV(threshold=30, depth=2))
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 3
+    True
+    >>> bool(result.violation <= 0.01)
+    True
     """
 
     solver: str = solver_parameter("penalty")

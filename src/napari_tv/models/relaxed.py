@@ -36,9 +36,37 @@ drift says nothing."""
 
 @dataclass(frozen=True)
 class RelaxedTV(Model):
-    """Minimise ½‖Ku − f‖² + weight · J(u), with J(u) = min {Σ|p| : div p = Δu} ≤ TV(u).
+    """A relaxation of total variation that leaves no staircases.
 
-    ``"fista"`` is the solver of Jalalzai and Chambolle (2009).
+    The result u minimises ``½‖Ku − f‖² + weight · J(u)``, for the image f and the blur K. J(u) is
+    the least ``Σ|p|`` of any vector field p with ``div p = Δu``, so it is at most the total
+    variation. The model is not local, so tiles can show seams.
+
+    Parameters
+    ----------
+    weight : float or tuple of float, optional
+        How much to smooth, in the image's intensity units. Larger smooths more. A tuple holds a
+        value for each channel. By default it is chosen from the image.
+    solver : {"auto", "fista"}, default "auto"
+        "auto" is the fastest. The others are the papers' own, there to be compared.
+        "fista" cannot be ``nonnegative``.
+    nonnegative : bool, default False
+        Allow no negative values in the result, as suits fluorescence.
+
+    References
+    ----------
+    * K. Jalalzai and A. Chambolle (2009). Restauration d'images floutées & bruitées par une
+      variante originale de la variation totale. ORASIS'09.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> clean = np.pad(np.full((16, 16), 100.0), 8)
+    >>> noisy = tv.degrade(clean, sigma=10)
+    >>> result = tv.restore(noisy, tv.RelaxedTV(weight=15))
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 3
+    True
     """
 
     weight: Level = weight_parameter()

@@ -27,12 +27,47 @@ _MOST_ITERATIONS = 1_000_000
 
 @dataclass(frozen=True)
 class RichardsonLucy(Model):
-    """A set number of steps toward the least KL(f, Ku + background) + weight · TV.
+    """Richardson–Lucy deconvolution with a total-variation term.
 
-    With ``weight=0`` and ``accelerated=False`` it is the classical method, from a flat start and
-    with Bertero and Boccacci's weights at an open boundary. With acceleration the gradient is
-    scaled in the same way, and momentum is added. The result is not negative, unless the image
-    is: that is then raised to 0 for the run, and the result lowered again.
+    It takes a set number of steps toward the least ``KL(f, Ku + background) + weight · Σ|∇u|``, for
+    the image f, the blur K and the Kullback–Leibler divergence KL. With ``weight=0`` and
+    ``accelerated=False`` it is the classical method, from a flat start and with Bertero and
+    Boccacci's weights at an open boundary. With acceleration the gradient is scaled in the same
+    way, and momentum is added.
+
+    The result is not negative, unless the image is. Such an image is raised to 0 for the run, and
+    the result is lowered again.
+
+    Parameters
+    ----------
+    weight : float or tuple of float, optional
+        How much to smooth, as a pure number. 0 is plain Richardson–Lucy. A tuple holds a value for
+        each channel. By default it is chosen from the noise.
+    iterations : int, default 80
+        More are sharper, and at a small weight noisier.
+    background : float, default 0
+        Counts that every pixel gets besides the scene's, such as the camera's offset.
+    accelerated : bool, default True
+        Use momentum. N iterations then go about as far as N²/8 plain ones.
+
+    References
+    ----------
+    * W. H. Richardson (1972). Bayesian-based iterative method of image restoration.
+    * L. B. Lucy (1974). An iterative technique for the rectification of observed distributions.
+    * N. Dey et al. (2006). Richardson–Lucy algorithm with total variation regularization for 3D
+      confocal microscope deconvolution.
+    * M. Bertero and P. Boccacci (2005). A simple method for the reduction of boundary effects in
+      the Richardson–Lucy approach to image deconvolution.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> clean, psf = np.pad(np.full((16, 16), 100.0), 8) + 20, tv.psf.gaussian(1.5)
+    >>> blurred = tv.degrade(clean, psf, sigma=1)
+    >>> result = tv.restore(blurred, tv.RichardsonLucy(weight=0.005, iterations=40), psf)
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, blurred) + 3
+    True
     """
 
     weight: Level = parameter(

@@ -21,13 +21,53 @@ from napari_tv.models.penalised import Penalised
 
 @dataclass(frozen=True)
 class ROF(Measurable, Penalised):
-    """Minimise ½‖Ku − f‖² + weight · Σ|∇u|: sharp edges between flat regions.
+    """Total variation: sharp edges between flat regions.
 
-    With ``sigma`` in place of ``weight``: the least Σ|∇u| with mean((Ku − f)²) ≤ sigma².
-    The solvers ``"projection"`` (El Mourabit et al. 2015) and ``"chambolle"`` (Chambolle 2004)
-    take no PSF. Denoising stops on the relative duality gap.
+    The result u minimises ``½‖Ku − f‖² + weight · Σ|∇u|``, for the image f and the blur K. With
+    ``sigma`` in place of ``weight``, it has the least ``Σ|∇u|`` with ``mean((Ku − f)²) ≤ sigma²``.
+    Denoising stops on the relative duality gap.
 
-    >>> restore(image, ROF(weight=20)).image
+    Parameters
+    ----------
+    weight : float or tuple of float, optional
+        How much to smooth, in the image's intensity units. Larger smooths more. A tuple holds a
+        value for each channel. By default it is chosen from the image.
+    solver : {"auto", "projection", "chambolle"}, default "auto"
+        "auto" is the fastest. The others are the papers' own, there to be compared.
+        They take no PSF and no other data term, and cannot be ``nonnegative``.
+    nonnegative : bool, default False
+        Allow no negative values in the result, as suits fluorescence.
+    data_term : {"gaussian", "poisson", "l1"}, default "gaussian"
+        The kind of noise: "poisson" for photon counts, "l1" for hot pixels and impulses. With
+        either, the weight is a pure number.
+    background : float, default 0
+        With the "poisson" data term: counts that every pixel gets besides the scene's.
+    sigma : float or tuple of float, optional
+        Instead of a weight: smooth until what is removed has this standard deviation.
+    noise : Noise or tuple of Noise, optional
+        The noise model. It is estimated from the image unless you set it.
+    debias : bool, default False
+        Keep intensities for measuring: restore the full height of the spots, filaments and regions
+        that the result holds. It leaves a little more noise on them.
+
+    References
+    ----------
+    * L. I. Rudin, S. Osher and E. Fatemi (1992). Nonlinear total variation based noise removal
+      algorithms. Physica D 60, 259–268.
+    * A. Chambolle (2004). An algorithm for total variation minimization and applications. Journal
+      of Mathematical Imaging and Vision 20, 89–97.
+    * I. El Mourabit, M. El Rhabi and A. Hakim (2015). Orthogonal projection algorithm for first
+      and second order total variation denoising.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> clean = np.pad(np.full((16, 16), 100.0), 8)
+    >>> noisy = tv.degrade(clean, sigma=10)
+    >>> result = tv.restore(noisy, tv.ROF(weight=15))
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 6
+    True
     """
 
     solver: str = solver_parameter(*dual.NAMES)

@@ -16,10 +16,48 @@ from napari_tv.models.penalised import Penalised
 
 @dataclass(frozen=True)
 class SecondOrderTV(Measurable, Penalised):
-    """Minimise ½‖Ku − f‖² + weight · Σ|Hu|, with H the Hessian: ramps cost nothing.
+    """Second-order total variation: smooth shading, in which a ramp costs nothing.
 
-    The solvers ``"projection"`` (El Mourabit et al. 2015, eq. 17) and ``"chambolle"`` take no PSF.
-    Denoising stops on the relative duality gap.
+    The result u minimises ``½‖Ku − f‖² + weight · Σ|Hu|``, for the image f, the blur K and the
+    Hessian H. Denoising stops on the relative duality gap.
+
+    Parameters
+    ----------
+    weight : float or tuple of float, optional
+        How much to smooth, in the image's intensity units. Larger smooths more. A tuple holds a
+        value for each channel. By default it is chosen from the image.
+    solver : {"auto", "projection", "chambolle"}, default "auto"
+        "auto" is the fastest. The others are the papers' own, there to be compared.
+        They take no PSF and no other data term, and cannot be ``nonnegative``.
+    nonnegative : bool, default False
+        Allow no negative values in the result, as suits fluorescence.
+    data_term : {"gaussian", "poisson", "l1"}, default "gaussian"
+        The kind of noise: "poisson" for photon counts, "l1" for hot pixels and impulses. With
+        either, the weight is a pure number.
+    background : float, default 0
+        With the "poisson" data term: counts that every pixel gets besides the scene's.
+    noise : Noise or tuple of Noise, optional
+        The noise model. It is estimated from the image unless you set it.
+    debias : bool, default False
+        Keep intensities for measuring: restore the full height of the spots, filaments and regions
+        that the result holds. It leaves a little more noise on them.
+
+    References
+    ----------
+    * I. El Mourabit, M. El Rhabi and A. Hakim (2015). Orthogonal projection algorithm for first
+      and second order total variation denoising. "projection" is its equation 17.
+    * A. Chambolle (2004). An algorithm for total variation minimization and applications. Journal
+      of Mathematical Imaging and Vision 20, 89–97.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> clean = np.tile(np.linspace(0, 100, 32), (32, 1))
+    >>> noisy = tv.degrade(clean, sigma=10)
+    >>> result = tv.restore(noisy, tv.SecondOrderTV(weight=15))
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 6
+    True
     """
 
     solver: str = solver_parameter(*dual.NAMES)

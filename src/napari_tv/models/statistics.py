@@ -17,8 +17,7 @@ _MOST_NOISINESS = 100
 # Fitted likewise, on simulated widefield and confocal stacks of 20 to 10,000 photons.
 _VOLUME_WEIGHT = 6.5
 _VOLUME_NOISINESS = (0.012, 0.1)  # The range of the noise level over the contrast.
-_BRIGHTEST_OBJECTS = 3  # Times the mean. A lower weight would leave spikes in the background.
-_NOISY_BACKGROUND = 3  # Without haze, no even level bounds the background, so it needs more weight.
+_PEDESTAL_PHOTONS = 5  # See ``poisson_weight``.
 
 
 @dataclass(frozen=True)
@@ -83,13 +82,15 @@ class ImageStatistics:
         return min(1.0, share) * weight
 
     def poisson_weight(self) -> float:
-        """The same for the Poisson data term, whose curvature is one over the intensity."""
+        """The same for the Poisson data term, whose curvature is one over the intensity.
+
+        The curvature is taken at the mean intensity, so that the background is smoothed as under
+        the Gaussian term. This weight dims every spot by the same share, however bright the spot
+        is. In a volume of sparse photons that share would grow without limit, so a pedestal of a
+        few photons is added to the mean.
+        """
         light = max(self.brightness - min(self.lowest, 0), 1e-300)
         if self.psf_norm is not None and len(self.scales) == 3:
-            # Most of a volume is dark, and its objects lie between the mean and the peak.
-            objects = light**0.5 * (light + self.contrast) ** 0.5
-            if self.is_hazy:
-                light = min(objects, _BRIGHTEST_OBJECTS * light)
-            else:
-                light = max(objects / _NOISY_BACKGROUND, light)
+            one_photon = self.level**2 / light
+            light += _PEDESTAL_PHOTONS * one_photon
         return self.weight() / light

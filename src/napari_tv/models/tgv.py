@@ -18,10 +18,46 @@ _SECOND_ORDER_GAIN = 2.2
 
 @dataclass(frozen=True)
 class TGV(Measurable, Penalised):
-    """Minimise ½‖Ku − f‖² + weight · (Σ|∇u − w| + ratio · Σ|𝓔w|) over u and w.
+    """Total generalised variation: edges stay sharp, and slopes do not turn into staircases.
 
-    𝓔 is the symmetrised gradient (Bredies, Kunisch and Pock 2010). Edges stay sharp, and slopes
-    do not turn into staircases.
+    The result u and a vector field w minimise
+    ``½‖Ku − f‖² + weight · (Σ|∇u − w| + ratio · Σ|𝓔w|)``, for the image f, the blur K and the
+    symmetrised gradient 𝓔.
+
+    Parameters
+    ----------
+    weight : float or tuple of float, optional
+        How much to smooth, in the image's intensity units. Larger smooths more. A tuple holds a
+        value for each channel. By default it is chosen from the image.
+    ratio : float, default 2
+        The cost of a bend against that of a step. Large values approach ROF.
+    nonnegative : bool, default False
+        Allow no negative values in the result, as suits fluorescence.
+    data_term : {"gaussian", "poisson", "l1"}, default "gaussian"
+        The kind of noise: "poisson" for photon counts, "l1" for hot pixels and impulses. With
+        either, the weight is a pure number.
+    background : float, default 0
+        With the "poisson" data term: counts that every pixel gets besides the scene's.
+    noise : Noise or tuple of Noise, optional
+        The noise model. It is estimated from the image unless you set it.
+    debias : bool, default False
+        Keep intensities for measuring: restore the full height of the spots, filaments and regions
+        that the result holds. It leaves a little more noise on them.
+
+    References
+    ----------
+    * K. Bredies, K. Kunisch and T. Pock (2010). Total generalized variation. SIAM Journal on
+      Imaging Sciences 3.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> clean = np.tile(np.linspace(0, 100, 32), (32, 1)) % 60
+    >>> noisy = tv.degrade(clean, sigma=10)
+    >>> result = tv.restore(noisy, tv.TGV(weight=10))
+    >>> tv.metrics.psnr(clean, result.image) > tv.metrics.psnr(clean, noisy) + 3
+    True
     """
 
     ratio: float = parameter(

@@ -180,6 +180,31 @@ def measured(array: ArrayLike) -> Array:
     A single bead is centred to the nearest pixel, and the shape is kept. Several, side by side,
     are aligned to a fraction of a pixel and averaged in a box as wide as their usual distance.
     Clumps, close pairs and beads at the edge are left out.
+
+    Parameters
+    ----------
+    array : array_like
+        A line, plane or stack that shows beads, at the pixel size of the data to be restored.
+
+    Returns
+    -------
+    ndarray
+        The PSF, with sum 1, no negative values, and the bead's centre at index ``n // 2``.
+
+    Warns
+    -----
+    UserWarning
+        If there are several spots, but none is a whole bead on its own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> light = np.pad(20_000 * tv.psf.gaussian(1.5), [(2, 10), (7, 5)])
+    >>> bead = np.random.default_rng(0).poisson(light + 100)
+    >>> psf = tv.psf.measured(bead)
+    >>> psf.shape, bool(psf[12, 12] == psf.max())
+    ((25, 25), True)
     """
     raw = real_array(array)
     image, noise = _without_background(raw)

@@ -238,12 +238,47 @@ def _is_believed(kernel: Array, gain: float, is_confirmed: bool) -> bool:
 def estimate(
     image: Any, size: int | None = None, *, progress: Callable[[float], None] = lambda share: None
 ) -> Array:
-    """The blur of a grey or RGB photograph, such as from a shaken camera, as a PSF.
+    """Estimate the blur of a photograph, such as a camera's shake, from the photograph alone.
 
-    ``size`` is the PSF's side, which must exceed the blur's length: by default an eighth of the
-    image, and at most 51. The blur must be the same all over the image. A sharp image gives
-    a point, and a doubtful estimate a warning. ``progress`` hears the share of the work that is
-    done.
+    The blur must be the same all over the image. Several candidates are fitted, and compete with no
+    blur on how likely they make the photograph. Zero padding and missing pixels are left out.
+
+    Parameters
+    ----------
+    image : array_like
+        A grey or RGB photograph, of 32 pixels a side or more.
+    size : int, optional
+        The side of the PSF, which must exceed the blur's length. By default it is an eighth of the
+        image's shorter side, and at most 51.
+    progress : callable, optional
+        It is called now and then with the share of the work that is done, from 0 to 1.
+
+    Returns
+    -------
+    ndarray
+        The PSF, with odd sides and sum 1. For a sharp image it is a point.
+
+    Warns
+    -----
+    UserWarning
+        If the estimate is doubtful.
+
+    References
+    ----------
+    * T. F. Chan and C.-K. Wong (1998). Total variation blind deconvolution.
+    * L. Xu, S. Zheng and J. Jia (2013). Unnatural L0 sparse representation for natural image
+      deblurring.
+    * A. Levin, Y. Weiss, F. Durand and W. T. Freeman (2011). Efficient marginal likelihood
+      optimization in blind deconvolution.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> from skimage import data
+    >>> shaken = tv.degrade(data.camera()[80:200, 180:300], tv.psf.motion(7), sigma=1)
+    >>> psf = tv.psf.estimate(shaken, size=11)
+    >>> bool(psf[5].sum() > 0.7)  # Most of its light lies in the middle row.
+    True
     """
     grey = _grey(image)
     size = _checked_size(size, min(grey.shape))

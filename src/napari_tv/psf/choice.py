@@ -13,7 +13,24 @@ Single = Array | Optics | None
 
 
 class PerChannel(tuple[Single, ...]):
-    """A PSF for each channel. Unlike a plain tuple, it is never taken for the planes of one."""
+    """A PSF for each channel, to be given as ``psf=``.
+
+    Unlike a plain list or tuple of arrays, it is never taken for the planes of a single PSF.
+
+    Parameters
+    ----------
+    iterable : iterable of array_like, Optics or None
+        An entry for each channel along ``C``. A channel with None is only denoised.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> channels = np.random.default_rng(0).poisson(50, (2, 24, 24))
+    >>> psf = tv.psf.PerChannel([tv.psf.gaussian(1.0), None])
+    >>> tv.restore(channels, tv.ROF(5), psf, axes="CYX").image.shape
+    (2, 24, 24)
+    """
 
 
 Psf = Single | PerChannel

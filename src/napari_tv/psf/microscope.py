@@ -31,23 +31,43 @@ Several = float | tuple[float, ...]
 
 @dataclass(frozen=True)
 class Optics:
-    """A microscope, for ``psf=``. All lengths are in the unit of ``spacing``.
+    """A microscope, to be given as ``psf=``. Its PSF is rendered to fit the data.
 
-    Attributes
+    All lengths are in the unit of the image's ``spacing``.
+
+    Parameters
     ----------
-    kind
-        ``"widefield"`` or ``"confocal"``.
-    na, refractive_index
-        The objective's numerical aperture, and the index of its immersion.
-    wavelength
-        Of the emission. Like ``excitation`` and ``pinhole``, it may hold a value for each channel.
-    sample_index, depth
-        The sample's index, by default the immersion's, and the distance of the stack's middle from
-        the coverslip. Together they cause spherical aberration. Z must grow away from the
-        coverslip.
-    excitation, pinhole
-        For a confocal: a wavelength, by default 0.92 of the emission's; and a diameter in Airy
-        units.
+    kind : {"widefield", "confocal"}
+        The kind of microscope.
+    na : float
+        The objective's numerical aperture.
+    wavelength : float or tuple of float
+        The wavelength of the emission. A tuple holds a value for each channel.
+    refractive_index : float
+        The refractive index of the immersion, which must exceed ``na``.
+    sample_index : float, optional
+        The refractive index of the sample. By default it is the immersion's.
+    depth : float, default 0
+        The distance of the stack's middle from the coverslip. With a ``sample_index`` that differs
+        from the immersion's, it causes spherical aberration. Z must grow away from the coverslip.
+    excitation : float or tuple of float, optional
+        For a confocal: the wavelength of the excitation. By default it is 0.92 of the emission's.
+    pinhole : float or tuple of float, default 1
+        For a confocal: the pinhole's diameter, in Airy units.
+
+    References
+    ----------
+    * B. Richards and E. Wolf (1959). Electromagnetic diffraction in optical systems II. Structure
+      of the image field in an aplanatic system.
+    * S. F. Gibson and F. Lanni (1991). Experimental test of an analytical model of aberration in an
+      oil-immersion objective lens used in three-dimensional light microscopy.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> optics = tv.Optics("widefield", na=1.4, wavelength=0.52, refractive_index=1.515)
+    >>> optics.render(shape=(8, 32, 32), spacing=(0.3, 0.13, 0.13)).shape
+    (15, 63, 63)
     """
 
     kind: str
@@ -102,8 +122,20 @@ class Optics:
         return Focus(self.na, self.wavelength, self.refractive_index, sample, self.depth)
 
     def render(self, shape: Sequence[int], spacing: Sequence[float]) -> Array:
-        """The PSF for data of this spatial ``shape``, (Y, X) or (Z, Y, X), with all the light that
-        one of their pixels can send to another. It has sum 1, and is read-only."""
+        """The PSF for data of a given shape, with all the light that one pixel can send to another.
+
+        Parameters
+        ----------
+        shape : sequence of int
+            The spatial shape of the data, as (Y, X) or (Z, Y, X).
+        spacing : sequence of float
+            The pixel size along the same axes.
+
+        Returns
+        -------
+        ndarray
+            The PSF, with sum 1. It is read-only.
+        """
         steps = optics.checked_steps(self._focus(), spacing)
         if len(shape) != len(steps):
             raise ValueError(f"shape={shape!r} and spacing={spacing!r} must be equally long.")

@@ -143,10 +143,45 @@ def widefield(
     spacing: Sequence[float],
     shape: Sequence[int] | None = None,
 ) -> Array:
-    """A widefield microscope without aberrations, by the vectorial model.
+    """The PSF of a widefield microscope without aberrations, by the vectorial model.
 
-    ``wavelength`` is that of the emission, in the unit of ``spacing``, which is (y, x) or
-    (z, y, x). By default the PSF spans the focus and the first of its out-of-focus cone.
+    An array that is smaller than the stack leaves the haze in the result. To deconvolve a stack,
+    prefer ``Optics``, which is rendered to fit the data.
+
+    Parameters
+    ----------
+    na : float
+        The objective's numerical aperture.
+    wavelength : float
+        The wavelength of the emission, in the unit of ``spacing``.
+    refractive_index : float
+        The refractive index of the immersion, which must exceed ``na``.
+    spacing : sequence of float
+        The pixel size, as (y, x) or (z, y, x).
+    shape : sequence of int, optional
+        The shape of the PSF. By default it spans the focus and the start of the out-of-focus cone.
+
+    Returns
+    -------
+    ndarray
+        The light that each pixel gathers, with sum 1 and the focus at index ``n // 2``.
+
+    Raises
+    ------
+    ValueError
+        If the wavelength and the spacing are evidently in different units.
+
+    References
+    ----------
+    * B. Richards and E. Wolf (1959). Electromagnetic diffraction in optical systems II. Structure
+      of the image field in an aplanatic system.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> psf = tv.psf.widefield(1.4, 0.52, 1.515, spacing=(0.3, 0.13, 0.13), shape=(9, 21, 21))
+    >>> bool(psf[4, 10, 10] == psf.max())
+    True
     """
     focus = checked_focus(na, wavelength, refractive_index)
     steps = checked_steps(focus, spacing)
@@ -163,9 +198,48 @@ def confocal(
     excitation: float | None = None,
     pinhole: float = 1.0,
 ) -> Array:
-    """A confocal microscope: the excitation's focus times the emission's, seen through a pinhole.
+    """The PSF of a confocal microscope without aberrations, by the vectorial model.
 
-    ``pinhole`` is a diameter in Airy units. ``excitation`` is by default 0.92 of ``wavelength``.
+    It is the focus of the excitation, times the focus of the emission summed over the pinhole.
+
+    Parameters
+    ----------
+    na : float
+        The objective's numerical aperture.
+    wavelength : float
+        The wavelength of the emission, in the unit of ``spacing``.
+    refractive_index : float
+        The refractive index of the immersion, which must exceed ``na``.
+    spacing : sequence of float
+        The pixel size, as (y, x) or (z, y, x).
+    shape : sequence of int, optional
+        The shape of the PSF. By default it spans the focus and its first rings.
+    excitation : float, optional
+        The wavelength of the excitation. By default it is 0.92 of ``wavelength``.
+    pinhole : float, default 1
+        The pinhole's diameter, in Airy units.
+
+    Returns
+    -------
+    ndarray
+        The light that each pixel gathers, with sum 1 and the focus at index ``n // 2``.
+
+    Raises
+    ------
+    ValueError
+        If the wavelength and the spacing are evidently in different units.
+
+    References
+    ----------
+    * B. Richards and E. Wolf (1959). Electromagnetic diffraction in optical systems II. Structure
+      of the image field in an aplanatic system.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> numbers = 1.4, 0.52, 1.515, (0.15, 0.05, 0.05), (9, 21, 21)
+    >>> bool(tv.psf.confocal(*numbers).max() > tv.psf.widefield(*numbers).max())
+    True
     """
     focus = checked_focus(na, wavelength, refractive_index)
     steps = checked_steps(focus, spacing)

@@ -18,7 +18,27 @@ _WIDEST = 1 << 14
 
 
 def gaussian(sigma: float | Sequence[float]) -> Array:
-    """A Gaussian, cut off at 4 sigma. ``sigma`` is in pixels: one for 2-D, or one an axis."""
+    """A Gaussian blur, cut off at four standard deviations.
+
+    Parameters
+    ----------
+    sigma : float or sequence of float
+        The standard deviation in pixels: one number for a plane, or one for each axis. An axis with
+        0 is not blurred.
+
+    Returns
+    -------
+    ndarray
+        The PSF, with odd sides and sum 1.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> tv.psf.gaussian(1.5).shape
+    (13, 13)
+    >>> tv.psf.gaussian((2, 1, 1)).shape
+    (17, 9, 9)
+    """
     sigmas = list(sigma) if np.iterable(sigma) else [sigma, sigma]
     sigmas, profiles = [positive("sigma", value, zero=True) for value in sigmas], []
     check_size([2 * _GAUSSIAN_SIGMAS * value + 1 for value in sigmas])
@@ -29,7 +49,24 @@ def gaussian(sigma: float | Sequence[float]) -> Array:
 
 
 def disc(radius: float) -> Array:
-    """Defocus: a disc of ``radius`` pixels. Pixels on its rim count by the area that it covers."""
+    """The blur of a lens that is out of focus: an evenly lit disc.
+
+    Parameters
+    ----------
+    radius : float
+        In pixels. A pixel on the rim counts by the area that the disc covers.
+
+    Returns
+    -------
+    ndarray
+        The PSF of a plane, with odd sides and sum 1.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> tv.psf.disc(3).shape
+    (7, 7)
+    """
     check_size([2 * positive("radius", radius) + 1] * 2)
     size = 2 * math.ceil(radius - 0.5) + 1
     fine = min(_DISC_SUBPIXELS, _WIDEST // 2 // size | 1)
@@ -40,7 +77,26 @@ def disc(radius: float) -> Array:
 
 
 def motion(length: float, angle: float = 0.0) -> Array:
-    """Linear motion over ``length`` pixels, at ``angle`` degrees anticlockwise from the x axis."""
+    """The blur of a steady motion along a straight line.
+
+    Parameters
+    ----------
+    length : float
+        The distance moved, in pixels.
+    angle : float, default 0
+        The direction, in degrees anticlockwise from the x axis.
+
+    Returns
+    -------
+    ndarray
+        The PSF of a plane, with odd sides and sum 1.
+
+    Examples
+    --------
+    >>> import napari_tv as tv
+    >>> tv.psf.motion(5)
+    array([[0.2, 0.2, 0.2, 0.2, 0.2]])
+    """
     length = positive("length", length)
     check_size([length], _WIDEST // 2)
     turn = math.radians(angle)
@@ -55,10 +111,27 @@ def motion(length: float, angle: float = 0.0) -> Array:
 def from_transfer(
     transfer: ArrayLike | Callable[..., ArrayLike], shape: Sequence[int] | None = None
 ) -> Array:
-    """The PSF with a given transfer function.
+    """The PSF that has a given transfer function.
 
-    ``transfer`` is an array in the order of ``numpy.fft.fftn``, zero frequency first. Or it is a
-    function of one frequency for each axis, in radians per pixel, to be sampled on ``shape``.
+    Parameters
+    ----------
+    transfer : array_like or callable
+        An array in the order of ``numpy.fft.fftn``, with the zero frequency first. Or a function of
+        one frequency for each axis, in radians per pixel.
+    shape : sequence of int, optional
+        The shape of the PSF, on which a function is sampled. An array needs none.
+
+    Returns
+    -------
+    ndarray
+        The real part of the inverse transform, with sum 1 and its origin at index ``n // 2``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> tv.psf.from_transfer(lambda w: np.cos(w / 2) ** 2, shape=(3,))
+    array([0.25, 0.5 , 0.25])
     """
     if callable(transfer):
         if shape is None:
@@ -70,9 +143,33 @@ def from_transfer(
 
 
 def band_limited(shape: Sequence[int] = (33, 33)) -> Array:
-    """Malgouyres's eq. 5: sin(2ξ)/(2ξ) along each axis up to |ξ| = π/2, and 0 beyond.
+    """Malgouyres's test blur, which destroys the upper half of the frequencies.
 
-    Its tails are long. Give the image's own shape for the paper's exact, periodic blur.
+    Along each axis its transfer function is sin(2ξ)/(2ξ) up to ``|ξ| = π/2``, and 0 beyond.
+
+    Parameters
+    ----------
+    shape : sequence of int, default (33, 33)
+        The shape of the PSF. Its tails are long, so give the image's own shape for the paper's
+        exact, periodic blur.
+
+    Returns
+    -------
+    ndarray
+        The PSF, with sum 1. Some of its entries are negative.
+
+    References
+    ----------
+    * F. Malgouyres (2002). Minimizing the total variation under a general convex constraint for
+      image restoration. Equation 5.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> transfer = np.abs(np.fft.fft2(tv.psf.band_limited((16, 16))))
+    >>> transfer[0, :9].round(2)
+    array([1.  , 0.9 , 0.64, 0.3 , 0.  , 0.  , 0.  , 0.  , 0.  ])
     """
 
     def transfer(*frequencies: Array) -> ArrayLike:
