@@ -7,6 +7,7 @@ run's result and its final energy.
 """
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -81,6 +82,13 @@ def test_a_recipe_gives_the_same_picture(path):
     assert result.converged
     if isinstance(recipe.model, tv.Adaptive):  # It minimises no energy, and its method may improve.
         assert rms(result.image, stored) < (0.4 if recipe.psf is None else 0.7) * rms(image, stored)
+        return
+    if getattr(recipe.model, "accelerated", False):
+        # The stored momentum overshot. As many steps now end nearer to the same minimiser.
+        longer = replace(recipe, model=replace(recipe.model, iterations=300))
+        minimiser = tv.restore(image, **longer).image
+        assert result.history.energy[-1] < energy
+        assert rms(result.image, minimiser) < 0.2 * rms(stored, minimiser)
         return
     assert result.history.energy[-1] == pytest.approx(energy, rel=2 * recipe.tol)
     assert rms(result.image, stored) < 0.03 * rms(image, stored)

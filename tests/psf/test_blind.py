@@ -18,9 +18,22 @@ def test_a_shake_is_found_whatever_the_units(sharp):
     assert likeness(tv.psf.estimate(seen * 256 + 1024), psf) > 0.99
 
 
+def test_zero_padding_is_not_taken_for_sharp_edges():
+    seen = tv.degrade(photo(161, 190), SHAKE, sigma=1.5)
+    y, x = np.indices(seen.shape)
+    assert likeness(tv.psf.estimate(seen * ((x > y / 3) & (x < y / 3 + 140)), 21), SHAKE) > 0.85
+
+
+@pytest.mark.filterwarnings("ignore:The estimated blur is doubtful")
 @pytest.mark.parametrize(
     "sharp",
-    [photo(161, 190), data.coffee()[:200, 200:431], data.brick()[:150, :201], np.ones((46, 50))],
+    [
+        photo(161, 190),
+        data.coffee()[:200, 200:431],
+        data.brick()[:150, :201],
+        np.ones((46, 50)),
+        np.full((46, 50), np.nan),
+    ],
 )
 def test_a_sharp_image_gives_nearly_a_point(sharp):
     psf = tv.psf.estimate(sharp, 15)

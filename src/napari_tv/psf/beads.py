@@ -1,4 +1,15 @@
-"""A PSF from the image of one bead, or of several."""
+"""A PSF from the image of one fluorescent bead, or of several.
+
+A bead is much smaller than the focus, so its image is the PSF plus a background and noise. The
+steps are these:
+
+1. Detect spots in the smoothed image, and drop those that are diffraction rings of another.
+2. Keep the beads that are single, isolated and clear of the image's edge.
+3. Align those to a fraction of a pixel, and average them.
+4. Remove the background and denoise the faint voxels: see ``faint_light``.
+
+An image with one spot needs only the last step.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -11,24 +22,26 @@ from napari_tv.core.arrays import Array
 from napari_tv.psf import faint_light
 from napari_tv.psf.checks import normalised, real_array
 
-# Chosen. Distances are in widths of a bead at half its height.
-_FAINTEST = 0.15  # Of the brightest.
-_LEAST_SIGNIFICANCE = 4  # Times the noise of a pixel, after smoothing.
-_RING_DISTANCE, _RING_HEIGHT = 3, 0.4  # A lower peak that near is a ring of the brighter one.
-_CROWDED, _EDGE = 4, 2
-_CLUMP_LIGHT, _CLUMP_WIDTH = 1.6, 1.25  # Times that of a usual bead.
-_RING_GAP = 3  # In pixels: the dark between two rings is narrower.
-_USUAL = 40  # The percentile of a usual bead: clumps only ever add.
+# Chosen. A bead's width is its full width at half maximum.
+_LEAST_HEIGHT = 0.15  # A spot must have this share of the brightest spot's height,
+_LEAST_SIGNIFICANCE = 4  # and stand this many standard deviations above the smoothed noise.
+_RING_DISTANCE = 3  # A spot within this many widths of a bead,
+_RING_HEIGHT = 0.4  # and below this share of its height, is one of its diffraction rings.
+_LEAST_SEPARATION = 4  # In widths, from a usable bead to the next one,
+_LEAST_EDGE_DISTANCE = 2  # and to the image's edge.
+_CLUMP_FLUX, _CLUMP_WIDTH = 1.6, 1.25  # A spot that exceeds a typical bead so much is a clump.
+_TYPICAL_PERCENTILE = 40  # Below the median, since clumps are always wider and brighter.
+_RING_GAP = 3  # The dark gap between two diffraction rings is narrower than this many pixels.
 
-# Chosen. In the focal plane of a raw bead these quantiles differ by noise alone, which is a small
-# share of the bead's height.
-_FLAT_QUANTILES, _FLAT_RISE = (0.2, 0.6), 0.1
-_LEAST_RAW_SIDE = 9
-_NOTABLE_OFFSET = 0.2  # Of the PSF's sum.
+# Chosen, to recognise a bead that still has its background. In its focal plane these two quantiles
+# both lie in the background, and so differ by less than this share of the bead's height.
+_BACKGROUND_QUANTILES, _MOST_BACKGROUND_SPREAD = (0.2, 0.6), 0.1
+_LEAST_RAW_SIDE = 9  # In pixels. A smaller PSF shows no background.
+_NOTABLE_OFFSET = 0.2  # A background with less than this share of the PSF's sum gets no remark.
 
 
 class _Bead(NamedTuple):
-    """``widths`` are along each axis, in pixels."""
+    """A detected spot. Its ``centre`` and its ``widths`` along each axis are in pixels."""
 
     centre: Array
     widths: Array
@@ -39,31 +52,35 @@ class _Bead(NamedTuple):
         return float(self.widths[-2:].max())
 
     @property
-    def light(self) -> float:
+    def flux(self) -> float:
         return self.height * float(self.widths[-2:].prod())
 
 
 def _without_background(image: Array) -> tuple[Array, float]:
-    """The image, and its noise."""
+    """The image less its median background, and the noise's standard deviation. That is measured
+    on the values below the background, which hold no light.
+    """
     border = np.ones(image.shape, bool)
     border[tuple(slice(1, -1) if n > 2 else slice(None) for n in image.shape)] = False
     image = image - min(np.median(image), np.median(image[border]))
     return image, float(np.sqrt(2 * np.mean(np.minimum(image, 0) ** 2)))
 
 
-def _centre(stack: Array) -> Array:
-    """Of the brightest spot in ``(Z, Y, X)``."""
+def _brightest_centre(stack: Array) -> Array:
+    """The position of the brightest spot in a stack ``(Z, Y, X)``, to a fraction of a pixel."""
     bead = np.maximum(_without_background(stack)[0], 0)
     smooth = ndimage.gaussian_filter(bead, 1.0, mode="nearest")
     peak = np.unravel_index(np.argmax(smooth), bead.shape)
     parts, _ = ndimage.label(smooth >= 0.5 * smooth[peak])
     core = (parts == parts[peak]) * bead
+    # The fourth power draws the centre of mass toward the peak of a lopsided bead.
     return np.array(ndimage.center_of_mass(core**4) if core.any() else peak)
 
 
-def _single(image: Array) -> Array:
+def _cleaned_and_centred(image: Array) -> Array:
+    """The PSF from an image with one bead."""
     stack = image[(None,) * (3 - image.ndim)]
-    centre = _centre(stack)
+    centre = _brightest_centre(stack)
     bead = faint_light.cleaned(stack, centre)
     if not bead.any():
         raise ValueError(
@@ -74,13 +91,15 @@ def _single(image: Array) -> Array:
 
 
 def offset_remark(psf: Array) -> str:
-    """A warning if a PSF ``(Z, Y, X)`` looks like a raw bead: a spot on a level that is flat."""
+    """A warning if a PSF ``(Z, Y, X)`` looks like a raw bead, which is a spot on a flat background.
+    Otherwise an empty string.
+    """
     if min(psf.shape[1:]) < _LEAST_RAW_SIDE:
         return ""
     plane = psf[np.unravel_index(np.argmax(psf), psf.shape)[0]]
-    level, upper = np.quantile(plane, _FLAT_QUANTILES)
+    level, upper = np.quantile(plane, _BACKGROUND_QUANTILES)
     share = level * psf.size / psf.sum()
-    is_flat = upper - level < min(level, _FLAT_RISE * (plane.max() - level))
+    is_flat = upper - level < min(level, _MOST_BACKGROUND_SPREAD * (plane.max() - level))
     if share < _NOTABLE_OFFSET or not is_flat:
         return ""
     return (
@@ -89,8 +108,10 @@ def offset_remark(psf: Array) -> str:
     )
 
 
-def _described(smooth: Array, box: tuple[slice, ...], footprint: Array) -> _Bead:
-    """From the moments of what stands above half the peak."""
+def _bead_from_moments(smooth: Array, box: tuple[slice, ...], footprint: Array) -> _Bead:
+    """Measure the spot that covers ``footprint`` in the lateral ``box``, by the moments of its part
+    above half its peak.
+    """
     box = (*(slice(0, n) for n in smooth.shape[:-2]), *box)
     part = smooth[box] * footprint
     height = float(part.max())
@@ -98,18 +119,23 @@ def _described(smooth: Array, box: tuple[slice, ...], footprint: Array) -> _Bead
     places = np.indices(part.shape).reshape(part.ndim, -1)
     centre = np.average(places, axis=1, weights=weights.ravel())
     variances = np.average((places.T - centre) ** 2, axis=0, weights=weights.ravel())
-    # For a Gaussian, such a top is about five of its standard deviations wide.
+    # A Gaussian's width at half maximum is about 5 times the standard deviation of these weights.
+    # The variance of a position within one pixel is 1/12.
     widths = 5 * np.sqrt(variances + 1 / 12)
-    return _Bead(centre + [along.start for along in box], widths, height)
+    return _Bead(centre=centre + [along.start for along in box], widths=widths, height=height)
 
 
-def _found(image: Array, noise: float) -> list[_Bead]:
+def _detected_beads(image: Array, noise: float) -> list[_Bead]:
+    """The spots of the maximum projection along z, brightest first, without diffraction rings."""
     smooth = ndimage.gaussian_filter(image, 1.0, mode="nearest")
     brightest = smooth.reshape(-1, *smooth.shape[-2:]).max(axis=0)
-    least = max(_FAINTEST * brightest.max(), _LEAST_SIGNIFICANCE * noise / 2 ** (image.ndim - 1))
+    # The smoothing lowers the noise by about half for each axis beyond the first.
+    least = max(
+        _LEAST_HEIGHT * brightest.max(), _LEAST_SIGNIFICANCE * noise / 2 ** (image.ndim - 1)
+    )
     parts, _ = ndimage.label(brightest > least, np.ones((3, 3)))
     peaks = [
-        _described(smooth, box, parts[box] == label)
+        _bead_from_moments(smooth, box, parts[box] == label)
         for label, box in enumerate(ndimage.find_objects(parts), 1)
     ]
     beads: list[_Bead] = []
@@ -124,30 +150,39 @@ def _is_ring(peak: _Bead, bead: _Bead) -> bool:
     return bool(distance < _RING_DISTANCE * bead.width and peak.height < _RING_HEIGHT * bead.height)
 
 
-def _usable(beads: list[_Bead], gaps: Array, shape: tuple[int, ...]) -> list[int]:
-    """Those that are single, alone and whole. ``gaps`` are the distances to their neighbours."""
-    width = np.percentile([bead.width for bead in beads], _USUAL, method="nearest")
+def _usable_beads(beads: list[_Bead], separations: Array, shape: tuple[int, ...]) -> list[int]:
+    """The indices of the beads that are no clumps, and lie clear of other beads and of the edge.
+    ``separations`` holds each bead's lateral distance to the nearest other.
+    """
+    width = np.percentile([bead.width for bead in beads], _TYPICAL_PERCENTILE, method="nearest")
     depth = np.median([bead.widths[0] for bead in beads])
-    room = np.array([min(depth, shape[0] // 4), _EDGE * width, _EDGE * width])[-len(shape) :]
-    whole = [
+    clearance = np.array(
+        [min(depth, shape[0] // 4), _LEAST_EDGE_DISTANCE * width, _LEAST_EDGE_DISTANCE * width]
+    )[-len(shape) :]
+    inside = [
         k
         for k, bead in enumerate(beads)
-        if (bead.centre >= room).all() and (bead.centre <= np.subtract(shape, 1) - room).all()
+        if (bead.centre >= clearance).all()
+        and (bead.centre <= np.subtract(shape, 1) - clearance).all()
     ]
-    if not whole:
+    if not inside:
         return []
-    light = np.percentile([beads[k].light for k in whole], _USUAL)
+    flux = np.percentile([beads[k].flux for k in inside], _TYPICAL_PERCENTILE)
     return [
         k
-        for k in whole
-        if gaps[k] > _CROWDED * width
+        for k in inside
+        if separations[k] > _LEAST_SEPARATION * width
         and beads[k].width <= _CLUMP_WIDTH * width
-        and beads[k].light <= _CLUMP_LIGHT * light
+        and beads[k].flux <= _CLUMP_FLUX * flux
     ]
 
 
 def _averaged(image: Array, centres: Array, chosen: list[int], radius: int) -> Array:
-    """A bead counts where the image has data that lie nearer to it than to any other."""
+    """The mean of the ``chosen`` beads, aligned by cubic splines, out to a lateral ``radius``.
+
+    Each bead contributes only the pixels that lie nearer to it than to any other bead. The sum at
+    each pixel is divided by the summed heights of the beads that contributed there.
+    """
     sides = [*image.shape[:-2], *(min(2 * radius + 1, n) for n in image.shape[-2:])]
     offsets = np.moveaxis(np.indices(sides), 0, -1) - np.floor_divide(sides, 2)
     spline, nearest = ndimage.spline_filter(image, mode="mirror"), spatial.KDTree(centres[:, -2:])
@@ -157,15 +192,17 @@ def _averaged(image: Array, centres: Array, chosen: list[int], radius: int) -> A
         values = ndimage.map_coordinates(
             spline, np.moveaxis(places, -1, 0), mode="mirror", prefilter=False
         )
-        own = nearest.query(places.reshape(-1, *places.shape[-3:])[0, ..., -2:])[1] == k
-        counts = own & ((places > -0.5) & (places < np.subtract(image.shape, 0.5))).all(axis=-1)
-        sums += counts * values
-        weights += counts * values[*np.floor_divide(sides, 2)]
+        is_nearest = nearest.query(places.reshape(-1, *places.shape[-3:])[0, ..., -2:])[1] == k
+        is_used = is_nearest & ((places > -0.5) & (places < np.subtract(image.shape, 0.5))).all(
+            axis=-1
+        )
+        sums += is_used * values
+        weights += is_used * values[*np.floor_divide(sides, 2)]
     return np.divide(sums, weights, out=np.zeros_like(sums), where=weights > 0)
 
 
 def _without_neighbours(psf: Array) -> Array:
-    """Light that is not joined to the bead's came from others."""
+    """The PSF without light that is not connected to its peak, which came from other beads."""
     parts, _ = ndimage.label(ndimage.maximum_filter(psf, _RING_GAP) > 0)
     return normalised(psf * (parts == parts.flat[np.argmax(psf)]))
 
@@ -208,17 +245,17 @@ def measured(array: ArrayLike) -> Array:
     """
     raw = real_array(array)
     image, noise = _without_background(raw)
-    beads = _found(image, noise) if raw.ndim > 1 else []
+    beads = _detected_beads(image, noise) if raw.ndim > 1 else []
     if len(beads) < 2:
-        return _single(raw)
+        return _cleaned_and_centred(raw)
     centres = np.array([bead.centre for bead in beads])
-    gaps = spatial.KDTree(centres[:, -2:]).query(centres[:, -2:], 2)[0][:, 1]
-    if chosen := _usable(beads, gaps, raw.shape):
-        radius = int(np.median(gaps[chosen]) / 2)
-        return _without_neighbours(_single(_averaged(image, centres, chosen, radius)))
+    separations = spatial.KDTree(centres[:, -2:]).query(centres[:, -2:], 2)[0][:, 1]
+    if chosen := _usable_beads(beads, separations, raw.shape):
+        radius = int(np.median(separations[chosen]) / 2)
+        return _without_neighbours(_cleaned_and_centred(_averaged(image, centres, chosen, radius)))
     warnings.warn(
         f"The PSF image has {len(beads)} spots, but none is a whole bead on its own. They are "
         "taken together as one PSF. If they are beads, crop the image to one.",
         stacklevel=2,
     )
-    return _single(raw)
+    return _cleaned_and_centred(raw)

@@ -1,12 +1,15 @@
 """The blur of a photograph, from the photograph alone.
 
-Scene and kernel are fitted in turn, from coarse to fine, as by Chan and Wong (1998). Under total
-variation itself the likeliest pair is the blurred image and a point. So the scene is first allowed
-only a few strong edges (Xu, Zheng and Jia 2013), which finds the kernel's path. The kernel is then
-fitted to the scene's whole posterior (Levin et al. 2011), which makes it thinner.
+The scene u and the kernel k of the image f = k ∗ u are fitted in turn, as by Chan and Wong (1998).
+Under total variation itself the likeliest pair is the blurred image and a point. So each candidate
+kernel is fitted in two other ways, which ``kernel_fit`` states:
 
-Several candidates are fitted. They compete on the posterior's free energy, with each other and with
-a kernel of 3 × 3 pixels, which stands for no blur.
+1. From coarse to fine, to a scene with only a few strong edges (Xu, Zheng and Jia 2013). That finds
+   the kernel's path.
+2. To the scene's whole posterior (Levin et al. 2011), which makes the path thinner.
+
+The candidates compete on the posterior's free energy, which bounds −log p(f | k). They compete with
+each other, and with a kernel of 3 × 3 pixels that stands for no blur.
 """
 
 import math
@@ -24,38 +27,55 @@ from napari_tv.core.arrays import Array
 from napari_tv.psf.checks import normalised
 from napari_tv.psf.kernel_fit import EdgeFit, PosteriorFit
 
-# Chosen.
+# Chosen: sizes, in pixels.
+_LEAST_SIDE = 32  # Of the image.
+_SMALLEST_KERNEL, _LARGEST_KERNEL = 3, 151
+_DEFAULT_SHARE, _LARGEST_DEFAULT = 1 / 8, 51  # The default size is this share of the shorter side.
+_KERNELS_A_SIDE = 3  # The image must be this many kernels wide.
+_CROP_KERNELS, _LEAST_CROP = 8, 384  # The fit takes a crop this many kernels, or pixels, wide.
+_FIRST_KERNEL = 5  # The kernel's side at the coarsest scale.
 _SCALE_STEP = math.sqrt(2)
-_SMALLEST_KERNEL, _FIRST_KERNEL, _LARGEST_KERNEL = 3, 5, 151
-_DEFAULT_SHARE, _LARGEST_DEFAULT = 1 / 8, 51  # Of the image's shorter side; and in pixels.
-_LEAST_SIDE = 32
-_KERNELS_A_SIDE = 3  # The image must be this many kernels wide,
-_CROP_KERNELS, _LEAST_CROP = 8, 384  # and a crop of this many kernels, or pixels, is enough.
-_RANGE = (0.1, 99.9)  # Percentiles, so that a few hot pixels do not set the contrast.
-_EDGE_ROUNDS, _POSTERIOR_START, _TRIAL_ROUNDS, _FINAL_ROUNDS = 10, 3, 8, 12
+
+# Chosen: numbers of rounds.
+_EDGE_ROUNDS = 10  # At each scale.
+_POSTERIOR_START = 3  # Updates of the posterior before the kernel first moves.
+_TRIAL_ROUNDS, _FINAL_ROUNDS = 8, 12  # For every candidate, and then for the best.
 _THINNING_STEPS = 15
-_SOFT_POINT = np.outer([1, 4, 1], [1, 4, 1]) / 36
+
+_CONTRAST_PERCENTILES = (0.1, 99.9)
+"""Chosen, so that a few hot pixels do not set the contrast."""
+_NO_BLUR = np.outer([1, 4, 1], [1, 4, 1]) / 36
+"""Chosen: the start of the candidate that stands for a sharp photograph."""
 _NOISE_GAIN = 6 * 0.6745
-"""Derived: the median size of white noise's second differences along both axes, which blur
-spares."""
+"""Derived: the median magnitude of white noise of level 1, after a second difference along each
+axis. A blurred scene adds little to that."""
 
 # Fitted on every other shaken photograph, for an image on [0, 1].
-_FIRST_EDGE_COST, _LAST_EDGE_COST = 4e-3, 1.5e-4
+_FIRST_EDGE_COST, _LAST_EDGE_COST = 4e-3, 1.5e-4  # See ``EdgeFit``.
 _RIDGE = 2.0
-_MISFIT = 0.2  # As a share of the mean gradient.
-_FAINT_ENTRY = 0.03  # Of the kernel's peak,
-_FAINT_PART = 0.02  # and of its sum.
+_MISFIT = 0.2  # The model's own error counts as noise of this share of the mean gradient.
+_FAINT_ENTRY = 0.03  # An entry below this share of the kernel's peak is noise,
+_FAINT_PART = 0.02  # and so is a separate part with less than this share of its sum.
+_SOFTNESS = 0.5  # A sharp photograph has a Gaussian blur of this many pixels too.
 
-_SOFTNESS = 0.5
-"""Fitted, in pixels: the Gaussian blur that a sharp photograph has too, and the fit takes up."""
-_LEAST_GAIN, _CLEAR_GAIN = 0.04, 0.09
-"""Fitted: the fall in free energy from the best 3 × 3 kernel to a wide one was 0.1 or more for
-shaken photographs. For sharp ones it was mostly below 0.06."""
-_COMPACT, _COMPACT_IN_DOUBT = 0.7, 0.45
-"""Chosen: a kernel with this share of its light in 3 × 3 pixels is a sharp photograph's; and one
-that no second fit confirms, with this share."""
+_LEAST_EVIDENCE, _CLEAR_EVIDENCE = 0.04, 0.09
+"""Fitted. The evidence for a kernel is the fall in free energy from that of no blur. It was 0.1 or
+more for shaken photographs, and mostly below 0.06 for sharp ones."""
+_COMPACT = 0.7
+"""Chosen: a kernel with this share of its light in 3 × 3 pixels is a sharp photograph's."""
+_SPIKE = 3
+"""Fitted: the largest entry was at most 2.4 times the next for shaken photographs. Sharp ones with
+parallel lines give 3.8 or more: a point, with a faint streak along the lines."""
 _AGREEMENT = 0.9
 """Chosen: two fits with this correlation found the same kernel."""
+
+
+class _Photograph(NamedTuple):
+    """A grey ``image`` of contrast 1, its ``valid`` pixels, and the level of its noise."""
+
+    image: Array
+    valid: Array
+    sigma: float
 
 
 class _Start(NamedTuple):
@@ -75,6 +95,7 @@ the picture's own lines."""
 
 
 def _grey(image: Any) -> Array:
+    """The image as grey values, with NaN at the pixels that hold no measurement."""
     array = np.asarray(image)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"The image must hold real numbers, but its dtype is {array.dtype}.")
@@ -85,12 +106,7 @@ def _grey(image: Any) -> Array:
             f"A blur is estimated from one grey or RGB picture of {_LEAST_SIDE} pixels a side or "
             f"more, but the image has shape {np.shape(image)}."
         )
-    array = validity.with_nan(array[None, None])[0, 0]
-    finite = np.isfinite(array)
-    if finite.any() and not finite.all():
-        nearest = ndimage.distance_transform_edt(~finite, None, False, True)
-        array = array[tuple(nearest)]
-    return np.nan_to_num(array.astype(np.float64), posinf=0, neginf=0)
+    return validity.with_nan(array[None, None])[0, 0].astype(np.float64)
 
 
 def _checked_size(size: Any, shortest: int) -> int:
@@ -105,10 +121,10 @@ def _checked_size(size: Any, shortest: int) -> int:
 
 
 def _richest_crop(image: Array, size: int) -> Array:
-    """The part with the most edges."""
+    """The part with the most edges. Missing pixels have none."""
     sides = [min(n, max(_CROP_KERNELS * size, _LEAST_CROP)) for n in image.shape]
     stride = max(min(sides) // 64, 1)
-    edges = np.hypot(*np.gradient(image[::stride, ::stride]))
+    edges = np.nan_to_num(np.hypot(*np.gradient(image[::stride, ::stride])))
     window = [side // stride for side in sides]
     means = ndimage.uniform_filter(edges, window, origin=[-(n // 2) for n in window])
     room = tuple(slice((n - s) // stride + 1) for n, s in zip(image.shape, sides, strict=True))
@@ -118,7 +134,26 @@ def _richest_crop(image: Array, size: int) -> Array:
     ]
 
 
+def _prepared(grey: Array) -> _Photograph | None:
+    """None if the image is flat, or has too few valid pixels to show its noise."""
+    curvature = np.abs(np.diff(np.diff(grey, 2, axis=0), 2, axis=1))
+    if np.isnan(curvature).all():
+        return None
+    valid = np.isfinite(grey)
+    values = grey[valid]
+    contrast = float(np.ptp(np.percentile(values, _CONTRAST_PERCENTILES)) or np.ptp(values))
+    if not contrast:
+        return None
+    nearest = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
+    return _Photograph(
+        image=((grey[tuple(nearest)] - values.mean()) / contrast).astype(np.float32),
+        valid=valid,
+        sigma=float(np.nanmedian(curvature)) / contrast / _NOISE_GAIN,
+    )
+
+
 def _shrunk(image: Array, scale: float) -> Array:
+    """The image on fewer pixels, smoothed against aliasing."""
     if scale == 1:
         return image
     smooth = ndimage.gaussian_filter(image, 0.4 * math.sqrt(scale**-2 - 1))
@@ -126,7 +161,9 @@ def _shrunk(image: Array, scale: float) -> Array:
 
 
 def _resampled(kernel: Array, side: int, zoom: float) -> Array:
-    """With its centre of mass in the middle; to the nearest pixel if it is not zoomed."""
+    """The kernel magnified by ``zoom``, in a square of this ``side``, with its centre of mass in
+    the middle. If it is not magnified it moves by whole pixels, so that it is not blurred.
+    """
     centre = np.array(ndimage.center_of_mass(kernel))
     places = (np.indices((side, side)) - side // 2) / zoom
     places += (centre.round() if zoom == 1 else centre)[:, None, None]
@@ -134,7 +171,7 @@ def _resampled(kernel: Array, side: int, zoom: float) -> Array:
 
 
 def _cleaned(kernel: Array) -> Array:
-    """Without the specks that noise leaves."""
+    """The kernel without the faint, separate specks that noise leaves."""
     parts, count = ndimage.label(kernel > _FAINT_ENTRY * kernel.max(), np.ones((3, 3)))
     masses = ndimage.sum_labels(kernel, parts, np.arange(1, count + 1))
     kept = np.isin(parts, 1 + np.flatnonzero(masses >= min(_FAINT_PART, masses.max())))
@@ -142,17 +179,17 @@ def _cleaned(kernel: Array) -> Array:
 
 
 def _without_softness(kernel: Array) -> Array:
-    """Deconvolved by the softness of a sharp photograph, with Richardson and Lucy's steps."""
+    """The kernel deconvolved by a sharp photograph's own blur, with Richardson–Lucy steps."""
     soft, thin = partial(ndimage.gaussian_filter, sigma=_SOFTNESS, mode="constant"), kernel
     for _ in range(_THINNING_STEPS):
         thin = thin * soft(kernel / np.maximum(soft(thin), 1e-12))
     return normalised(thin)
 
 
-def _by_edges(
-    image: Array, size: int, sigma: float, edge_cost: float, report: Callable[[float], None]
+def _fitted_to_edges(
+    photo: _Photograph, size: int, edge_cost: float, report: Callable[[float], None]
 ) -> Array:
-    """``report`` hears the share of this work that is done."""
+    """A kernel, from coarse to fine. ``report`` is given the share of this work that is done."""
     steps = max(round(math.log(size / _FIRST_KERNEL, _SCALE_STEP)), 0)
     scales = _SCALE_STEP ** np.arange(-steps, 1.0)
     costs = edge_cost * np.geomspace(_FIRST_EDGE_COST, _LAST_EDGE_COST, len(scales) * _EDGE_ROUNDS)
@@ -160,11 +197,12 @@ def _by_edges(
     for index, scale in enumerate(scales.tolist()):
         side = max(int(size * scale) | 1, _SMALLEST_KERNEL)
         kernel = _resampled(kernel, side, _SCALE_STEP if index else 1)
-        fit = EdgeFit(_shrunk(image, scale), kernel)
+        valid = _shrunk(photo.valid.astype(np.float32), scale) > 0.5
+        fit = EdgeFit(_shrunk(photo.image, scale), valid, kernel)
         for cost in costs.reshape(len(scales), -1)[index].tolist():
-            found = fit.improved(kernel, cost + 2 * (sigma * scale) ** 2, _RIDGE * scale)
-            if found.any():
-                kernel = normalised(found * (found > _FAINT_ENTRY * found.max()))
+            fitted = fit.improved(kernel, cost + 2 * (photo.sigma * scale) ** 2, _RIDGE * scale)
+            if fitted.any():
+                kernel = normalised(fitted * (fitted > _FAINT_ENTRY * fitted.max()))
             done += scale**2 / _EDGE_ROUNDS
             report(done / float(np.sum(scales**2)))
         kernel = _cleaned(kernel)
@@ -175,54 +213,64 @@ class _Candidate:
     """A kernel, and the scene's posterior under it. All share the grid of the largest ``size``,
     so that their free energies can be compared."""
 
-    def __init__(self, image: Array, kernel: Array, size: int, sigma: float) -> None:
-        self.kernel, self._fit = kernel, PosteriorFit(image, size)
-        self._noise = _MISFIT**2 + 2 * (sigma / self._fit.unit) ** 2
+    def __init__(self, photo: _Photograph, kernel: Array, size: int) -> None:
+        self.kernel, self._fit = kernel, PosteriorFit(photo.image, photo.valid, size)
+        self._noise_variance = _MISFIT**2 + 2 * (photo.sigma / self._fit.unit) ** 2
         for _ in range(_POSTERIOR_START):
-            self._fit.update_scene(kernel, self._noise)
+            self._fit.update_scene(kernel, self._noise_variance)
         self.refine(_TRIAL_ROUNDS)
 
     def refine(self, rounds: int) -> None:
         for _ in range(rounds):
             threads.check_cancelled()
-            if (found := self._fit.improved(self.kernel, self._noise)).any():
-                near = ndimage.binary_dilation(found > _FAINT_ENTRY * found.max())
-                self.kernel = normalised(found * near)
-        self._fit.update_scene(self.kernel, self._noise)
-        self.energy = self._fit.free_energy(self.kernel, self._noise)
+            if (fitted := self._fit.improved(self.kernel, self._noise_variance)).any():
+                near = ndimage.binary_dilation(fitted > _FAINT_ENTRY * fitted.max())
+                self.kernel = normalised(fitted * near)
+        self._fit.update_scene(self.kernel, self._noise_variance)
+        self.energy = self._fit.free_energy(self.kernel, self._noise_variance)
 
 
 def _agree(first: Array, second: Array) -> bool:
+    """Whether two kernels are alike, at their best relative shift."""
     best = signal.correlate(first, second).max()
     return bool(best >= _AGREEMENT * np.linalg.norm(first) * np.linalg.norm(second))
 
 
 def _candidates(
-    image: Array, size: int, sigma: float, progress: Callable[[float], None]
+    photo: _Photograph, size: int, progress: Callable[[float], None]
 ) -> list[_Candidate]:
-    """The best comes first."""
-    found: list[_Candidate] = []
+    """One candidate for each start, with the lowest free energy first."""
+    candidates: list[_Candidate] = []
 
     def report(share: float) -> None:
         threads.check_cancelled()
-        progress((len(found) + min(share, 1)) / (len(_STARTS) + 1))
+        progress((len(candidates) + min(share, 1)) / (len(_STARTS) + 1))
 
     for start in _STARTS:
         side = max(int(start.support * size) | 1, _SMALLEST_KERNEL)
-        kernel = _by_edges(image, side, sigma, start.edge_cost, report)
-        found.append(_Candidate(image, _resampled(kernel, size, 1), size, sigma))
-    return sorted(found, key=lambda candidate: candidate.energy)
+        kernel = _fitted_to_edges(photo, side, start.edge_cost, report)
+        candidates.append(_Candidate(photo, _resampled(kernel, size, 1), size))
+    return sorted(candidates, key=lambda candidate: candidate.energy)
 
 
-def _is_believed(kernel: Array, gain: float, is_confirmed: bool) -> bool:
-    """Whether the kernel is to be preferred to no blur. Where that is in doubt, it warns."""
-    core = float(signal.correlate(kernel, np.ones((3, 3))).max())
-    if core >= _COMPACT or (gain < _LEAST_GAIN and not is_confirmed):
+def _is_believed(kernel: Array, evidence: float, is_confirmed: bool) -> bool:
+    """Whether the kernel is to be preferred to no blur. Where that is in doubt, it warns.
+
+    The kernel ``is_confirmed`` if a second candidate agrees with it. Deblurring a sharp photograph
+    ruins it, so a kernel needs clear evidence, or else some evidence and that confirmation.
+    """
+    is_compact = signal.correlate(kernel, np.ones((3, 3))).max() >= _COMPACT
+    if is_compact or (evidence < _LEAST_EVIDENCE and not is_confirmed):
         return False
-    if gain >= _CLEAR_GAIN and is_confirmed:
+    second, largest = np.sort(kernel, axis=None)[-2:]
+    if largest >= _SPIKE * second:
+        is_believed, reason = False, "it may be a point with a streak along the picture's own lines"
+    elif not is_confirmed:
+        is_believed, reason = evidence >= _CLEAR_EVIDENCE, "the fits disagree"
+    elif evidence < _CLEAR_EVIDENCE:
+        is_believed, reason = evidence >= _LEAST_EVIDENCE, "it is hardly likelier than none"
+    else:
         return True
-    is_believed = gain >= _LEAST_GAIN and (is_confirmed or core < _COMPACT_IN_DOUBT)
-    reason = "it is hardly likelier than none" if is_confirmed else "the fits disagree"
     advice = (
         "Look at the PSF: a shake is a thin path, and a cloud is a failure."
         if is_believed
@@ -282,17 +330,13 @@ def estimate(
     """
     grey = _grey(image)
     size = _checked_size(size, min(grey.shape))
-    grey = _richest_crop(grey, size)
     point = np.pad([[1.0]], size // 2)
-    contrast = float(np.ptp(np.percentile(grey, _RANGE)) or np.ptp(grey))
-    if not contrast:
+    if (photo := _prepared(_richest_crop(grey, size))) is None:
         return point
-    grey = ((grey - grey.mean()) / contrast).astype(np.float32)
-    sigma = float(np.median(np.abs(np.diff(np.diff(grey, 2, axis=0), 2, axis=1)))) / _NOISE_GAIN
-    best, *others = _candidates(grey, size, sigma, progress)
-    gain = _Candidate(grey, _SOFT_POINT, size, sigma).energy - best.energy
+    best, *others = _candidates(photo, size, progress)
+    evidence = _Candidate(photo, _NO_BLUR, size).energy - best.energy
     is_confirmed = any(_agree(best.kernel, other.kernel) for other in others)
     best.refine(_FINAL_ROUNDS)
     kernel = _resampled(_without_softness(_cleaned(best.kernel)), size, 1)
     progress(1.0)
-    return kernel if _is_believed(kernel, gain, is_confirmed) else point
+    return kernel if _is_believed(kernel, evidence, is_confirmed) else point

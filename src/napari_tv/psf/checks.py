@@ -33,6 +33,7 @@ def positive(name: str, value: Any, zero: bool = False) -> float:
 
 
 def shape_of(shape: Any, count: int | None = None) -> tuple[int, ...]:
+    """A validated shape of ``count`` axes. A single number stands for all axes, by default two."""
     sides = (shape,) * (count or 2) if isinstance(shape, Integral) else tuple(shape)
     if not all(isinstance(n, Integral) and int(n) > 0 for n in sides) or count not in (
         None,

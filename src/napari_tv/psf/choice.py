@@ -37,7 +37,7 @@ Psf = Single | PerChannel
 
 
 def _is_one_array(entries: Any) -> bool:
-    """Whether a list is the rows or planes of a single PSF, as it may always have been."""
+    """Whether a list holds the rows or planes of a single PSF, and not a PSF for each channel."""
     if any(entry is None or isinstance(entry, Optics) for entry in entries):
         return False
     if not all(isinstance(entry, np.ndarray) for entry in entries):
@@ -49,13 +49,14 @@ def _is_one_array(entries: Any) -> bool:
 
 
 def is_list_of_planes(psf: Any) -> bool:
+    """Whether this is a plain list of 2-D arrays, which is read as the planes of one PSF."""
     if type(psf) not in (list, tuple) or not _is_one_array(psf):
         return False
     return all(isinstance(entry, np.ndarray) and entry.ndim == 2 for entry in psf)
 
 
 def has_optics(psf: Psf) -> bool:
-    return any(isinstance(own, Optics) for own in (psf if isinstance(psf, tuple) else [psf]))
+    return any(isinstance(one, Optics) for one in (psf if isinstance(psf, tuple) else [psf]))
 
 
 def _single(psf: Any) -> Single:
@@ -65,6 +66,7 @@ def _single(psf: Any) -> Single:
 
 
 def checked_choice(psf: Any) -> Psf:
+    """Whatever a user gave as ``psf=``, validated and in one of the forms of ``Psf``."""
     if psf is None or isinstance(psf, Optics):
         return psf
     if isinstance(psf, PerChannel) or (isinstance(psf, list | tuple) and not _is_one_array(psf)):
@@ -73,7 +75,9 @@ def checked_choice(psf: Any) -> Psf:
 
 
 def each_channel(psf: Psf, count: int, spatial_axes: int = 3) -> tuple[Single, ...]:
-    """An array with an axis more than the image's spatial ones holds a PSF for each channel."""
+    """The PSF of each of ``count`` channels. An array with one axis more than the image has spatial
+    axes holds a PSF for each channel.
+    """
     several: tuple[Single, ...] = psf if isinstance(psf, tuple) else ()
     if isinstance(psf, Optics):
         several = psf.channels()
@@ -99,13 +103,13 @@ def same(first: Psf, second: Psf) -> bool:
 
 
 def joined(psfs: list[Psf]) -> Psf:
-    """Those of single channels as one."""
+    """The PSFs of single channels, combined into one value for ``psf=``."""
     if all(same(psf, psfs[0]) for psf in psfs):
         return psfs[0]
     each = PerChannel(each_channel(psf, 1)[0] for psf in psfs)
     optics = [psf for psf in each if type(psf) is Optics]
     if len(optics) == len(each):
-        columns = {name: tuple(own.values()[name] for own in optics) for name in optics[0].values()}
+        columns = {name: tuple(one.values()[name] for one in optics) for name in optics[0].values()}
         with suppress(TypeError, ValueError):  # They differ in more than a channel's own numbers.
             return Optics(**{k: v if len(set(v)) > 1 else v[0] for k, v in columns.items()})  # type: ignore[arg-type]
     return each

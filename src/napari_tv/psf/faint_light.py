@@ -1,8 +1,14 @@
 """Telling a bead's faint out-of-focus light from the background and its noise.
 
 Each voxel of a widefield bead's cone lies far below the noise, yet the cone holds most of the
-light. It is nearly symmetric about the optical axis, so it is measured on the means of rings:
-by a fit of the cone of geometrical optics, and then by what stands out of that fit.
+light. The cone is nearly symmetric about the optical axis, so it is measured on *rings*: the voxels
+of one plane that have the same distance r from the axis.
+
+1. The rings are fitted with the cone of geometrical optics. At the defocus z its intensity is
+   h / (h² + r²)^(3/2) for r < slope · z, where h = slope · z / tan(aperture).
+2. What that fit leaves is averaged over ever more rings, and kept where it is significant.
+
+Bright voxels keep their measured values, so the aberrations of the focus are kept too.
 """
 
 import itertools
@@ -16,14 +22,14 @@ from napari_tv.core.arrays import Array
 
 # Chosen.
 _PERIPHERY = 0.4  # The share of each plane that lies farthest from the bead.
-_OUTLIER = 4  # Times the noise: a brighter voxel is no background.
-_BRIGHT = 2  # Times the noise, after smoothing: such a voxel is kept as it was measured.
-_SIGNIFICANCE = 3  # In standard errors, for a ring,
-_CONE_SIGNIFICANCE = 6  # and for the best of all cones.
+_OUTLIER = 4  # A voxel this many standard deviations above the median is no background.
+_BRIGHT = 2  # A voxel whose smoothed value is this many above it keeps its measured value.
+_SIGNIFICANCE = 3  # The standard errors by which the mean of a ring must differ from 0.
+_CONE_SIGNIFICANCE = 6  # The same for the fitted cone. It is higher, as many cones are tried.
 _WINDOWS = ((1, 1), (3, 3), (3, 7), (7, 11))  # Planes and rings that are pooled, in turn.
 _CONE_SLOPES = np.geomspace(0.1, 16, 48)  # Pixels by which the radius grows in each plane.
 _APERTURES = np.radians([10, 35, 50, 60, 68])  # Half-angles of the objective.
-_FAR_FROM_FOCUS = 0.25  # Of the stack's depth. A cone must show there too, or it is a mere tail.
+_FAR_FROM_FOCUS = 0.25  # The cone must also show beyond this share of the stack's depth.
 
 
 class _Background(NamedTuple):
@@ -35,6 +41,7 @@ class _Background(NamedTuple):
 
 
 def _background(values: Array) -> _Background:
+    """The mean of the values without bright outliers. The noise is measured below their median."""
     median = float(np.median(values))
     noise = math.sqrt(2 * np.mean(np.minimum(values - median, 0) ** 2))
     kept = values[values <= median + _OUTLIER * noise]
@@ -57,7 +64,9 @@ def _regression(shape: Array, sums: Array, counts: Array) -> tuple[float, float]
 
 
 def _fitted_cone(sums: Array, counts: Array, focus: float, noise: float) -> Array:
-    """The cone that explains most of the rings' light; or zeros, as for a confocal bead."""
+    """The cone ``(planes, rings)`` that fits best; or zeros if none is significant, as for a
+    confocal bead. ``sums`` and ``counts`` hold the light and the number of each ring's voxels.
+    """
     defocus = np.abs(np.arange(len(sums)) - focus)
 
     def score(shape: Array, planes: Array | slice = slice(None)) -> float:
@@ -76,17 +85,17 @@ def _fitted_cone(sums: Array, counts: Array, focus: float, noise: float) -> Arra
 def _significant(sums: Array, counts: Array, background: _Background) -> Array:
     """The rings' means. One that does not stand out of the noise is pooled with more and more of
     its neighbours, and is 0 if it never does."""
-    means, is_open = np.zeros_like(sums), np.ones(sums.shape, bool)
+    means, is_undecided = np.zeros_like(sums), np.ones(sums.shape, bool)
     for window in _WINDOWS:
         pooled, count = (
-            ndimage.correlate(values * is_open, np.ones(window), mode="constant")
+            ndimage.correlate(values * is_undecided, np.ones(window), mode="constant")
             for values in (sums, counts)
         )
         count = np.maximum(count, 1)
         error = np.hypot(background.noise / np.sqrt(count), background.error)
-        found = is_open & (np.abs(pooled) / count > _SIGNIFICANCE * error)
-        means[found] = (pooled / count)[found]
-        is_open &= ~found
+        is_significant = is_undecided & (np.abs(pooled) / count > _SIGNIFICANCE * error)
+        means[is_significant] = (pooled / count)[is_significant]
+        is_undecided &= ~is_significant
     return means
 
 

@@ -16,13 +16,15 @@ from napari_tv.psf.diffraction import Focus
 KINDS = ("widefield", "confocal")
 _PER_CHANNEL = ("wavelength", "excitation", "pinhole")
 
-# Chosen.
+# Chosen: how far a rendered PSF extends from its focus.
 _MOST_VOXELS = 1 << 25  # 128 MB. What is cut off then is fainter than any background.
-_MOST_HALF_DEPTH = 128
-_RADII_BEYOND_THE_CONE = 8
-_PLANE_RADII = 16
-_CONFOCAL_RADII, _CONFOCAL_REACHES = 4, 3
-_FOCUS_SEARCH_POINTS = 401
+_MOST_HALF_DEPTH = 128  # In planes.
+_RADII_BEYOND_THE_CONE = 8  # In Airy radii, for a widefield volume.
+_PLANE_RADII = 16  # In Airy radii, for a single widefield plane.
+_CONFOCAL_RADII, _CONFOCAL_AXIAL_RADII = 4, 3  # For a pinhole of one Airy unit.
+
+# Chosen.
+_FOCUS_SEARCH_POINTS = 401  # Along z, to find an aberrated focus.
 _DEEPEST = 10_000  # In wavelengths. A greater depth is in another unit.
 _UNDERSAMPLED = 2.0  # Times the Nyquist step. Most usable stacks are a little above that.
 
@@ -103,13 +105,14 @@ class Optics:
             raise ValueError(f"{', '.join(_PER_CHANNEL)} must have equally many values, or one.")
 
     def values(self) -> dict[str, Any]:
+        """The fields by name."""
         return {field.name: getattr(self, field.name) for field in fields(Optics)}
 
     def _counts(self) -> list[int]:
         return [len(value) for value in self.values().values() if isinstance(value, tuple)]
 
     def channels(self) -> tuple[Self, ...]:
-        """Each channel's own; none if they are all the same."""
+        """The optics of each channel; or an empty tuple, if no field holds several values."""
         several = {k: v for k, v in self.values().items() if isinstance(v, tuple)}
         rows = zip(*several.values(), strict=True)
         return tuple(replace(self, **dict(zip(several, row, strict=True))) for row in rows)
@@ -119,7 +122,13 @@ class Optics:
             raise ValueError("These optics hold several channels. Take one of their channels().")
         assert isinstance(self.wavelength, float)
         sample = self.sample_index or self.refractive_index
-        return Focus(self.na, self.wavelength, self.refractive_index, sample, self.depth)
+        return Focus(
+            na=self.na,
+            wavelength=self.wavelength,
+            immersion_index=self.refractive_index,
+            sample_index=sample,
+            depth=self.depth,
+        )
 
     def render(self, shape: Sequence[int], spacing: Sequence[float]) -> Array:
         """The PSF for data of a given shape, with all the light that one pixel can send to another.
@@ -148,13 +157,15 @@ class Optics:
         planes = min(shape[0] - 1, _MOST_HALF_DEPTH) if axial else 0
         radius = _PLANE_RADII * focus.airy_radius
         if self.kind == "confocal":
-            wider = max(float(np.max(self.pinhole)), 1)
-            radius = _CONFOCAL_RADII * wider * focus.airy_radius
-            reach = _CONFOCAL_REACHES * wider * focus.axial_reach + _aberration(focus)
-            planes = min(planes, math.ceil(reach / axial[0])) if axial else 0
+            pinhole = max(float(np.max(self.pinhole)), 1)
+            radius = _CONFOCAL_RADII * pinhole * focus.airy_radius
+            half_depth = _CONFOCAL_AXIAL_RADII * pinhole * focus.axial_radius + _aberration_length(
+                focus
+            )
+            planes = min(planes, math.ceil(half_depth / axial[0])) if axial else 0
         elif planes:
             radius = _RADII_BEYOND_THE_CONE * focus.airy_radius
-            radius += (planes * axial[0] + _aberration(focus)) * focus.cone_slope
+            radius += (planes * axial[0] + _aberration_length(focus)) * focus.cone_slope
         most = int(math.sqrt(_MOST_VOXELS / (2 * planes + 1))) // 2
         halves = [
             min(math.ceil(radius / step), n - 1, most)
@@ -166,16 +177,17 @@ class Optics:
         """A warning if the voxels are much larger than the Nyquist criterion allows."""
         focus = self._focus()
         lateral = focus.wavelength / (4 * focus.aperture)
-        limits = {"along Z": focus.axial_reach / 2, "in the plane": lateral}
+        limits = {"along Z": focus.axial_radius / 2, "in the plane": lateral}
         steps = spacing[0] if len(spacing) == 3 else 0, max(spacing[-2:])
-        found = [
+        complaints = [
             f"{figure(step)} {where}, where {figure(limit, 2)} would hold all detail"
             for (where, limit), step in zip(limits.items(), steps, strict=True)
             if step > _UNDERSAMPLED * limit
         ]
-        if not found:
+        if not complaints:
             return ""
-        return f"The image is undersampled: its step is {', and '.join(found)}. Expect less gain."
+        listed = ", and ".join(complaints)
+        return f"The image is undersampled: its step is {listed}. Expect less gain."
 
 
 @dataclass(frozen=True)
@@ -190,25 +202,31 @@ class FittedOptics(Optics):
         return super().sides(whole, spacing)
 
 
-def _aberration(focus: Focus) -> float:
+def _aberration_length(focus: Focus) -> float:
     """About how far along z a mismatch of the indices spreads the focus."""
     return focus.depth * abs(focus.immersion_index / focus.sample_index - 1)
 
 
-def _brightest(focus: Focus) -> float:
-    """Where the aberrated focus lies. A result that was moved there would leave its source."""
-    if not _aberration(focus):
+def _focal_shift(focus: Focus) -> float:
+    """How far the brightest point of an aberrated focus lies from the paraxial focus. The PSF is
+    centred on that point, so that deconvolution does not move the image along z.
+    """
+    if not _aberration_length(focus):
         return 0.0
-    z = np.linspace(-1, 1, _FOCUS_SEARCH_POINTS) * (2 * _aberration(focus) + focus.axial_reach)
+    z = np.linspace(-1, 1, _FOCUS_SEARCH_POINTS) * (
+        2 * _aberration_length(focus) + focus.axial_radius
+    )
     return float(z[np.argmax(diffraction.profiles(focus, z, np.zeros(1)))])
 
 
 @lru_cache(maxsize=2)
 def _rendered(described: Optics, sides: Shape, steps: tuple[float, ...]) -> Array:
-    focus, lit = described._focus(), None
+    focus, excitation = described._focus(), None
     if described.kind == "confocal":
-        lit = float(np.mean(described.excitation or optics.STOKES_RATIO * focus.wavelength))
+        excitation = float(np.mean(described.excitation or optics.STOKES_RATIO * focus.wavelength))
     pinhole = float(np.mean(described.pinhole))
-    psf = optics.rendered(focus, steps, sides, lit, pinhole, _brightest(focus), np.float32)
+    psf = optics.rendered(
+        focus, steps, sides, excitation, pinhole, shift=_focal_shift(focus), dtype=np.float32
+    )
     psf.flags.writeable = False
     return psf

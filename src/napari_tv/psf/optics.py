@@ -1,4 +1,12 @@
-"""The PSFs of microscopes."""
+"""The PSFs of microscopes, on the pixels of an image.
+
+``diffraction`` gives the intensity I(z, r; λ) round a focus. From it, the PSF is
+
+    widefield:  I(z, r; emission)
+    confocal:   I(z, r; excitation) · (I(z, r; emission) convolved with the pinhole's disc),
+
+summed over the area of each pixel.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,15 +27,18 @@ WIDEST_PINHOLE = 50
 # Chosen, for entries that are right to a fraction of a percent.
 _SAMPLES_AN_AIRY_RADIUS = 24
 _MOST_SUBPIXELS = 15
-_AIRY_PIXELS = (1e-2, 50)  # Beyond these, the wavelength and the spacing are in different units.
-_AXIAL_PLANES = (0.025, 300)  # The same along z.
-_METRE_SLIP = 1e5
-_WIDEST = 4096
 
-# The default box, in Airy radii and in axial reaches.
-_BOX_RADII, _WIDEFIELD_REACHES, _CONFOCAL_REACHES = 4, 3, 2
-_BOX_SHARE_OF_CONE = 0.4
-_LONGEST_HALF_SIDE = 64
+# Chosen. Outside these ranges, the wavelength and the spacing must be in different units.
+_AIRY_PIXELS = (1e-2, 50)  # The Airy radius, in pixels.
+_AXIAL_PLANES = (0.025, 300)  # The axial radius, in planes.
+_METRE_SLIP = 1e5  # A focus of more samples than this suggests a spacing in metres.
+_WIDEST = 4096  # The longest side of a PSF, in pixels.
+
+# Chosen: how far a PSF extends from its focus when no shape is given.
+_DEFAULT_AIRY_RADII = 4  # In the plane. A volume adds a share of the cone's radius to that.
+_DEFAULT_SHARE_OF_CONE = 0.4
+_WIDEFIELD_AXIAL_RADII, _CONFOCAL_AXIAL_RADII = 3, 2
+_LONGEST_HALF_SIDE = 64  # In pixels.
 
 
 def checked_focus(na: float, wavelength: float, refractive_index: float) -> Focus:
@@ -36,10 +47,16 @@ def checked_focus(na: float, wavelength: float, refractive_index: float) -> Focu
         raise ValueError(
             f"na={na!r} must be below the refractive index of the immersion, {index!r}."
         )
-    return Focus(float(na), positive("wavelength", wavelength), index, index)
+    return Focus(
+        na=float(na),
+        wavelength=positive("wavelength", wavelength),
+        immersion_index=index,
+        sample_index=index,
+    )
 
 
 def checked_steps(focus: Focus, spacing: Sequence[float]) -> list[float]:
+    """The spacing as floats. It is refused if the focus would span far too few or many pixels."""
     steps = [positive("spacing", step) for step in spacing]
     if len(steps) not in (2, 3):
         raise ValueError(f"spacing must be (y, x) or (z, y, x), not {spacing!r}.")
@@ -52,7 +69,7 @@ def checked_steps(focus: Focus, spacing: Sequence[float]) -> list[float]:
                 + _likely_slip("the pixel size", "the wavelength", pixels)
             )
     least, most = _AXIAL_PLANES
-    if len(steps) == 3 and not least < (planes := focus.axial_reach / steps[0]) < most:
+    if len(steps) == 3 and not least < (planes := focus.axial_radius / steps[0]) < most:
         raise ValueError(
             f"All of spacing={spacing!r} must be in the same unit as wavelength="
             f"{focus.wavelength!r}: the focus would be {planes:.3g} planes deep. "
@@ -62,7 +79,9 @@ def checked_steps(focus: Focus, spacing: Sequence[float]) -> list[float]:
 
 
 def _likely_slip(step: str, other: str, samples: float) -> str:
-    """From how many ``samples`` of this step the focus would span, where a few are usual."""
+    """A question that names the likely wrong unit. The focus would span this many ``samples`` of
+    ``step``, where a few are usual.
+    """
     if samples < 1:
         return f"Is {step} in nanometres, and {other} in micrometres?"
     if samples < _METRE_SLIP:
@@ -71,29 +90,33 @@ def _likely_slip(step: str, other: str, samples: float) -> str:
 
 
 def _sides(
-    focus: Focus, steps: Sequence[float], shape: Sequence[int] | None, reaches: int
+    focus: Focus, steps: Sequence[float], shape: Sequence[int] | None, axial_radii: int
 ) -> Shape:
+    """The given ``shape``, checked; or else one that extends so many ``axial_radii`` along z."""
     if shape is not None:
         sides = shape_of(shape, len(steps))
         check_size(sides, _WIDEST)
         return sides
-    depth, across = reaches * focus.axial_reach, _BOX_RADII * focus.airy_radius
+    depth, across = axial_radii * focus.axial_radius, _DEFAULT_AIRY_RADII * focus.airy_radius
     if len(steps) == 3:
-        across += _BOX_SHARE_OF_CONE * depth * focus.cone_slope
+        across += _DEFAULT_SHARE_OF_CONE * depth * focus.cone_slope
     extents = zip([depth, across, across][-len(steps) :], steps, strict=True)
     return tuple(2 * min(math.ceil(e / step), _LONGEST_HALF_SIDE) + 1 for e, step in extents)
 
 
 def _radii(focus: Focus, longest: float) -> Array:
+    """The distances from the axis at which the radial profile is sampled."""
     step = focus.airy_radius / _SAMPLES_AN_AIRY_RADIUS
     return step * np.arange(math.ceil(longest / step) + 2)
 
 
-def _through_pinhole(profiles: Array, radii: Array, hole: float) -> Array:
-    """Each radial profile, summed over a disc of radius ``hole`` round each point. Of the ring at
-    radius ρ, the disc at r holds the arc whose half-angle the cosine rule gives."""
+def _through_pinhole(profiles: Array, radii: Array, pinhole_radius: float) -> Array:
+    """Each radial profile, summed over a disc of ``pinhole_radius`` round each point. Of the ring
+    at radius ρ, the disc at r holds the arc whose half-angle the cosine rule gives."""
     r, ring = radii[:, None], radii + radii[1] / 2
-    arcs = np.arccos(np.clip((r**2 + ring**2 - hole**2) / np.maximum(2 * r * ring, 1e-300), -1, 1))
+    arcs = np.arccos(
+        np.clip((r**2 + ring**2 - pinhole_radius**2) / np.maximum(2 * r * ring, 1e-300), -1, 1)
+    )
     between = (profiles + np.pad(profiles[:, 1:], [(0, 0), (0, 1)])) / 2
     return between @ (arcs * ring).T
 
@@ -111,26 +134,31 @@ def rendered(
     focus. With an ``excitation`` wavelength it is confocal."""
     planes = sides[0] if len(sides) == 3 else 1
     z = shift + (np.arange(planes) - planes // 2) * steps[0]
-    fine = [min(2 * math.ceil(2 * s / focus.airy_radius) - 1, _MOST_SUBPIXELS) for s in steps[-2:]]
-    # One quadrant is enough.
+    subpixels = [
+        min(2 * math.ceil(2 * s / focus.airy_radius) - 1, _MOST_SUBPIXELS) for s in steps[-2:]
+    ]
+    # The PSF is symmetric, so one quadrant is computed and then mirrored.
     y, x = (
         (np.arange((n // 2 + 1) * k) - k // 2) * step / k
-        for n, k, step in zip(sides[-2:], fine, steps[-2:], strict=True)
+        for n, k, step in zip(sides[-2:], subpixels, steps[-2:], strict=True)
     )
-    distance, hole = np.hypot(y[:, None], x), pinhole * focus.airy_radius
-    radii = _radii(focus, distance.max() + (hole if excitation else 0))
+    distance, pinhole_radius = np.hypot(y[:, None], x), pinhole * focus.airy_radius
+    radii = _radii(focus, distance.max() + (pinhole_radius if excitation else 0))
     profiles = diffraction.profiles(focus, z, radii)
     if excitation:
-        lit = diffraction.profiles(focus._replace(wavelength=excitation), z, radii)
-        profiles = lit * _through_pinhole(profiles, radii, max(hole, radii[1]))
-    below, share = np.divmod(distance / radii[1], 1)
+        illumination = diffraction.profiles(focus._replace(wavelength=excitation), z, radii)
+        profiles = illumination * _through_pinhole(profiles, radii, max(pinhole_radius, radii[1]))
+    # Each subpixel interpolates the radial profile between two of its samples.
+    below, fraction = np.divmod(distance / radii[1], 1)
     below = below.astype(np.intp)
     mirrored = np.ix_(*(np.abs(np.arange(n) - n // 2) for n in sides[-2:]))
     psf: Array = np.empty((planes, *sides[-2:]), dtype)
     for plane, profile in zip(psf, profiles, strict=True):
         threads.check_cancelled()
-        quadrant = profile[below] + share * np.diff(profile)[below]
-        pixels = quadrant.reshape(len(y) // fine[0], fine[0], -1, fine[1]).sum(axis=(1, 3))
+        quadrant = profile[below] + fraction * np.diff(profile)[below]
+        pixels = quadrant.reshape(len(y) // subpixels[0], subpixels[0], -1, subpixels[1]).sum(
+            axis=(1, 3)
+        )
         plane[...] = pixels[mirrored]
     psf /= psf.sum(dtype=np.float64)
     return psf.reshape(sides)
@@ -185,7 +213,7 @@ def widefield(
     """
     focus = checked_focus(na, wavelength, refractive_index)
     steps = checked_steps(focus, spacing)
-    return rendered(focus, steps, _sides(focus, steps, shape, _WIDEFIELD_REACHES))
+    return rendered(focus, steps, _sides(focus, steps, shape, _WIDEFIELD_AXIAL_RADII))
 
 
 def confocal(
@@ -243,8 +271,10 @@ def confocal(
     """
     focus = checked_focus(na, wavelength, refractive_index)
     steps = checked_steps(focus, spacing)
-    lit = STOKES_RATIO * wavelength if excitation is None else positive("excitation", excitation)
-    sides = _sides(focus, steps, shape, _CONFOCAL_REACHES)
+    excitation = (
+        STOKES_RATIO * wavelength if excitation is None else positive("excitation", excitation)
+    )
+    sides = _sides(focus, steps, shape, _CONFOCAL_AXIAL_RADII)
     if positive("pinhole", pinhole) > WIDEST_PINHOLE:
         raise ValueError(f"pinhole={pinhole!r} must be in Airy units, such as 1.")
-    return rendered(focus, steps, sides, lit, pinhole)
+    return rendered(focus, steps, sides, excitation, pinhole)

@@ -1,4 +1,8 @@
-"""A PSF on pixels of another size."""
+"""A PSF on pixels of another size.
+
+Along each axis, the cumulative sum of the light is interpolated by a cubic spline and differenced
+at the edges of the new pixels. That keeps the total light and the PSF's true width.
+"""
 
 from collections.abc import Sequence
 
@@ -8,7 +12,7 @@ from scipy import interpolate
 from napari_tv.core.arrays import Array
 
 
-def _shares(length: int, factor: float) -> Array:
+def _resampling_matrix(length: int, factor: float) -> Array:
     """``(new, old)``: the light of each old pixel that falls into each new one."""
     edges = np.arange(length + 1) - length // 2 - 0.5
     reach = np.ceil(np.abs(edges).max() / factor - 0.5)
@@ -24,7 +28,7 @@ def resampled(psf: Array, factors: Sequence[float]) -> Array:
     for axis, factor in enumerate(factors):
         if factor != 1:
             out = np.moveaxis(
-                np.tensordot(_shares(psf.shape[axis], factor), out, (1, axis)), 0, axis
+                np.tensordot(_resampling_matrix(psf.shape[axis], factor), out, (1, axis)), 0, axis
             )
     if psf.min() >= 0:
         out = np.maximum(out, 0)
