@@ -69,7 +69,7 @@ def against_chambolle() -> Iterator[tuple[str, ...]]:
         (tv.SecondOrderTV(), None, 1),
         (tv.HalfQuadratic(), None, 1),
         (tv.ROF(), PSF, 3),
-        (tv.PacketTV(), None, 30),
+        (tv.PacketTV(), None, 4.75),
     ]
     for model, psf, most in cases:
         image = degraded(512, psf is not None)

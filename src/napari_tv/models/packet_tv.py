@@ -12,9 +12,10 @@ from napari_tv.core.arrays import SPACE, Array, aligned, dot
 from napari_tv.core.blur import Blur
 from napari_tv.core.differences import gradient, magnitude
 from napari_tv.core.kernels.packets import clip_excess
-from napari_tv.core.problem import Drift, Finished, Problem, Solver
+from napari_tv.core.problem import DRIFT_WINDOW, Drift, Finished, Problem, Solver
 from napari_tv.models.base import is_flat
 from napari_tv.models.methods.admm import Admm, Pointwise, violation_error
+from napari_tv.models.methods.fused_rof import PASS, FusedRof, TrackingRof
 from napari_tv.models.methods.smooth import POTENTIALS
 from napari_tv.models.methods.terms import Penalty
 from napari_tv.models.packet_base import PacketModel
@@ -30,10 +31,18 @@ _VIOLATION_WEIGHT = 0.1
 
 # Tuned for the least time on the PacketTV case of benchmarks/solvers.py.
 _CONSTRAINT_RHO = 4.5
-_LOOSEST_FILTERS = 1e-3  # Filters are cut to this accuracy or the tolerance's, times the share.
-_FILTER_SHARE_OF_TOL = 2.0
+_LOOSEST_FILTERS = 1e-3  # Filters are cut to this accuracy or the tolerance's, times a share.
+_FILTER_SHARE_OF_TOL = 2.0  # For the steps,
+_MEASURING_SHARE_OF_TOL = 0.1  # and for measuring the violation.
 _STRIDE = 8
 _STRIDE_GROWS_EVERY = 256
+
+# Tuned likewise, for denoising. Weights are shares of the threshold.
+_START_WEIGHT = 0.25  # Of the ROF result that the iteration starts from.
+_PROXIMAL_WEIGHT = 0.048
+_ROF_STEPS = 6  # After each shift.
+_CENTRE_STEP, _CENTRE_STEP_A_SWEEP = 0.5, 2.0  # For one shift, and at most for all together.
+_DENOISING_STRIDE = 4
 
 # The penalty method. Its ε is the paper's, for a range of 255; the rest is chosen.
 _PAPER_RANGE = 255
@@ -117,6 +126,8 @@ class PacketTV(PacketModel):
             return answer
         if self.solver == "penalty":
             return _SteepestDescent(problem, blur, constraint)
+        if problem.psf is None and problem.valid is None and not problem.periodic:
+            return _DualAscent(problem, constraint)
         return _PacketAdmm(problem, blur, Penalty(gradient, 1.0), constraint, False, problem.image)
 
 
@@ -132,11 +143,9 @@ class _Constraint(Pointwise):
     def __init__(self, problem: Problem, blur: Blur, model: PacketTV, threshold: float) -> None:
         super().__init__(blur.extend(problem.image), blur.frame, self._project)
         self.problem, self.threshold, self.shifts = problem, threshold, model.shifts
-        self.dictionary = model.bases(problem.image.shape)
-        # Steps need only the tolerance's accuracy. The violation is measured exactly.
-        self._quick = model.bases(
-            problem.image.shape, min(problem.tol, _LOOSEST_FILTERS) * _FILTER_SHARE_OF_TOL
-        )
+        accuracy = min(problem.tol, _LOOSEST_FILTERS)
+        self.dictionary = model.bases(problem.image.shape, _MEASURING_SHARE_OF_TOL * accuracy)
+        self._quick = model.bases(problem.image.shape, _FILTER_SHARE_OF_TOL * accuracy)
         self.violation = 0.0
         bases, dtype = self.dictionary.bases, problem.image.dtype
         held = [
@@ -182,10 +191,11 @@ class _Constraint(Pointwise):
 
     def _project(self, prediction: Array, _: float) -> Array:
         for shift in range(self.shifts):
-            self._step(prediction - self._removed, shift)
+            self._removed += self.step(prediction - self._removed, shift)
         return prediction - self._removed
 
-    def _step(self, prediction: Array, shift: int) -> None:
+    def step(self, prediction: Array, shift: int) -> Array:
+        """Dykstra's step in the bases of one shift: what must be taken off the prediction."""
         levels = self._quick.analyse(self.seen(prediction - self.problem.image), shift)
         real = prediction.dtype.type
         if shift not in self._excesses:
@@ -196,7 +206,7 @@ class _Constraint(Pointwise):
             flat = (array.reshape(-1) for array in arrays)
             clip_excess(*flat, real(self.threshold), self._held[index].reshape(-1))
 
-        self._removed += self.seen(self._quick.accumulate(clip, levels, shift))
+        return self.seen(self._quick.accumulate(clip, levels, shift))
 
 
 class _PacketAdmm(Admm):
@@ -204,6 +214,55 @@ class _PacketAdmm(Admm):
 
     def stride(self) -> int:
         return _STRIDE * (1 + self.iterations // _STRIDE_GROWS_EVERY)
+
+
+class _DualAscent(Solver):
+    """Denoising by the proximal point method, which needs half the iterations of ADMM.
+
+    For a centre c, the problem  min γ Σ|∇u| + ½‖u − c‖²  under the constraint has a dual with one
+    block for the total variation and one for each basis. The blocks ascend in turn: Dykstra's step
+    for the bases of one shift, and then a few steps of ROF. After each such pair, c moves part of
+    the way to u. An iteration is one sweep over the shifts, and the solution is c.
+
+    The error is the larger of the energy's drift and a tenth of the violation.
+    """
+
+    budget = 2000
+
+    def __init__(self, problem: Problem, constraint: _Constraint) -> None:
+        self.problem, self.constraint = problem, constraint
+        self._operator = problem.operator(gradient(problem.axes()))
+        start = FusedRof(problem, problem.image[None], _START_WEIGHT * constraint.threshold, True)
+        start.advance(2 * PASS)
+        self.centre = start.solution()
+        self._rof = TrackingRof(problem, self.centre, _PROXIMAL_WEIGHT * constraint.threshold)
+        self._rof.p[...] = start.p
+        self._rof.advance(_ROF_STEPS)
+        self._centre_step = min(_CENTRE_STEP, _CENTRE_STEP_A_SWEEP / constraint.shifts)
+        self._drift = Drift(DRIFT_WINDOW)
+
+    def stride(self) -> int:
+        return _DENOISING_STRIDE * (1 + self.iterations // _STRIDE_GROWS_EVERY)
+
+    def step(self) -> None:
+        for shift in range(self.constraint.shifts):
+            self._rof.move(-self.constraint.step(self._rof.solution(), shift))
+            self._rof.advance(_ROF_STEPS)
+            change = self._rof.solution() - self.centre
+            change *= self._centre_step
+            self.centre += change
+            self._rof.move(change)
+
+    def measure(self) -> tuple[float, float]:
+        self.constraint.energy(self.centre)
+        self.violation = self.constraint.violation or 0.0
+        energy = float(magnitude(self._operator.apply(self.centre)).sum(dtype=np.float64))
+        drift = self.problem.relative(self._drift(self.iterations, energy), energy, 1.0, 0.0)
+        excess = violation_error(self.violation, _VIOLATION_WEIGHT, self.problem.tol)
+        return energy, max(drift, excess)
+
+    def solution(self) -> Array:
+        return self.centre
 
 
 class _SteepestDescent(Solver):

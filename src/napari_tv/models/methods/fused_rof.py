@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from napari_tv.core import threads
-from napari_tv.core.arrays import Array, aligned, read_only
+from napari_tv.core.arrays import Array, aligned, aligned_copy, read_only
 from napari_tv.core.kernels import rof, wavefront
 from napari_tv.core.problem import Problem, Solver
 
@@ -21,6 +21,9 @@ _PRODUCT_DELAY = 9
 _WARM_START_LEAD = 4  # A warm start skips this many steps of the schedule.
 _LONGEST_STRIDE = 240
 _UPDATES_BETWEEN_PICTURES = PASS << 23
+
+_TRACKING_DUAL_STEP, _TRACKING_STEP_PRODUCT = 0.8, 0.25
+"""Tuned for the fewest iterations of PacketTV. At twice the product, moving data set it ringing."""
 
 _PLANE_NORM = 8
 """Derived: ‖∇‖² on a plane, for which the schedule was tuned."""
@@ -64,10 +67,13 @@ class FusedRof(Solver):
         most = min(k, max(2 * PASS, live))
         return k + unit * math.ceil(min(self.problem.remaining(k, error), most) / unit)
 
-    def _steps(self, count: int) -> Array:
-        k = self.iterations + np.arange(count) + self._lead
+    def _schedule(self, k: Array) -> tuple[Array | float, Array | float]:
+        """At the iterations ``k``: the dual step, and its product with the primal one."""
         growth = _FIRST_DUAL_STEP + _DUAL_STEP_GROWTH * k
-        product = _STEP_PRODUCT - _PRODUCT_DEFICIT / (_PRODUCT_DELAY + k)
+        return growth, _STEP_PRODUCT - _PRODUCT_DEFICIT / (_PRODUCT_DELAY + k)
+
+    def _steps(self, count: int) -> Array:
+        growth, product = self._schedule(self.iterations + np.arange(count) + self._lead)
         balance = (_PLANE_NORM / self._norm) ** 0.5
         steps = np.empty((count, 2), self.u.dtype)
         steps[:, rof.DUAL] = growth * balance / self.weight
@@ -127,3 +133,22 @@ class FusedRof(Solver):
     def release(self) -> Array:
         del self.p
         return self.u
+
+
+class TrackingRof(FusedRof):
+    """ROF of one image that moves a little every few iterations: the proximal step of total
+    variation inside another method. Its steps are constant, and it is never measured."""
+
+    def __init__(self, problem: Problem, image: Array, weight: float) -> None:
+        super().__init__(problem, aligned_copy(image[None]), weight, single=True)
+
+    def _schedule(self, k: Array) -> tuple[float, float]:
+        return _TRACKING_DUAL_STEP, _TRACKING_STEP_PRODUCT
+
+    def _due_at(self, iteration: int) -> list[int]:
+        return []
+
+    def move(self, change: Array) -> None:
+        """Add ``change`` to the image, and to the iterate."""
+        self._data += change
+        self.u += change
