@@ -39,7 +39,9 @@ _STRIDE_GROWS_EVERY = 256
 
 # Tuned likewise, for denoising. Weights are shares of the threshold.
 _START_WEIGHT = 0.25  # Of the ROF result that the iteration starts from.
-_PROXIMAL_WEIGHT = 0.048
+_FIRST_PROXIMAL_WEIGHT = 0.048
+_PROXIMAL_WEIGHTS = (0.02, 0.2)  # Its range.
+_MOST_REWEIGHTING = 1.4  # At one measurement.
 _ROF_STEPS = 6  # After each shift.
 _CENTRE_STEP, _CENTRE_STEP_A_SWEEP = 0.5, 2.0  # For one shift, and at most for all together.
 _DENOISING_STRIDE = 4
@@ -185,9 +187,12 @@ class _Constraint(Pointwise):
 
     def retune(self, rho: float) -> None:
         new = _CONSTRAINT_RHO * (rho / self.threshold) ** 0.5
-        for array in (self._removed, *(e for own in self._excesses.values() for e in own)):
-            array *= self.rho / new
+        self.scale_excesses(self.rho / new)
         self.set_rho(new)
+
+    def scale_excesses(self, factor: float) -> None:
+        for array in (self._removed, *(e for own in self._excesses.values() for e in own)):
+            array *= factor
 
     def _project(self, prediction: Array, _: float) -> Array:
         for shift in range(self.shifts):
@@ -235,7 +240,7 @@ class _DualAscent(Solver):
         start = FusedRof(problem, problem.image[None], _START_WEIGHT * constraint.threshold, True)
         start.advance(2 * PASS)
         self.centre = start.solution()
-        self._rof = TrackingRof(problem, self.centre, _PROXIMAL_WEIGHT * constraint.threshold)
+        self._rof = TrackingRof(problem, self.centre, _FIRST_PROXIMAL_WEIGHT * constraint.threshold)
         self._rof.p[...] = start.p
         self._rof.advance(_ROF_STEPS)
         self._centre_step = min(_CENTRE_STEP, _CENTRE_STEP_A_SWEEP / constraint.shifts)
@@ -259,7 +264,16 @@ class _DualAscent(Solver):
         energy = float(magnitude(self._operator.apply(self.centre)).sum(dtype=np.float64))
         drift = self.problem.relative(self._drift(self.iterations, energy), energy, 1.0, 0.0)
         excess = violation_error(self.violation, _VIOLATION_WEIGHT, self.problem.tol)
+        self._balance(drift, excess)
         return energy, max(drift, excess)
+
+    def _balance(self, drift: float, excess: float) -> None:
+        """A larger γ lowers the energy faster, and a smaller one the violation."""
+        factor = (max(drift, 1e-12) / max(excess, 1e-12)) ** 0.5
+        weight = self._rof.weight * min(max(factor, 1 / _MOST_REWEIGHTING), _MOST_REWEIGHTING)
+        weight = float(np.clip(weight, *np.multiply(_PROXIMAL_WEIGHTS, self.constraint.threshold)))
+        self.constraint.scale_excesses(weight / self._rof.weight)
+        self._rof.reweight(weight / self._rof.weight, self.centre)
 
     def solution(self) -> Array:
         return self.centre

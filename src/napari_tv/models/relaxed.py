@@ -12,7 +12,7 @@ from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Drift, Problem, Solver
 from napari_tv.models.base import Model, refuse
 from napari_tv.models.methods.admm import Admm, FitSplit
-from napari_tv.models.methods.scaled_gradient import DUAL_STEPS, ScaledProximal, approach
+from napari_tv.models.methods.scaled_gradient import ScaledProximal, approach
 from napari_tv.models.methods.terms import Gaussian, Penalty
 from napari_tv.models.parameters import (
     Level,
@@ -27,7 +27,7 @@ _WEIGHT = 1.3
 """As a share of ROF's. Fitted for the best PSNR on noisy photographs."""
 _REACH = 48
 """Chosen: the model is not local, and wider margins hardly hide more of a seam."""
-_FIELD_STEP = 30.0
+_FIELD_STEP = 60.0
 """Tuned for the fewest iterations on simulated widefield stacks."""
 _LEAST_TRAVEL = 16
 """Tuned: until iterations² · step is this large, FISTA has barely moved a large image, and its
@@ -131,7 +131,13 @@ class _RelaxedAdmm(Admm):
 
 
 class _RelaxedScaled(ScaledProximal):
-    """Under a wide PSF. As above, p = ∇u + ψ. ψ takes projected steps against the dual."""
+    """Under a wide PSF. As above, p = ∇u + ψ. ψ takes projected steps against the dual.
+
+    ψ converges more slowly than the dual does, so one dual step in an iteration is enough.
+    """
+
+    dual_iterations = 1
+    damping = 0.4
 
     def __init__(
         self, problem: Problem, fit: Gaussian, nonnegative: bool, penalty: Penalty
@@ -144,7 +150,7 @@ class _RelaxedScaled(ScaledProximal):
 
     def rescale(self, curvatures: Array) -> None:
         super().rescale(curvatures)
-        self.dual_steps = 1 / (1 / self.dual_steps + DUAL_STEPS * _FIELD_STEP)
+        self.dual_steps = 1 / (1 / self.dual_steps + _FIELD_STEP)
 
     def regularise(self, share: float) -> None:
         super().regularise(share)

@@ -152,3 +152,10 @@ class TrackingRof(FusedRof):
         """Add ``change`` to the image, and to the iterate."""
         self._data += change
         self.u += change
+
+    def reweight(self, factor: float, centre: Array) -> None:
+        """Multiply the weight by ``factor``, and with it the distances of the image and of the
+        iterate from ``centre``. The dual field then stays as near to its solution as it was."""
+        self.weight *= factor
+        for array in (self._data, self.u):
+            array += (factor - 1) * (array - centre)

@@ -32,9 +32,7 @@ _STEP = 1.25  # Of the bound's inverse. Momentum is stable below 4/3.
 _LEAST_LIGHT = 0.3  # Of the mean light. It is added to w, so that dark voxels move too.
 _LEAST_CURVATURE = 0.05  # Of the usual one. It limits the steps of voxels that are hardly seen.
 _RESCALING_GROWTH = 1.3  # The steps are renewed whenever the iterations have grown by this factor.
-DUAL_STEPS = 3
-_DUAL_STEP = 1.3
-_BALANCE = 1.5
+_DUAL_STEP = 1.3  # Of the inverse of the dual problem's curvature.
 _STRIDE = 8
 _STRIDE_GROWS_EVERY = 256
 
@@ -47,6 +45,8 @@ class ScaledGradient(Solver):
     """The iteration, without a penalty. The error is the energy's drift."""
 
     budget = 2000
+    damping = 1.5
+    """The factor in ``_least_bound``. Tuned for the fewest iterations."""
 
     @blas.serial()
     def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
@@ -102,7 +102,7 @@ class ScaledGradient(Solver):
     def _least_bound(self) -> float:
         """τ / θ grows without limit, and the dual's step falls with it. This term ends that where
         the penalty alone would move a voxel by about its own light in one step."""
-        return _BALANCE * self.penalty.weight * self.iterations
+        return self.damping * self.penalty.weight * self.iterations
 
     def rescale(self, curvatures: Array) -> None:
         """Set ``steps``, which is τ."""
@@ -156,6 +156,9 @@ class ScaledProximal(ScaledGradient):
     """For a convex penalty. Its proximal step is a few projected gradient steps on the dual, from
     where the last iteration left that."""
 
+    dual_iterations = 3
+    """In each proximal step. Tuned for the least time."""
+
     def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
         super().__init__(problem, fit, nonnegative, penalty)
         self.dual, self._moved = self.operator.new_components(), self.operator.new_fields()
@@ -173,7 +176,7 @@ class ScaledProximal(ScaledGradient):
         descent = operator.adjoint_table, self.steps.reshape(-1), real(1 / share), self.lowest
         rounding = real(self.penalty.huber / self.penalty.weight)
         ascent = operator.forward_table, norms, self.dual_steps.reshape(-1), real(share), rounding
-        for _ in range(DUAL_STEPS):
+        for _ in range(self.dual_iterations):
             operator.each_row(
                 stencils.scaled_descent, self._moved, self.leading, self.dual, *descent
             )
