@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_tv.core import threads
 from napari_tv.core.arrays import Array, Shape, dot
-from napari_tv.core.blur import fft_workers, is_wide, wrap_psf
+from napari_tv.core.blur import is_wide, wrap_psf
+from napari_tv.core.convolution import Convolution, central
+from napari_tv.core.knots import Knots, interpolation
 
 # Chosen, for a focus that is two pixels wide: on simulated stacks the result is then within
 # 0.05 dB of that with the exact convolution.
@@ -48,13 +49,6 @@ def even_light(image: Array, zero: float | None, shared: Callable[[float], float
     if zero is not None:
         light = min(light, darkest - zero)
     return min(shared(darkest - _HAZE_IN_THE_DARK * light), darkest)
-
-
-def tents(length: int, pitch: int, origin: int = 0) -> Array:
-    """Linear interpolation ``(knots, length)`` from knots ``pitch`` apart, one at ``origin``."""
-    places = (np.arange(length) - origin) / pitch
-    knots = np.arange(math.floor(places[0]), math.ceil(places[-1]) + 1)
-    return np.maximum(1 - np.abs(knots[:, None] - places), 0).astype(np.float32)
 
 
 def _through_the_peak(psf: Array) -> tuple[Array, Array, Array]:
@@ -93,14 +87,9 @@ def fine_stiffness(psf: Array, pitch: int) -> float:
     return float((passed * (1 - np.outer(coarse, coarse))).max())
 
 
-def _central(psf: Array, radii: Any) -> tuple[slice, ...]:
-    middles = [k // 2 for k in psf.shape]
-    return tuple(slice(max(m - r, 0), m + r + 1) for m, r in zip(middles, radii, strict=True))
-
-
 def _core(psf: Array, radius: int) -> Array:
     """The middle of each plane, faded out over the outer half of the radius."""
-    core = psf[_central(psf, (len(psf), radius, radius))]
+    core = psf[central(psf, (len(psf), radius, radius))]
     fades = []
     for side in core.shape[1:]:
         ramp = np.clip(2 - 2 * np.abs(np.arange(side) - side // 2) / radius, 0, 1)
@@ -114,7 +103,7 @@ def _coarse(psf: Array, pitch: int, sides: Shape) -> Array:
     for own, side in zip(psf.shape[1:], sides, strict=True):
         first = side // 2 - own // 2
         odd = side | 1
-        matrices.append(tents(odd, pitch, side // 2)[:, first : first + own] / pitch)
+        matrices.append(interpolation(odd, pitch, side // 2)[:, first : first + own] / pitch)
     return matrices[0] @ psf @ matrices[1].T
 
 
@@ -125,53 +114,12 @@ def _split(psf: Array, pitch: int, radius: int) -> tuple[Array, Array | None]:
     while radius < max(psf.shape[1:]) // 2:
         core = _core(psf, radius)
         haze = whole - _coarse(core, pitch, psf.shape[1:])
-        inner = psf[_central(psf, (len(psf), radius, radius))]
+        inner = psf[central(psf, (len(psf), radius, radius))]
         outside = energy - dot(inner, inner) + dot(inner - core, inner - core)
         if outside - pitch**2 * dot(haze, haze) <= _MOST_ROUGH_HAZE * energy:
             return core, haze
         radius *= 2
     return psf, None
-
-
-class _Convolution:
-    """From a scene to the ``frame`` inside it. Planes that hold nothing are not transformed."""
-
-    def __init__(self, psf: Array, scene: Shape, frame: tuple[slice, ...], periodic: bool) -> None:
-        self._scene, self._frame, self._grid = scene, frame, scene
-        self._in_planes: Any = (..., *frame[1:])
-        if not periodic:
-            margins = [max(part.start, n - part.stop) for part, n in zip(frame, scene, strict=True)]
-            lags = [part.stop - part.start + m - 1 for part, m in zip(frame, margins, strict=True)]
-            psf = psf[_central(psf, lags)]
-            self._grid = tuple(
-                fft.next_fast_len(max(n, lag + 1 + k // 2), real=True)
-                for n, lag, k in zip(scene, lags, psf.shape, strict=True)
-            )
-        self.transfer: Array = fft.rfftn(wrap_psf(psf, self._grid))
-
-    def _filtered(self, planes: Array, first: int, gain: Array, kept: slice) -> Array:
-        """``planes`` begin at the plane ``first`` of the grid."""
-        threads.check_cancelled()
-        workers, sides = fft_workers(planes), self._grid[1:]
-        spectrum = np.zeros((len(planes), *gain.shape), gain.dtype)
-        spectrum[:, first : first + planes.shape[1]] = fft.rfft2(planes, sides, workers=workers)
-        spectrum = fft.fft(spectrum, axis=1, workers=workers, overwrite_x=True)
-        spectrum *= gain
-        spectrum = fft.ifft(spectrum, axis=1, workers=workers, overwrite_x=True)[:, kept]
-        spectrum = fft.ifft(spectrum, axis=2, workers=workers, overwrite_x=True)
-        return fft.irfft(spectrum, sides[1], workers=workers)
-
-    def apply(self, scene: Array) -> Array:
-        return self._filtered(scene, 0, self.transfer, self._frame[0])[self._in_planes]
-
-    def adjoint(self, image: Array, gain: Array | None = None) -> Array:
-        planes = np.zeros((*image.shape[:2], *self._grid[1:]), image.dtype)
-        planes[self._in_planes] = image
-        gain = self.transfer.conj() if gain is None else gain
-        depth, height, width = self._scene
-        return self._filtered(planes, self._frame[0].start, gain, slice(depth))[
-            ..., :height, :width
-        ]
 
 
 class HazyBlur:
@@ -190,44 +138,29 @@ class HazyBlur:
         self.scene = tuple(n + 2 * m for n, m in zip(frame, margins, strict=True))
         inside = tuple(slice(m, m + n) for n, m in zip(frame, margins, strict=True))
         self.frame: Any = (..., *inside)
-        self._sharp, self._haze = _Convolution(self.core, self.scene, inside, periodic), None
+        self._sharp, self._haze = Convolution(self.core, self.scene, inside, periodic), None
         if haze is not None:
-            self._scene_tents = [tents(n, pitch) for n in self.scene[1:]]
-            self._frame_tents = [
-                t[:, s] for t, s in zip(self._scene_tents, inside[1:], strict=True)
-            ]
-            knots = tuple(map(len, self._scene_tents))
-            self._haze = _Convolution(
-                haze, (self.scene[0], *knots), (inside[0], *(slice(0, n) for n in knots)), False
-            )
+            matrices = [interpolation(n, pitch) for n in self.scene[1:]]
+            self._scene_knots = Knots(*matrices)
+            self._frame_knots = Knots(*(m[:, s] for m, s in zip(matrices, inside[1:], strict=True)))
+            sides = self._scene_knots.shape
+            coarse_frame = (inside[0], *(slice(0, n) for n in sides))
+            self._haze = Convolution(haze, (self.scene[0], *sides), coarse_frame, periodic=False)
 
     def apply(self, scene: Array) -> Array:
+        image = self._sharp.apply(scene)
         if self._haze is None:
-            return self._sharp.apply(scene)
-        haze = self._haze.apply(gathered(scene, self._scene_tents))
-        image = interpolated(haze, self._frame_tents)
-        image += self._sharp.apply(scene)
-        return image
+            return image
+        haze = self._haze.apply(self._scene_knots.sums(scene))
+        return self._frame_knots.add_interpolated(image, haze)
 
     def adjoint(self, image: Array) -> Array:
+        scene = self._sharp.adjoint(image)
         if self._haze is None:
-            return np.ascontiguousarray(self._sharp.adjoint(image))
-        haze = self._haze.adjoint(gathered(image, self._frame_tents))
-        scene = interpolated(haze, self._scene_tents)
-        scene += self._sharp.adjoint(image)
-        return scene
+            return scene
+        haze = self._haze.adjoint(self._frame_knots.sums(image))
+        return self._scene_knots.add_interpolated(scene, haze)
 
     def damped_inverse(self, image: Array, damping: float) -> Array:
-        """Of the core alone, which carries all fine detail."""
-        transfer = self._sharp.transfer
-        return self._sharp.adjoint(image, transfer.conj() / (np.abs(transfer) ** 2 + damping))
-
-
-def gathered(planes: Array, matrices: list[Array]) -> Array:
-    """The sums under the ``tents`` along y and x."""
-    return matrices[0] @ (planes @ matrices[1].T)
-
-
-def interpolated(knots: Array, matrices: list[Array]) -> Array:
-    """The adjoint of ``gathered``."""
-    return (matrices[0].T @ knots) @ matrices[1]
+        """Tikhonov's inverse of the core alone, which carries all fine detail, in the frame."""
+        return self._sharp.damped_inverse(image, damping)

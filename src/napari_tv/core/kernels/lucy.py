@@ -4,11 +4,23 @@ The penalty's gradient at a pixel is Σ c (u − neighbour), with conductances c
 goes into the denominator and its negative part into the numerator, so no value turns negative.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from napari_tv.core.arrays import Array
-from napari_tv.core.kernels.simd import kernel
+from napari_tv.core.kernels.simd import (
+    LANES,
+    full,
+    inline,
+    kernel,
+    load,
+    load_between,
+    maximum,
+    minimum,
+    shift_in,
+    sqrt,
+    store,
+    where_above,
+)
 
 _LEAST_RATIO, _MOST_RATIO = 0.2, 2.0
 """Chosen: no larger change of a pixel in one step is extrapolated."""
@@ -27,6 +39,22 @@ class Step(NamedTuple):
     weight: float
     momentum: float
     least: float
+    largest_fall: float
+
+
+@inline
+def _left(array: Array, row: int, x: int, width: int, along_x: Axis, here: Any) -> Any:
+    """The left neighbours of the vector ``here``, which starts at ``x`` in the row."""
+    if x > 0:
+        return load(array, row + x - 1, width - x)
+    return shift_in(here, array[row + along_x.before[0]])
+
+
+@inline
+def _right(array: Array, row: int, x: int, width: int, along_x: Axis) -> Any:
+    if width - x > LANES:
+        return load(array, row + x + 1, LANES)
+    return load_between(array, row + x + 1, 0, width - x - 1, array[row + along_x.after[width - 1]])
 
 
 @kernel
@@ -41,22 +69,25 @@ def conductances(
 ) -> None:
     """1 / √(|∇u|² + edge² + (relative_edge · u)²), for the rows from ``first`` to ``stop``."""
     along_z, along_y, along_x = axes
-    for z in range(scene.shape[1]):
+    samples, depth, height, width = scene.shape
+    flat = scene.reshape(-1)
+    for z in range(depth):
         for y in range(first, stop):
-            sums = out[z, y]
-            sums[:] = edge * edge
-            for sample in scene:
-                row, deeper = sample[z, y], sample[along_z.after[z], y]
-                below = sample[z, along_y.after[y]]
-                for x in range(len(row)):
-                    sums[x] += (
-                        along_z.factor * (deeper[x] - row[x]) ** 2
-                        + along_y.factor * (below[x] - row[x]) ** 2
-                        + along_x.factor * (row[along_x.after[x]] - row[x]) ** 2
-                        + (relative_edge * row[x]) ** 2
+            at = (z * height + y) * width
+            deeper, below = (along_z.after[z] - z) * height * width, (along_y.after[y] - y) * width
+            for x in range(0, width, LANES):
+                n, total = width - x, full(flat, edge * edge)
+                for sample in range(samples):
+                    row = sample * depth * height * width + at
+                    here = load(flat, row + x, n)
+                    dz, dy = (
+                        load(flat, row + deeper + x, n) - here,
+                        load(flat, row + below + x, n) - here,
                     )
-            for x in range(len(sums)):
-                sums[x] = 1 / math.sqrt(sums[x])
+                    dx, level = _right(flat, row, x, width, along_x) - here, relative_edge * here
+                    total += along_z.factor * dz * dz + along_y.factor * dy * dy
+                    total += along_x.factor * dx * dx + level * level
+                store(out, at + x, n, 1 / sqrt(total))
 
 
 @kernel
@@ -76,30 +107,37 @@ def update(
     ``descent`` is the data term's negative gradient. It is replaced by the next point ahead.
     """
     along_z, along_y, along_x = axes
-    for z in range(len(scene)):
-        nearer, deeper = along_z.before[z], along_z.after[z]
+    depth, height, width = scene.shape
+    u, c = ahead.reshape(-1), conductance.reshape(-1)
+    for z in range(depth):
         for y in range(first, stop):
-            above, below = along_y.before[y], along_y.after[y]
-            for x in range(scene.shape[2]):
-                left, right = along_x.before[x], along_x.after[x]
-                own = conductance[z, y, x]
-                from_z = along_z.factor * conductance[nearer, y, x]
-                from_y = along_y.factor * conductance[z, above, x]
-                from_x = along_x.factor * conductance[z, y, left]
+            row = (z * height + y) * width
+            nearer, deeper = (
+                (along_z.before[z] - z) * height * width,
+                (along_z.after[z] - z) * height * width,
+            )
+            above, below = (along_y.before[y] - y) * width, (along_y.after[y] - y) * width
+            for x in range(0, width, LANES):
+                i, n = row + x, width - x
+                value, own = load(u, i, n), load(c, i, n)
+                from_z = along_z.factor * load(c, i + nearer, n)
+                from_y = along_y.factor * load(c, i + above, n)
+                from_x = along_x.factor * _left(c, row, x, width, along_x, own)
                 to_z, to_y, to_x = along_z.factor * own, along_y.factor * own, along_x.factor * own
-                pull = from_z * ahead[nearer, y, x] + to_z * ahead[deeper, y, x]
-                pull += from_y * ahead[z, above, x] + to_y * ahead[z, below, x]
-                pull += from_x * ahead[z, y, left] + to_x * ahead[z, y, right]
-                value = ahead[z, y, x]
+                pull = from_z * load(u, i + nearer, n) + to_z * load(u, i + deeper, n)
+                pull += from_y * load(u, i + above, n) + to_y * load(u, i + below, n)
+                pull += from_x * _left(u, row, x, width, along_x, value)
+                pull += to_x * _right(u, row, x, width, along_x)
                 push = value * (from_z + from_y + from_x + to_z + to_y + to_x)
+                stiffness = load(curvature, i, n)
+                change = maximum(load(descent, i, n), -step.largest_fall * stiffness)
+                change += step.weight * (pull - push)
                 # Neighbours move too, so the step in the penalty is halved: else a checkerboard
                 # would swap its colours for ever.
-                change = descent[z, y, x] + step.weight * (pull - push)
-                new = value + value * change / (curvature[z, y, x] + 2 * step.weight * push)
-                new = max(new, step.least)
-                ratio = min(max(new / scene[z, y, x], _LEAST_RATIO), _MOST_RATIO)
-                scene[z, y, x] = new
-                if ratio > 1:
-                    descent[z, y, x] = new * (1 + step.momentum * (ratio - 1))
-                else:
-                    descent[z, y, x] = new / (1 + step.momentum * (1 / ratio - 1))
+                new = value + value * change / (stiffness + 2 * step.weight * push)
+                new = maximum(new, step.least)
+                ratio = minimum(maximum(new / load(scene, i, n), _LEAST_RATIO), _MOST_RATIO)
+                store(scene, i, n, new)
+                rising = new * (1 + step.momentum * (ratio - 1))
+                falling = new * ratio / (ratio + step.momentum * (1 - ratio))
+                store(descent, i, n, where_above(ratio, 1, rising, falling))

@@ -56,7 +56,7 @@ def stages(scaled: Scaled) -> Iterator[Stage]:
     blur, unexplained = lucy.blur, lucy.fine((problem.image - prediction) * scaled.seen)
     del lucy, counts
     damping = fitted.HAZY_DAMPING * dot(blur.core, blur.core)
-    noisy = pilot + blur.damped_inverse(unexplained, damping)[blur.frame]
+    noisy = pilot + blur.damped_inverse(unexplained, damping)
     density = inverted_density(scaled, blur.core, damping, is_volume=pilot.shape[1] > 1)
     variance, step = scaled.variance(prediction), passes.second(density)
     image = shrink(noisy, pilot, variance, density, step, passes.layers(problem))

@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_tv.core import haze
 from napari_tv.core.arrays import Array
+from napari_tv.core.knots import Knots
 from napari_tv.models.methods.terms import Fit
 
 _DISCOUNT = 0.9
@@ -24,7 +25,7 @@ class DetailFit:
     def __init__(self, fit: Fit, psf: Array) -> None:
         self._fit, self._valid = fit, fit.valid
         pitch = haze.haze_pixel(psf)
-        self._tents = [haze.tents(n, pitch) for n in fit.data.shape[2:]]
+        self._knots = Knots.regular(fit.data.shape[2:], pitch)
         self._fine_stiffness = haze.fine_stiffness(psf, pitch)
         counts = self._sums(np.ones_like(fit.data[:1]))[0]
         self._shares = np.divide(1, counts, out=np.zeros_like(counts), where=counts > 0)
@@ -35,7 +36,7 @@ class DetailFit:
         return image if self._valid is None else image * self._valid
 
     def _sums(self, image: Array) -> Array:
-        return haze.gathered(self._seen(image), self._tents)
+        return self._knots.sums(self._seen(image))
 
     def _means(self, image: Array) -> Array:
         return self._sums(image) * self._shares
@@ -45,13 +46,11 @@ class DetailFit:
 
     def slope(self, prediction: Array) -> Array:
         coarse = self._coarse.slope(self._means(prediction)) * self._shares
-        slope = self._fit.slope(prediction)
-        slope -= self._seen(haze.interpolated(coarse, self._tents))
-        return slope
+        return self._seen(self._knots.add_interpolated(self._fit.slope(prediction), -coarse))
 
     def stiffness(self, prediction: Array, change: Array) -> Array:
         """As ``Fit.stiffness``. The coarse part of an even change is discounted, but its fine part
         is not, nor is that of the changes that it stands for."""
-        fine = np.abs(change - haze.interpolated(self._means(change), self._tents))
+        fine = np.abs(self._knots.add_interpolated(change.copy(), -self._means(change)))
         even = 1 - _DISCOUNT + _DISCOUNT * self._fine_stiffness
         return self._fit.stiffness(prediction, np.minimum(even * change + fine, change))

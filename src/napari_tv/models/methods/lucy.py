@@ -1,14 +1,17 @@
 """Richardson–Lucy with a TV term, boundary weights and Nesterov's momentum."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_tv.core import haze, threads
 from napari_tv.core.arrays import Array
+from napari_tv.core.convolution import each_slab
 from napari_tv.core.haze import HazyBlur
 from napari_tv.core.kernels import lucy
+from napari_tv.core.knots import Knots
 from napari_tv.core.problem import Problem
 
 # Chosen, in units of the mean count.
@@ -42,13 +45,17 @@ def _axis(length: int, scale: float, periodic: bool, real: type) -> lucy.Axis:
     before, after = np.arange(length) - 1, np.arange(length) + 1
     if periodic:
         before, after = before % length, after % length
-    before, after = np.clip([before, after], 0, length - 1).astype(np.uint32)
+    before, after = np.clip([before, after], 0, length - 1).astype(np.intp)
     return lucy.Axis(before, after, real(scale**2 if length > 1 else 0))
 
 
 class Lucy:
     """The iterates. With a ``relative_edge``, a gradient below that share of the intensity is
     smoothed as by Good's roughness, so that slopes do not turn into stairs."""
+
+    _largest_fall = 1.0
+    """The most of its light that the data term may take from a pixel in one step. The classical
+    step never takes more than all of it."""
 
     def __init__(
         self,
@@ -106,8 +113,12 @@ class Lucy:
         descent = self._descent(self.predict(self._ahead))
         conductance = self._conductances(self._ahead)
         momentum = min((self.count - 1) / (self.count + 2), _MOST_MOMENTUM)
-        values = self.weight, momentum if self._accelerated else 0, _LEAST_COUNT
-        step = lucy.Step(*map(self._real, values))
+        step = lucy.Step(
+            weight=self._real(self.weight),
+            momentum=self._real(momentum if self._accelerated else 0),
+            least=self._real(_LEAST_COUNT),
+            largest_fall=self._real(self._largest_fall),
+        )
         for ahead, own, scene in zip(self._ahead, descent, self.scene, strict=True):
             self._each_strip(
                 lucy.update, ahead, own, self._curvature, conductance, self._axes, step, scene
@@ -119,13 +130,15 @@ class DetailLucy(Lucy):
     """Haze makes the coarse part of the residual far stiffer than the fine part, and is what a
     PSF tells least well. So the fine part counts more here, which also halves the iterations."""
 
+    _largest_fall = _LARGEST_FALL
+
     def __init__(
         self, problem: Problem, counts: Counts, weight: float, relative_edge: float
     ) -> None:
         super().__init__(problem, counts, weight, relative_edge)
         pitch = haze.haze_pixel(self.psf)
-        self._tents = [haze.tents(n, pitch) for n in counts.image.shape[2:]]
-        self._means = [t / np.maximum(t.sum(axis=1, keepdims=True), 1e-9) for t in self._tents]
+        self._knots = Knots.regular(counts.image.shape[2:], pitch)
+        self._knot_areas = np.maximum(self._knots.sums(np.ones_like(counts.image[:1, :1])), 1e-9)
         # The most emphasis that leaves no frequency stiffer than the mean is.
         stiffness = max(haze.fine_stiffness(self.psf, pitch), 1e-9)
         self._emphasis = float(np.clip(0.5 / stiffness - 1, 0, _MOST_EMPHASIS))
@@ -133,21 +146,27 @@ class DetailLucy(Lucy):
 
     def fine(self, image: Array) -> Array:
         """The image without what varies as slowly as haze does."""
-        coarse = haze.interpolated(haze.gathered(image, self._means), self._tents)
-        return np.subtract(image, coarse, out=coarse)
+        return self._knots.add_interpolated(image.copy(), -self._local_means(image))
 
-    def _descent(self, rate: Array) -> Array:
-        root = np.sqrt(rate)
-        if self.count.bit_count() == 1:  # A lone bright spot is stiff in its fine part too.
-            share = (np.abs(self.fine(root)) / root).max(axis=0, keepdims=True)
-            self._curvature = self._sensitivity + self._emphasis * self._back(share)[0].clip(0)
-        residual = np.subtract(self.counts.image, rate, out=rate)
+    def _local_means(self, image: Array) -> Array:
+        return self._knots.sums(image) / self._knot_areas
+
+    def _weigh_residual(self, rate: Array, planes: slice) -> None:
+        """Replace the rate by (r + emphasis · fine(r)) / √rate; r is (counts − rate) / √rate."""
+        root = np.sqrt(rate[:, planes])
+        residual = self.counts.image[:, planes] - rate[:, planes]
         residual /= root
         if self._valid is not None:
-            residual *= self._valid
-        fine = self.fine(residual)
-        fine *= self._emphasis
-        residual += fine
-        residual /= root
-        descent = self._back(residual)
-        return np.maximum(descent, -_LARGEST_FALL * self._curvature, out=descent)
+            residual *= self._valid[planes]
+        coarse = -self._emphasis * self._local_means(residual)
+        residual *= 1 + self._emphasis
+        np.divide(self._knots.add_interpolated(residual, coarse), root, out=rate[:, planes])
+
+    def _descent(self, rate: Array) -> Array:
+        if self.count.bit_count() == 1:  # A lone bright spot is stiff in its fine part too.
+            root = np.sqrt(rate)
+            share = (np.abs(self.fine(root)) / root).max(axis=0, keepdims=True)
+            del root
+            self._curvature = self._sensitivity + self._emphasis * self._back(share)[0].clip(0)
+        each_slab(partial(self._weigh_residual, rate), rate.shape)
+        return self._back(rate)
