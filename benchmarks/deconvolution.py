@@ -113,6 +113,21 @@ def stacks() -> Iterator[Row]:
             yield case, f"{figures} of its {peer.iterations} iterations", "+0.5; 100"
 
 
+def beads() -> Iterator[Row]:
+    """The default with the PSF from a noisy bead, which has a camera's offset of 100."""
+    shape = (20, 72, 72)
+    for kind, photons in itertools.product(("widefield", "confocal"), (300, 3000)):
+        psf = tv.Optics(kind, *NUMBERS).render((16, 33, 33), SPACING)
+        stack = widefield.recorded(widefield.specimen(shape, SPACING, 23), psf, 500)
+        bead = np.random.default_rng(0).poisson(photons * psf / psf.max() + 100)
+        measured, true = (
+            stack.psnr(tv.restore(stack.seen, psf=own, spacing=SPACING).image)
+            for own in (tv.psf.measured(bead), psf)
+        )
+        case = f"A {kind} bead of {photons} photons at its peak, against the true PSF"
+        yield case, f"{measured - true:+.2f} dB", "−1"
+
+
 def every_model(kind: str) -> Iterator[tuple[str, ...]]:
     """On a specimen, from the optics alone. Time is CPU time, and memory the peak of arrays."""
     optics, shape = tv.Optics(kind, *NUMBERS), (20, 72, 72)
@@ -160,7 +175,7 @@ def faithfulness(kind: str, models: dict[str, Any]) -> Iterator[tuple[str, ...]]
             name,
             f"{np.average(kept, weights=lights):.0%}",
             f"{kept.min():.0%} to {kept.max():.0%}",
-            f"{max(lengths) - 1:+.0%}",
+            f"{np.median(lengths) - 1:+.0%} ({max(lengths) - 1:+.0%})",
             *(f"{image[empty & part].max() / faintest:.0%}" for part in (inner, ~inner)),
         )
 
@@ -170,11 +185,12 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--packets", action="store_true", help="include the slow packet models")
     arguments = parser.parse_args()
-    table(("Case", "Lead", "Target"), itertools.chain(stacks(), photographs(arguments.data)))
+    rows = itertools.chain(stacks(), beads(), photographs(arguments.data))
+    table(("Case", "Lead", "Target"), rows)
     models = MODELS | SLOW_MODELS if arguments.packets else MODELS
     for kind in ("widefield", "confocal"):
         table((kind, "Over Richardson–Lucy", "Time", "Memory"), every_model(kind))
-        columns = "Flux kept", "Of each spot", "Length along Z, worst"
+        columns = "Flux kept", "Of each spot", "Length along Z (worst)"
         false_light = "False peak, of the faintest spot", "The same at the borders"
         table((kind, *columns, *false_light), faithfulness(kind, models))
 

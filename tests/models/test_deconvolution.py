@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from scenes import LOPSIDED, SHAKE, blobs, photo
+from scenes import LOPSIDED, SHAKE, blobs, name, photo
 from scipy import ndimage, signal
 
 import napari_tv as tv
@@ -96,10 +96,11 @@ def test_fine_pixels_are_smoothed_enough():
     assert scores[0] > scores[1] - 0.3
 
 
-def test_tiles_agree_with_the_whole_under_haze():
+@pytest.mark.parametrize("model", [tv.Adaptive(), tv.ROF()], ids=name)
+def test_tiles_agree_with_the_whole_under_haze(model):
     _, seen, _ = widefield(spots((8, 60, 300), 60), 500)
-    whole = tv.restore(seen, psf=OPTICS, spacing=SPACING).image
-    tiled = tv.restore_lazy(seen, psf=OPTICS, spacing=SPACING, tile=(8, 64, 64)).compute()
+    whole = tv.restore(seen, model, OPTICS, spacing=SPACING).image
+    tiled = tv.restore_lazy(seen, model, OPTICS, spacing=SPACING, tile=(8, 64, 64)).compute()
     assert np.abs(tiled - whole).max() < 0.02 * np.ptp(whole)
 
 

@@ -5,6 +5,9 @@ import zarr
 from scenes import MODELS, blobs, name, noisy, photo
 
 import napari_tv as tv
+from napari_tv.models.significance.refit import REACH
+from napari_tv.pipeline.setup import Setup
+from napari_tv.tiles.tiling import margins
 
 LOCAL = [model for model in MODELS if not model.why_not_local()]
 
@@ -35,6 +38,15 @@ def test_margins_widen_where_there_is_little_noise():
     image = tv.degrade(photo(211, 301), psf, sigma=1)
     lazy = tv.restore_lazy(image, tv.ROF(), psf, tile=96)
     assert departure(image, lazy, tv.ROF(), psf=psf) <= 0.005
+
+
+@pytest.mark.parametrize(
+    "psf", [None, tv.psf.gaussian(1.2), tv.Optics("widefield", 1.4, 0.52, 1.515)], ids=name
+)
+def test_margins_hold_the_refit_of_debiasing(psf):
+    setup = Setup(np.empty((12, 60, 70)), tv.Recipe(tv.ROF(), psf, spacing=(0.13, 0.13, 0.13)))
+    plain, debiased = (margins(setup, tv.ROF(5, debias=flag), 255) for flag in (False, True))
+    np.testing.assert_array_equal(np.subtract(debiased, plain), REACH)
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def _taps(psf: Array, sides: Shape) -> Array:
 
 
 class Convolution:
-    """K, from a scene ``(S, Z, Y, X)`` to the ``frame`` inside it."""
+    """K, from a scene ``(S, Z, Y, X)`` to the ``frame`` inside it. Calls must not overlap."""
 
     def __init__(self, psf: Array, scene: Shape, frame: Window, periodic: bool) -> None:
         self._scene, self._frame, self._grid = tuple(slice(0, n) for n in scene), frame, scene
@@ -78,6 +78,8 @@ class Convolution:
             )
         self._taps = _taps(psf, self._grid[1:])
         self._offset = frame[0].start + len(psf) // 2 + 1
+        # Touching new memory at each call is slow, so this array is kept.
+        self._spectra = np.empty((2, scene[0], self._grid[1], self._grid[2] // 2 + 1), psf.dtype)
 
     def apply(self, scene: Array) -> Array:
         return self._convolved(scene, self._scene, self._frame, sign=1)
@@ -97,9 +99,9 @@ class Convolution:
     def _convolve_sample(
         self, volume: Array, source: Window, out: Array, target: Window, band: Band
     ) -> None:
-        height, width = self._grid[1:]
-        depth, dtype = max(band.inputs, band.outputs), out.dtype
-        spectra = np.empty((2, depth, height, width // 2 + 1), dtype)
+        width = self._grid[2]
+        spectra, dtype = self._spectra, out.dtype
+        depth = spectra.shape[1]
         complex_type = np.result_type(dtype, np.complex64)
 
         def forward(planes: slice) -> None:

@@ -42,6 +42,14 @@ def least_weight(problem: Problem, fit: Fit) -> float:
     return float(np.finfo(problem.image.dtype).eps) * mean_step(problem.image) * fit.curvature
 
 
+def _is_too_large_for_admm(problem: Problem, penalty: Penalty) -> bool:
+    """For TGV in a volume, ADMM solves for four fields at each frequency, and needs five times the
+    memory of the scaled gradient method. That method takes no PSF with negative values."""
+    assert problem.psf is not None
+    has_fields = len(problem.axes()) == 3 and len(penalty.stencil(problem.axes())) > 1
+    return has_fields and len(problem.psf) > 1 and bool(problem.psf.min() >= 0)
+
+
 def minimise(
     problem: Problem, penalty: Penalty, fit: Fit, nonnegative: bool, schedule: Schedule
 ) -> Solver:
@@ -49,7 +57,7 @@ def minimise(
     if problem.psf is None:
         return PrimalDual(problem, penalty, fit, nonnegative, schedule)
     penalty = replace(penalty, weight=max(penalty.weight, least_weight(problem, fit)))
-    if is_hazy(problem.psf, problem.periodic):
+    if is_hazy(problem.psf, problem.periodic) or _is_too_large_for_admm(problem, penalty):
         return ScaledProximal(problem, fit, nonnegative, penalty)
     return deblurring(problem, penalty, fit, nonnegative)
 

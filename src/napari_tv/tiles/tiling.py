@@ -59,7 +59,8 @@ def _margins(setup: Setup, model: Model, contrast: float) -> list[int]:
     refitting = refit.REACH if getattr(model, "debias", False) else 0
     found = []
     for axis in range(3 - count, 3):
-        margin = (reaches[axis] + refitting) * max(setup.scales[axis], _LEAST_SCALE)
+        scale = max(setup.scales[axis], _LEAST_SCALE)
+        margin = reaches[axis] * scale
         if is_hazy(setup.psf, setup.recipe.boundary == "periodic"):
             # No margin holds all the haze. The scene round a tile stands in for the rest.
             margin = _HAZE_MARGINS[axis]
@@ -67,6 +68,7 @@ def _margins(setup: Setup, model: Model, contrast: float) -> list[int]:
             profile = np.abs(np.moveaxis(setup.psf, axis, 0)).sum(axis=(1, 2))
             spread = math.sqrt(np.average((np.arange(size) - size // 2) ** 2, weights=profile))
             margin += (_PSF_MARGIN + size // 2 + _MARGIN_PER_PSF_SPREAD * spread) * ringing
+        margin += refitting * scale
         found.append(periods[axis] * math.ceil(margin / periods[axis]))
     return found
 

@@ -22,7 +22,7 @@ from napari_tv.core import blas, haze
 from napari_tv.core.arrays import Array, aligned_copy
 from napari_tv.core.differences import Operator, gradient
 from napari_tv.core.kernels import stencils
-from napari_tv.core.problem import Drift, Problem, Solver
+from napari_tv.core.problem import DRIFT_WINDOW, Drift, Problem, Solver
 from napari_tv.models.methods.detail_fit import DetailFit
 from napari_tv.models.methods.smooth import Potential
 from napari_tv.models.methods.terms import Absolute, Fit, Penalty, Poisson
@@ -36,7 +36,7 @@ _DUAL_STEP = 1.3  # Of the inverse of the dual problem's curvature.
 _STRIDE = 8
 _STRIDE_GROWS_EVERY = 256
 
-_DRIFT_WINDOW = 0.2
+_HAZY_DRIFT_WINDOW = 0.2
 """Derived: if the energy's excess falls as 1/k³, as it does on widefield stacks, then what is left
 of it equals the fall over the last fifth of the run."""
 
@@ -61,7 +61,7 @@ class ScaledGradient(Solver):
         above = image - fit.background
         self._fit: Fit | DetailFit = fit
         self._even = 0.0
-        if haze.is_hazy(psf, problem.periodic):
+        if is_hazy := haze.is_hazy(psf, problem.periodic):
             zero = 0.0 if above.min() >= 0 else None
             self._even = haze.even_light(above, zero, lambda own: log.shared("even light", own))
             if not isinstance(fit, Absolute):  # Means are not robust against impulses.
@@ -78,7 +78,8 @@ class ScaledGradient(Solver):
         self.leading = aligned_copy(self.fields)
         self._prediction = self._predict(self.fields[0])
         self._leading_prediction = self._prediction.copy()
-        self._next_rescaling, self._drift = 0.0, Drift(_DRIFT_WINDOW)
+        self._next_rescaling = 0.0
+        self._drift = Drift(_HAZY_DRIFT_WINDOW if is_hazy else DRIFT_WINDOW)
 
     def _predict(self, light: Array) -> Array:
         prediction = self.blur.apply(light)
