@@ -30,7 +30,7 @@ IMAGE = noisy(photo(255, 263), 25)
 
 def distance(name, solver):
     """Gauss–Seidel has its own discretisation, and Geman–McClure has many local minima."""
-    return 0.1 if solver == "gauss-seidel" else 0.02 if name == "geman-mcclure" else 0.005
+    return 0.05 if solver == "gauss-seidel" else 0.02 if name == "geman-mcclure" else 0.005
 
 
 @cache
@@ -47,3 +47,26 @@ def test_converged_is_true(name, solver, unit):
     power = 1 if name in ("ROF(sigma)", "PacketTV") else 2
     excess = result.history.energy[-1] / unit**power / energy_of_auto(name) - 1
     assert not result.converged or excess < distance(name, solver)
+
+
+BLUR = tv.psf.gaussian(1.0)
+DEBLURRING = {
+    "RelaxedTV": tv.RelaxedTV(2),
+    "hypersurface": tv.HalfQuadratic(1, 2),
+    "geman-mcclure": tv.HalfQuadratic(3, 40, "geman-mcclure"),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "solver", "psf"),
+    [(name, solver, None) for name, solver in NAMED if solver != "penalty"]
+    + [(name, solver, BLUR) for name, solver in NAMED if name in DEBLURRING],
+    ids=lambda value: "blurred" if value is BLUR else value,
+)
+def test_a_run_to_the_end_arrives_there(name, solver, psf):
+    """The runs above are cut short, and most have not converged by then."""
+    model = MODELS[name](1.0) if psf is None else DEBLURRING[name]
+    image = tv.degrade(photo(25, 31), psf, sigma=25 if psf is None else 4)
+    auto, named = (tv.restore(image, replace(model, solver=s), psf) for s in ("auto", solver))
+    assert named.converged
+    assert named.history.energy[-1] / auto.history.energy[-1] - 1 < distance(name, solver)

@@ -15,6 +15,7 @@ from napari_tv.core.problem import Problem
 from napari_tv.models.methods.detail_fit import DetailFit
 from napari_tv.models.methods.scaled_gradient import ScaledProximal
 from napari_tv.models.methods.terms import Absolute, Gaussian, Poisson
+from napari_tv.pipeline.setup import Setup
 from napari_tv.pipeline.stopping import converge
 
 SPACING = (0.3, 0.13, 0.13)
@@ -111,6 +112,33 @@ def test_the_slope_of_the_discounted_fit_is_its_derivative(make):
     prediction, move = 1.2 * image[None], rng.normal(size=(1, *SHAPE))
     change = fit.energy(prediction + 1e-3 * move) - fit.energy(prediction - 1e-3 * move)
     assert change / 2e-3 == pytest.approx(np.vdot(fit.slope(prediction), move), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [(tv.PacketThreshold(), ["more blurred"]), (tv.ROF(sigma=9), ["end planes"]), (tv.ROF(), [])],
+)
+def test_a_model_that_does_not_suit_haze_says_so(model, words):
+    remarks = Setup(spots(), tv.Recipe(model, OPTICS, spacing=SPACING)).remarks()
+    assert all(word in remark for word, remark in zip(words, remarks, strict=True))
+
+
+@pytest.mark.parametrize("model", [tv.ROF(data_term="poisson"), tv.RichardsonLucy()], ids=name)
+def test_the_poisson_weight_leaves_no_spikes_in_empty_space(model):
+    image = tv.restore(spots(), model, OPTICS, spacing=SPACING).image - 100
+    assert image[:, :9].max() < 0.1 * image[5, 15, COLUMNS[0]]
+
+
+def test_zero_padding_is_not_observed():
+    z, _, x = np.indices(SHAPE)
+    is_seen = x >= z // 2 + 3
+    padded, missing = (
+        tv.restore(
+            np.where(is_seen, spots(), fill), tv.ROF(0.1), OPTICS, spacing=SPACING, max_iter=8
+        )
+        for fill in (np.float32(0), np.float32("nan"))
+    )
+    np.testing.assert_array_equal(padded.image[is_seen], missing.image[is_seen])
 
 
 def test_the_automatic_weight_spares_sparse_photons():

@@ -99,6 +99,15 @@ class ResourceHooks:
         """Whether the solver blurs with ``core.haze``, so that only a wide PSF's core counts."""
         return False
 
+    def haze_remark(self) -> str:
+        """What a user should know before running this model under a wide PSF."""
+        if self.splits_haze():
+            return ""
+        return (
+            "Under a PSF this wide, this model or solver is slow, and may turn errors in the haze "
+            "into bright end planes. ROF with a weight, and the solver 'auto', avoids both."
+        )
+
     def solve_stack(self, problem: Problem, images: Array) -> Solver | None:
         """One solver for many small ``images`` like the problem's, if the model has one."""
         return None

@@ -83,6 +83,12 @@ class PacketThreshold(PacketModel):
     def copies(self, axes: int, blurred: bool) -> float:
         return 12 + self.depth
 
+    def haze_remark(self) -> str:
+        return (
+            "Packet thresholding drops the bands that the PSF weakens most. Under a PSF this wide "
+            "that is nearly all detail, so the result is more blurred than the image. Use ROF."
+        )
+
     def solve(self, problem: Problem) -> Solver:
         if is_flat(problem) or (self.threshold == 0 and problem.psf is None):
             return Finished(problem.image)

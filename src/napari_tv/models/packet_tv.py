@@ -1,4 +1,10 @@
-"""Malgouyres's model: the least total variation that a packet dictionary allows."""
+"""Malgouyres's model (2002): the least total variation that a packet dictionary allows.
+
+    minimise Σ|∇u|  subject to  |⟨Ku − f, Ψ⟩| ≤ threshold for every atom Ψ
+
+The dictionary is a union of orthonormal bases, and the projection for one basis clips its
+coefficients. ``_DualAscent`` denoises. ADMM takes a PSF, missing pixels or a periodic boundary.
+"""
 
 import math
 from dataclasses import dataclass

@@ -57,7 +57,10 @@ def minimise(
     if problem.psf is None:
         return PrimalDual(problem, penalty, fit, nonnegative, schedule)
     penalty = replace(penalty, weight=max(penalty.weight, least_weight(problem, fit)))
-    if is_hazy(problem.psf, problem.periodic) or _is_too_large_for_admm(problem, penalty):
+    # The scaled gradient method keeps the scene of a Poisson term from being negative.
+    is_same_model = nonnegative or not isinstance(fit, Poisson)
+    spares_memory = is_same_model and _is_too_large_for_admm(problem, penalty)
+    if spares_memory or is_hazy(problem.psf, problem.periodic):
         return ScaledProximal(problem, fit, nonnegative, penalty)
     return deblurring(problem, penalty, fit, nonnegative)
 

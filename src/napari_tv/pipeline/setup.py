@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from napari_tv.core import threads, validity
 from napari_tv.core.arrays import Array, Shape, aligned
+from napari_tv.core.blur import is_wide
 from napari_tv.core.problem import Problem
 from napari_tv.models.base import Model
 from napari_tv.pipeline.axes import SPATIAL, Layout
@@ -150,7 +151,8 @@ class Setup:
             if isinstance(given, Optics)
         ]
         raw = [beads.offset_remark(psf) for psf in self._arrays.values() if psf is not None]
-        return tuple(filter(None, found))[:1] + tuple(filter(None, raw))[:1]
+        haze = [self.recipe.model.haze_remark()] if is_wide(self.psf_shape) else []
+        return tuple(next(filter(None, kind)) for kind in (found, raw, haze) if any(kind))
 
     def for_parts(self, recipe: Recipe) -> Recipe:
         """With optics that a part of the data renders as the whole does."""
