@@ -119,7 +119,8 @@ def beads() -> Iterator[Row]:
     for kind, photons in itertools.product(("widefield", "confocal"), (300, 3000)):
         psf = tv.Optics(kind, *NUMBERS).render((16, 33, 33), SPACING)
         stack = widefield.recorded(widefield.specimen(shape, SPACING, 23), psf, 500)
-        bead = np.random.default_rng(0).poisson(photons * psf / psf.max() + 100)
+        light = np.pad(psf, 8) if kind == "confocal" else psf  # A field that shows the background.
+        bead = np.random.default_rng(0).poisson(photons * light / psf.max() + 100)
         measured, true = (
             stack.psnr(tv.restore(stack.seen, psf=own, spacing=SPACING).image)
             for own in (tv.psf.measured(bead), psf)

@@ -5,7 +5,7 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
-from scenes import LOPSIDED, name
+from scenes import LOPSIDED, blobs, name
 from scipy import ndimage, signal
 
 import napari_tv as tv
@@ -153,6 +153,15 @@ def test_the_automatic_weight_spares_sparse_photons():
     )
     assert tv.metrics.psnr(scene, automatic.image) > tv.metrics.psnr(scene, plain.image) - 2
     assert not any("narrower" in remark for remark in automatic.remarks)
+
+
+def test_geman_mcclure_improves_a_confocal_stack():
+    optics, scene = tv.Optics("confocal", 1.4, 0.52, 1.515), blobs((7, 25, 28))
+    scene = ndimage.gaussian_filter(4 * scene - 180, (0.4, 1, 1))
+    stack = tv.degrade(scene, optics, sigma=15, spacing=SPACING)
+    model = tv.HalfQuadratic(potential="geman-mcclure")
+    image = tv.restore(stack, model, optics, spacing=SPACING, max_iter=60).image
+    assert tv.metrics.psnr(scene, image) > tv.metrics.psnr(scene, stack) + 2
 
 
 def test_hot_voxels_are_counted_and_not_amplified():

@@ -33,9 +33,9 @@ _CONVEX_EDGE = 0.15
 _NONCONVEX_WEIGHT = 3
 _NONCONVEX_EDGE = 3
 _NONCONVEX_EDGE_PER_DETAIL = 4
-# Factors on those two, fitted on simulated widefield stacks. The scene's gradients are far larger
-# than the hazy image's, and noise that passes ``edge`` would be kept as spikes.
-_HAZY_WEIGHT, _HAZY_EDGE = 2, 40
+# Factors on those two for a blurred volume, fitted on simulated confocal and widefield stacks. The
+# scene's gradients are far larger than the image's, and noise that passes ``edge`` stays as spikes.
+_VOLUME_WEIGHT, _VOLUME_EDGE, _HAZY_EDGE = 2, 10, 40
 
 _NOISELESS_LEVEL = 1e-3
 """Chosen: the share of the peak that stands in for no noise, since ``edge`` must be above 0."""
@@ -138,8 +138,9 @@ class HalfQuadratic(Measurable):
             return {"weight": _CONVEX_WEIGHT * statistics.weight(), "edge": _CONVEX_EDGE * level}
         edge = _NONCONVEX_EDGE * level + _NONCONVEX_EDGE_PER_DETAIL * statistics.detail
         weight = _NONCONVEX_WEIGHT * statistics.weight()
-        if statistics.is_hazy:
-            return {"weight": _HAZY_WEIGHT * weight, "edge": _HAZY_EDGE * edge}
+        if statistics.psf_norm and len(statistics.scales) == 3:
+            weight *= _VOLUME_WEIGHT
+            edge *= _HAZY_EDGE if statistics.is_hazy else _VOLUME_EDGE
         return {"weight": weight, "edge": edge}
 
     def coarsened(self, factor: float) -> "HalfQuadratic":
