@@ -92,3 +92,9 @@ def test_only_a_sample_is_read_before_computing():
 def test_a_model_that_is_not_local_says_so(model):
     with pytest.warns(UserWarning, match="Seams may show"):
         tv.restore_lazy(da.from_array(photo()), model, tile=32)
+
+
+def test_a_remark_on_the_psf_becomes_a_warning():
+    raw_bead = np.pad(tv.psf.gaussian(1), 3) + 0.05
+    with pytest.warns(UserWarning, match="raw image of a bead"):
+        tv.restore_lazy(photo(), tv.ROF(5), raw_bead)

@@ -17,7 +17,7 @@ _MOST_NOISINESS = 100
 # Fitted likewise, on simulated widefield and confocal stacks of 20 to 10,000 photons.
 _VOLUME_WEIGHT = 6.5
 _VOLUME_NOISINESS = (0.012, 0.1)  # The range of the noise level over the contrast.
-_PEDESTAL_PHOTONS = 5  # See ``poisson_weight``.
+_PEDESTAL_PHOTONS = 8  # See ``poisson_weight``.
 
 
 @dataclass(frozen=True)

@@ -149,18 +149,47 @@ def restore_lazy(
     *,
     tile: int | Sequence[int] | None = None,
 ) -> da.Array:
-    """Like ``restore``, for a dask or zarr array of any size. Returns a dask array.
+    """Restore an array of any size in overlapping tiles, which are computed when they are read.
 
-    Only a small sample is read now, to choose the automatic parameters and the margins for all
-    tiles. ``tile`` sets the tiles' sides; by default each task takes about 600 MB. A warning says
-    when the model is not local enough for tiles.
+    Only a small sample is read during this call, to choose the automatic parameters and the margins
+    for all tiles.
+
+    Parameters
+    ----------
+    image : array_like
+        A dask or zarr array, or one in memory.
+    model, psf, axes, spacing, boundary, tol, max_iter
+        As for ``restore``.
+    tile : int or sequence of int, optional
+        The side of a tile, or one for each spatial axis. By default a tile takes about 600 MB.
+
+    Returns
+    -------
+    dask.array.Array
+        The restored image, with one chunk for each tile.
+
+    Warns
+    -----
+    UserWarning
+        If the model is not local enough for tiles, and for remarks on the noise or the PSF.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_tv as tv
+    >>> image = np.random.default_rng(0).normal(100, 10, (128, 192))
+    >>> lazy = tv.restore_lazy(image, tv.ROF(weight=10), tile=64)
+    >>> lazy.numblocks
+    (2, 3)
+    >>> bool(lazy[:64, :64].compute().std() < 5)
+    True
     """
     axes = stated_axes(image, axes)
     image = image if is_lazy(image) else as_image(image)
     setup = Setup(image, Recipe.of(model, psf, axes, spacing, boundary, tol, max_iter))
     sample = DataSample(image, setup.layout)
     tiling = Tiling.plan(sample, setup, tile)
-    if setup.recipe.model.unset():  # A dask array has no place for remarks.
-        for remark in sample.remarks(setup.recipe.model):
-            warnings.warn(remark, stacklevel=2)
+    of_noise = sample.remarks(setup.recipe.model) if setup.recipe.model.unset() else ()
+    for remark in (*of_noise, *setup.remarks()):  # A dask array has no place for remarks.
+        warnings.warn(remark, stacklevel=2)
     return lazy_result(image, tiling)
