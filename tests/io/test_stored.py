@@ -19,7 +19,7 @@ import napari_tv as tv
 STORED = Path(__file__).parent / "stored"
 RECIPES = sorted(STORED.glob("version-*-models/*.json"))
 VERSION_2 = sorted(STORED.glob("version-2*.json"))
-pytestmark = pytest.mark.filterwarnings("ignore:Adaptive's method has changed")
+pytestmark = pytest.mark.filterwarnings("ignore:.*method has changed")
 each_recipe = pytest.mark.parametrize("path", RECIPES, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
@@ -99,7 +99,8 @@ def test_a_changed_method_is_mentioned_once(path, recwarn, tmp_path):
     tv.save_recipe(tmp_path / "again.json", tv.load_recipe(path))
     tv.load_recipe(tmp_path / "again.json")
     mentions = [w for w in recwarn if "method has changed" in str(w.message)]
-    assert len(mentions) == (path.stem.startswith("Adaptive") and "version-1" in path.parent.name)
+    changed = "Adaptive" if "version-1" in path.parent.name else "RichardsonLucy"
+    assert len(mentions) == path.stem.startswith(changed)
 
 
 @pytest.mark.parametrize("path", VERSION_2, ids=lambda path: path.stem)

@@ -162,3 +162,16 @@ def test_an_atoms_noise_follows_the_spectrum():
     for k in (0, 2, 8, 12):
         measured = signal.fftconvolve(field[0], atoms.observed_arrays[k], "valid").std()
         assert levels[k] == pytest.approx(measured, rel=0.04)
+
+
+def test_faint_spots_under_haze_are_not_given_more_light_than_they_had():
+    shape, spacing, lights = (16, 40, 71), (0.3, 0.13, 0.13), [1e4, 3e4, 1e6]
+    optics, scene = tv.Optics("widefield", 1.4, 0.52, 1.515), np.zeros(shape)
+    scene[8, 20, [12, 35, 58]] = lights
+    scene = ndimage.gaussian_filter(scene, (0.4, 0.8, 0.8))
+    light = signal.fftconvolve(scene, optics.render(shape, spacing), "same").clip(0)
+    seen = np.random.default_rng(0).poisson(light + 100)
+    result = tv.restore(seen, psf=optics, spacing=spacing).image
+    result -= result[:, :10].mean()
+    kept = [result[5:12, 16:25, x - 4 : x + 5].sum() for x in (12, 35, 58)]
+    assert kept == pytest.approx(lights, rel=0.25)

@@ -104,6 +104,16 @@ def _from_version_1(recipe: Recipe) -> Recipe:
     return recipe
 
 
+def _from_version_2(recipe: Recipe) -> Recipe:
+    if getattr(recipe.model, "accelerated", False):
+        warnings.warn(
+            "RichardsonLucy's method has changed since this recipe was saved: its momentum no "
+            "longer overshoots, so its result will differ.",
+            stacklevel=2,
+        )
+    return recipe
+
+
 def decode(document: Any) -> Recipe:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f'This is not a recipe: it lacks "format": "{FORMAT}".')
@@ -121,7 +131,8 @@ def decode(document: Any) -> Recipe:
     values["model"] = _model(values.get("model"))
     values["psf"] = _psf(values.get("psf"))
     recipe = Recipe(**{key: value for key, value in values.items() if key not in _HEADER})
-    return _from_version_1(recipe) if version == 1 else recipe
+    migrations = {1: _from_version_1, 2: _from_version_2}
+    return migrations[version](recipe) if version in migrations else recipe
 
 
 def recipe_of(source: Any) -> Recipe:

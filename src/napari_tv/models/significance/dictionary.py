@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft, optimize, signal
 
 from napari_tv.core import filters
@@ -24,7 +25,9 @@ BLOB_WIDTHS = (1.0, 1.4, 2.0, 2.8, 4.0, 5.7, 8.0, 11.3)  # A width between loses
 _WIDEST_IN_VOLUME = 5.7  # A wider one holds more voxels than the widest blob has pixels.
 _ELONGATIONS = (1.0, 2.5)  # Along z: a sphere, and the focus of a microscope.
 _RIDGES = ((1.2, 5.0, 8), (1.2, 11.0, 16), (2.6, 11.0, 8))  # Width, length, directions.
-_WIDEST_UNDER_BLUR = 4.0  # The error of a PSF's haze is wider, and must not be put back.
+_WIDEST_UNDER_BLUR = 2.0  # The error of a PSF's haze is wider, and must not be put back.
+_POINT = 0.5  # Under a blur, this blob stands for a point source.
+_NEAR_HAZE = 3  # Under a blur, an atom takes in the PSF up to this many widths of the widest blob.
 _NEGLIGIBLE = 0.01  # Of an atom's peak.
 _SPECTRUM_GRID = (16, 64, 64)
 
@@ -72,7 +75,7 @@ def _families(scales: Array, is_blurred: bool) -> list[Family]:
     widest = _WIDEST_UNDER_BLUR if is_blurred else _WIDEST_IN_VOLUME if axes == 3 else math.inf
     blobs = [
         tuple((width * scales * (elongation, 1, 1)).tolist())
-        for width in BLOB_WIDTHS
+        for width in ((_POINT, *BLOB_WIDTHS) if is_blurred else BLOB_WIDTHS)
         for elongation in _ELONGATIONS[: 2 if axes == 3 else 1]
         if width * elongation**0.5 <= widest
     ]
@@ -126,7 +129,8 @@ def false_alarms(threshold: Array | float, extent: tuple[float, ...]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """``psf`` is the blur's core, if there is one. The atoms are numbered family by family."""
+    """``psf`` is the blur's core with its near haze, if there is one. The atoms are numbered family
+    by family."""
 
     families: tuple[Family, ...]
     psf: Array | None
@@ -138,6 +142,12 @@ class Dictionary:
     @cached_property
     def is_blob(self) -> Array:
         return np.array([family.is_blob for family in self.families])[self.family_of]
+
+    @cached_property
+    def focus_widths(self) -> Array:
+        """About the standard deviations of the PSF's peak along z, y and x; or zeros."""
+        # A Gaussian falls to a twentieth at 2.45 widths, which is half the side of the core.
+        return np.zeros(3) if self.psf is None else np.divide(core_of(self.psf).shape, 2 * 2.45)
 
     @cached_property
     def _unscaled(self) -> list[tuple[Array, Array]]:
@@ -206,10 +216,12 @@ class Dictionary:
         return float(optimize.brentq(lambda t: self.false_alarms(t, blobs) - rate, 2, 20))
 
 
-def core_of(psf: Array) -> Array:
-    """The centred box of odd sides that holds all of the PSF above a twentieth of its peak."""
+def core_of(psf: Array, least_radii: ArrayLike = 0) -> Array:
+    """The centred box of odd sides that holds all of the PSF above a twentieth of its peak. As far
+    as the PSF extends, the box has at least these radii."""
     centre = np.array(psf.shape) // 2
     radii = np.abs(np.argwhere(psf > psf.max() / 20) - centre).max(axis=0)
+    radii = np.maximum(radii, np.minimum(np.ceil(least_radii).astype(int), centre))
     padded = np.pad(psf, [(0, 1 - n % 2) for n in psf.shape])
     return padded[tuple(slice(c - r, c + r + 1) for c, r in zip(centre, radii, strict=True))]
 
@@ -223,5 +235,8 @@ def _dictionary(scales: tuple[float, ...], core: bytes, core_shape: Shape) -> Di
 def dictionary_for(shape: Shape, scales: tuple[float, ...], psf: Array | None) -> Dictionary:
     """For an image ``(Z, Y, X)`` whose pixels are 1 / ``scales`` long."""
     present = tuple(float(scale * (side > 1)) for scale, side in zip(scales, shape, strict=True))
-    core = np.zeros(0, np.float32) if psf is None else core_of(psf).astype(np.float32)
+    # A wide blob gets most of its light through the haze. Seen through the core alone it would seem
+    # far too dim, and far too much of it would be put back.
+    radii = np.multiply(present, _NEAR_HAZE * _WIDEST_UNDER_BLUR)
+    core = np.zeros(0, np.float32) if psf is None else core_of(psf, radii).astype(np.float32)
     return _dictionary(present, core.tobytes(), core.shape)

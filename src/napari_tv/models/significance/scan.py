@@ -25,6 +25,9 @@ _LEAST_WIDTH_IN_STEPS = 2
 pixels."""
 _COVERING_GRID = 1.5
 """Chosen, in widths of the Gaussian: atoms this far apart add up to an even level."""
+_SPARSER_UNDER_BLUR = 2
+"""Chosen: under a blur, a misfit that fills a region comes mostly from an inexact PSF. A sparser
+grid puts back less of it, and bounds the time that this takes."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,10 @@ def _in_family(band: Band, level: _Level, least: Array, above: Array, index: int
         offsets = family.offsets @ (window.plane, window.pitch, 1)
         weights = np.outer(gains, family.weights).astype(np.float32)
         atoms.best_comb(products, which, source, offsets, weights, window)
-    grid = np.round(np.multiply(family.widths, _COVERING_GRID) / (1, step, step)).clip(1)
+    observed_widths = np.hypot(family.widths, dictionary.focus_widths)
+    grid = np.round(observed_widths * _COVERING_GRID / (1, step, step)).clip(1)
+    if dictionary.psf is not None:
+        grid *= _SPARSER_UNDER_BLUR
     limits = float(least[numbers[0]] / gain), float(above[numbers[0]] / gain)
     at = atoms.peaks(products, window, *limits, grid.astype(np.intp))
     places = np.stack(np.unravel_index(at - window.first, pixels.shape), axis=1) * (1, step, step)
