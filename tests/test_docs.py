@@ -56,7 +56,7 @@ def test_links_lead_somewhere():
             assert target.exists(), f"{page.name}: {name}"
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-                assert anchor in [h.lower().replace(" ", "-") for h in headings]
+                assert anchor in [h.lower().replace(".", "").replace(" ", "-") for h in headings]
 
 
 def test_the_manual_names_the_whole_interface():

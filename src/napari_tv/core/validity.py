@@ -19,6 +19,7 @@ so a tile finds the same mask as the whole image. NaN and infinite pixels are in
 import numpy as np
 from scipy import ndimage
 
+from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.kernels import regions
 
@@ -47,7 +48,7 @@ _SATURATED_SIDE = 5
 _NO_DATA_BOUNDS = np.array([3.4e38, 3.403e38, 1.79e308])
 """Derived: programs write the largest float32 or float64 for missing data, often rounded. Such a
 magnitude lies between the first two of these bounds, or beyond the third."""
-_CHUNK_SIZE = 1 << 20
+_CHUNK_SIZE = 1 << 18
 """Tuned: this many values are searched for seeds at once."""
 
 
@@ -140,11 +141,14 @@ def _invalid_regions(plane: Array, seeds: Array, missing: Array) -> Array | bool
 def _mark_planes(invalid: Array, image: Array) -> None:
     """Add the invalid regions of each plane of ``(S, Z, Y, X)`` to ``invalid`` ``(Z, Y, X)``."""
     planes_per_chunk = max(1, _CHUNK_SIZE // image[:, 0].size)
-    for first in range(0, image.shape[1], planes_per_chunk):
+
+    def mark(first: int) -> None:
         seeds = _seeds(image[:, first : first + planes_per_chunk])
         for k in np.flatnonzero(seeds.any(axis=(1, 2))):
             z = first + k
             invalid[z] |= _invalid_regions(image[:, z], seeds[k], missing=invalid[z])
+
+    threads.run(mark, range(0, image.shape[1], planes_per_chunk))
 
 
 def _mark_blank_planes(invalid: Array, image: Array) -> None:
@@ -186,6 +190,22 @@ def all_valid(images: Array) -> bool:
     if images.shape[2] > 1:
         return all(valid_pixels(image) is None for image in images)
     return valid_pixels(images[:, :, 0].swapaxes(0, 1), is_volume=False) is None
+
+
+def filled(image: Array, valid: Array) -> Array:
+    """A copy of ``(S, Z, Y, X)`` in which each invalid pixel has the value of the nearest valid
+    one.
+
+    That one lies at most a pixel outside the box that holds all invalid pixels.
+    """
+    out = image.copy()
+    for tight in ndimage.find_objects((~valid).view(np.uint8)):
+        box = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in tight)
+        nearest = ndimage.distance_transform_edt(
+            ~valid[box], return_distances=False, return_indices=True
+        )
+        out[:, *box] = image[:, *box][:, *nearest]
+    return out
 
 
 def with_nan(image: Array) -> Array:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from napari_tv.core import threads, validity
 from napari_tv.core.arrays import Array, Shape, aligned
@@ -206,12 +205,8 @@ class Setup:
         elif not math.isfinite(high - low):
             valid = np.asarray(np.isfinite(image).all(axis=0))
         if valid is not None:
-            if valid.any():
-                nearest = ndimage.distance_transform_edt(
-                    ~valid, return_distances=False, return_indices=True
-                )
-                image = image[:, *nearest]
-            else:
-                image = np.zeros(image.shape, self.dtype)
+            image = (
+                validity.filled(image, valid) if valid.any() else np.zeros(image.shape, self.dtype)
+            )
             low, high = float(image.min()), float(image.max())
         return self.describe(self.working_copy(image, low, high), max(abs(low), abs(high)), valid)

@@ -25,6 +25,8 @@ With v the region's value and q1, q2, … the pixels on a ray, they hold:
 - TRIPLES, the number of times that three successive pixels on a ray all differ from v;
 - EXTREMA, the number of those triples that are all different and not monotonic, as in noise.
 """
+_STEPS = np.array([0, 1, 0, -1, 0])
+"""Two successive entries are (dy, dx) for one of the four directions."""
 _RAY_LENGTH = 12
 """Chosen, in pixels: long enough to get past the flank of a saturated spot."""
 _MOST_RAYS = 16384
@@ -61,7 +63,7 @@ def describe_regions(
     """
     height, width = plane.shape
     table = np.zeros((plane.size // least_size + 1, COLUMN_COUNT))
-    members = np.empty(plane.size, np.int64)  # The region's pixels are also the flood fill's queue.
+    members = np.empty((plane.size, 2), np.uint32)  # Their (y, x) are also the flood fill's queue.
     ray_starts = np.empty((_MOST_RAYS, 4), np.int64)  # Each row is (y, x, dy, dx).
     ray = np.empty(_RAY_LENGTH)
     regions = 0
@@ -70,20 +72,22 @@ def describe_regions(
         if labels[seed_y, seed_x] or missing[seed_y, seed_x]:
             continue
 
-        # Flood-fill the region, and start a ray at every stride-th crossing of its border.
+        # Flood-fill the region, and start a ray at every stride-th crossing of its border. The
+        # stride is a power of two.
         value = plane[seed_y, seed_x]
         labels[seed_y, seed_x] = regions + 1
-        members[0] = seed
+        members[0, 0], members[0, 1] = seed_y, seed_x
         size, visited, crossings, rays, stride = 1, 0, 0, 0, 1
         while visited < size:
-            y, x = divmod(members[visited], width)
+            y, x = np.intp(members[visited, 0]), np.intp(members[visited, 1])
             visited += 1
-            for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0)):
+            for direction in range(4):
+                dy, dx = _STEPS[direction], _STEPS[direction + 1]
                 j, i = y + dy, x + dx
                 if not (0 <= j < height and 0 <= i < width) or missing[j, i]:
                     continue
                 if plane[j, i] != value:
-                    if crossings % stride == 0:
+                    if crossings & (stride - 1) == 0:
                         ray_starts[rays, 0], ray_starts[rays, 1] = y, x
                         ray_starts[rays, 2], ray_starts[rays, 3] = dy, dx
                         rays += 1
@@ -94,11 +98,11 @@ def describe_regions(
                             ray_starts[k, column] = ray_starts[2 * k, column]
                 elif not labels[j, i]:
                     labels[j, i] = regions + 1
-                    members[size] = j * width + i
+                    members[size, 0], members[size, 1] = j, i
                     size += 1
         if size < least_size:
             for k in range(size):
-                labels[members[k] // width, members[k] % width] = -1
+                labels[members[k, 0], members[k, 1]] = -1
             continue
 
         # Follow each ray outward, and add its pixels to the region's row.

@@ -24,6 +24,8 @@ from napari_tv.noise.model import Noise
 _UNFINISHED = 4
 """Chosen: until the last stage, the reported error is at least this many times the tolerance, so
 that the run does not stop early."""
+_ROW_STEP = 8
+"""Chosen: the change is only shown in the plot, so every so many rows are enough to measure it."""
 
 
 class Settings(NamedTuple):
@@ -61,7 +63,7 @@ def _mean_square(first: Array, second: Array, seen: Array | None = None) -> floa
         return float(steps @ steps)
 
     count = first.size if seen is None else len(first) * np.count_nonzero(seen)
-    return sum(threads.run(summed, threads.bands(first.shape))) / max(int(count), 1)
+    return sum(map(summed, threads.bands(first.shape))) / max(int(count), 1)
 
 
 def _stages(scaled: Scaled) -> Iterator[Stage]:
@@ -119,10 +121,12 @@ class Stages(Solver):
             self._change = 0.0
             return
         self.share_done = self._stage.progress
-        moved = _mean_square(self._stage.image, before.image)
-        change = (
-            moved / (_mean_square(self._stage.image, self._scaled.problem.image) or moved or 1)
-        ) ** 0.5
+        now, earlier, data = (
+            image[..., ::_ROW_STEP, :]
+            for image in (self._stage.image, before.image, self._scaled.problem.image)
+        )
+        moved = _mean_square(now, earlier)
+        change = (moved / (_mean_square(now, data) or moved or 1)) ** 0.5
         self._change = max(change, _UNFINISHED * self._tol, 1e-9)
 
     def hold_to(self, frame: Problem, noise: Noise) -> None:
