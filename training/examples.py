@@ -37,13 +37,13 @@ def targets(recording: Recording, found: Features, plane: Array, unit: float) ->
     places = blocks.corners(plane.shape[1:], features.MOST_BLOCKS[0])
     _, varying = blocks.usable(blocks.cut(plane, *places))
     energies = features.block_energies(blocks.cut(noise, *places)[:, varying])
-    by_bin = features.bin_means(energies, found.bins) / found.references
+    by_bin = features.bin_means(energies, found.bins) / found.bin_references
 
     bands = np.tensordot(spectrum.cosine(len(noise)).astype(np.float32), noise, 1)
     tables = spectrum.measured(bands, regressor.KNOTS)[0]
     # A trace of white noise keeps the shape of no noise at all defined.
     tables += _LEAST_POWER * bands.var(axis=(1, 2))[:, None, None]
-    tables += regressor.LEAST_ENERGY * found.references.min(axis=1)[:, None, None]
+    tables += regressor.LEAST_ENERGY * found.bin_references.min(axis=1)[:, None, None]
     if recording.is_white:
         tables = np.ones_like(tables)
     tables /= features.expected_energy(spectrum.refined(tables, regressor.KNOTS))[:, None, None]

@@ -6,7 +6,8 @@ A block's coefficients are pooled into *rings* of like frequency. Noise is equal
 tiers and is Gaussian, or nearly so, whereas structure is uneven, skewed and sparse, and repeats in
 a companion plane. The statistics are chosen to show these differences; the regressor weighs them.
 
-Every energy is divided by a *reference*, about the median of ``block_energies``.
+Every energy is divided by its colour band's *reference*, about the median of ``block_energies``.
+The small numbers in the formulas only keep a feature finite and of order 1 for the regressor.
 A change here needs new weights: see ``training/train.py``.
 """
 
@@ -23,7 +24,8 @@ from napari_tv.core.filters import binned
 from napari_tv.noise import blocks, spectrum
 from napari_tv.noise.blocks import SIDE, Blocks
 
-# All chosen. The topmost blocks are in no bin or tier, so that a few bright objects change nothing.
+# All chosen, not fitted. The edges are quantiles. The blocks above the last edge form one more bin
+# or tier, which has no statistics of its own, so that a few bright or busy blocks count for little.
 BIN_EDGES = np.array([0, 0.08, 0.25, 0.5, 0.72, 0.88, 0.96, 0.995])
 BIN_SHARES = np.diff(BIN_EDGES) / BIN_EDGES[-1]
 _TIER_EDGES = np.array([0, 0.1, 0.3, 0.6, 0.85, 0.98])
@@ -32,9 +34,9 @@ _AXIS_GROUPS = (0, 1, 2, 2, 3, 3, 4, 5)  # Frequencies along one axis that are p
 MOST_BLOCKS = (4096, 2048, 1024, 512)  # At each level.
 FEWEST_BLOCKS = 16
 _FLOOR = np.float32(1e-4)  # Of an energy, over the reference.
-_LARGEST_VALUE = 1e6  # In robust units.
+_LARGEST_VALUE = 1e6  # In the units of ``robust_scale``.
 _LARGEST_DEVIATION = 1e4  # In units of the reference. Fourth powers then fit float32.
-_MOST_INDEPENDENT = 1024  # Blocks in the largest simulated image.
+_MOST_INDEPENDENT = 1024  # The blocks that fit side by side in the largest simulated image.
 
 
 def _averages(groups: Array) -> Array:
@@ -44,7 +46,9 @@ def _averages(groups: Array) -> Array:
 
 
 _RINGS = _averages(np.digitize(np.hypot(*np.indices((SIDE, SIDE))), _RING_EDGES))
-_DIRECTIONS = _averages(np.add.outer(np.multiply(_AXIS_GROUPS, 6), _AXIS_GROUPS))
+_DIRECTIONS = _averages(
+    np.add.outer(np.multiply(_AXIS_GROUPS, max(_AXIS_GROUPS) + 1), _AXIS_GROUPS)
+)
 _RING_PAIRS = np.kron(np.eye(3), [[0.5], [0.5]]).astype(np.float32)
 
 
@@ -64,17 +68,17 @@ class Features:
     ----------
     rows
         The regressor's input, with a row for each colour band.
-    references
+    bin_references
         ``(bands, bins)``: the energy of the quieter blocks in each bin. The noise is predicted
         as a fraction of it.
     brightness
         The median brightness in each bin.
     bins
-        The bin of each of the finest ``blocks``.
+        The bin of each of the finest ``blocks``. The brightest have the index after the last bin.
     """
 
     rows: Array
-    references: Array
+    bin_references: Array
     brightness: Array
     bins: Array
     blocks: Blocks
@@ -135,20 +139,22 @@ def _level(sample: Blocks, units: Array) -> _Level:
     energies = np.square(coefficients)
     rings = energies @ _RINGS
     bins = _bins(sample)
+    # The four lowest rings rank the blocks by flatness, since structure is strongest there.
     flatness = _ranks(_log(rings[0, :, :4]).sum(axis=1), bins)
     tiers = np.searchsorted(_TIER_EDGES, flatness) - 1
     in_bin, in_tier = _members(bins, len(BIN_SHARES)), _members(tiers, len(_TIER_EDGES) - 1)
     flat, middling, busy = tiers < 2, tiers == 2, (tiers == 3) | (tiers == 4)
-    by_tier, by_third = _means(in_tier), _means(np.stack([flat, middling, busy]))
+    by_tier, by_flatness = _means(in_tier), _means(np.stack([flat, middling, busy]))
     in_bins = [_means(in_bin & some) @ rings @ _RING_PAIRS for some in (flat, tiers > 1)]
 
     # Photon noise differs between the bins. Dividing by each bin's own level lets them be pooled.
+    # That level is the mean of the higher rings, over the blocks that are not in tier 3 or 4.
     bin_levels = _means(_members(bins, len(BIN_EDGES)) & ~busy) @ rings[..., 2:].mean(axis=2).T
     bin_levels = bin_levels.T + np.float32(0.05)
     bin_levels /= np.exp(np.log(bin_levels)[:, bins].mean(axis=1, keepdims=True))
-    evening = (1 / bin_levels)[:, bins, None]
-    evened = rings * evening
-    logs = _log(evened)
+    inverse_levels = (1 / bin_levels)[:, bins, None]
+    equalised = rings * inverse_levels
+    logs = _log(equalised)
     log_means = by_tier @ logs
     centred = logs - logs.mean(axis=1, keepdims=True)
     centred /= centred.std(axis=1, keepdims=True) + _FLOOR
@@ -158,26 +164,29 @@ def _level(sample: Blocks, units: Array) -> _Level:
     skewness = np.einsum("bnk,bnk->bn", squares, deviations)[..., None] / SIDE**2 / variance**1.5
     kurtosis = np.einsum("bnk,bnk->bn", squares, squares)[..., None] / SIDE**2 / variance**2
     moments = np.concatenate([np.arcsinh(3 * skewness), np.log(kurtosis + 1)], axis=2)
-    tier_energies = _log(by_tier @ evened)
+    tier_energies = _log(by_tier @ equalised)
     general = [
         tier_energies,
         np.sqrt(np.maximum(by_tier @ np.square(logs) - np.square(log_means), 0)) @ _RING_PAIRS,
-        by_third @ peakiness,
+        by_flatness @ peakiness,
         by_tier @ moments,
         (centred[..., :-1] * centred[..., 1:]).mean(axis=1),
         (centred[..., :3] * centred[..., 3:]).mean(axis=1),
     ]
 
     # Each block counts alike in a correlation, however strong its contrast.
-    alike, by_half = coefficients / np.sqrt(variance), _means(np.stack([tiers < 3, busy]))
-    across_bands = companion = np.zeros((len(alike), len(by_half), _RINGS.shape[1]))
-    if len(alike) > 1:
-        across_bands = _correlations(alike, np.roll(alike, 1, axis=0), by_half)
+    normalised, flat_and_busy = (
+        coefficients / np.sqrt(variance),
+        _means(np.stack([tiers < 3, busy])),
+    )
+    across_bands = companion = np.zeros((len(normalised), len(flat_and_busy), _RINGS.shape[1]))
+    if len(normalised) > 1:
+        across_bands = _correlations(normalised, np.roll(normalised, 1, axis=0), flat_and_busy)
     if sample.companions is not None:
         others = blocks.deviations(sample.companions)
         others /= np.sqrt(blocks.means(np.square(others))[..., None]) + _FLOOR * units
-        companion = _correlations(alike, blocks.coefficients(others), by_half)
-    directions = _log(by_third[:2] @ (energies @ _DIRECTIONS * evening))
+        companion = _correlations(normalised, blocks.coefficients(others), flat_and_busy)
+    directions = _log(by_flatness[:2] @ (energies @ _DIRECTIONS * inverse_levels))
     return _Level(
         general=_joined(general),
         summary=_joined([tier_energies[:, 1], tier_energies[:, 3]]),
@@ -193,7 +202,8 @@ def block_energies(pixels: Array) -> Array:
 
 
 def expected_energy(tables: Array) -> Array:
-    """The mean of ``block_energies`` under noise with these tables of ``noise.spectrum``."""
+    """The mean of ``block_energies`` under noise with this power spectrum, given as the tables of
+    ``noise.spectrum``. ``passed`` is how much of each table entry reaches each DCT frequency."""
     passed = spectrum.knot_weights(spectrum.response(spectrum.cosine(SIDE), spectrum.FREQUENCIES))
     return (passed @ tables @ passed.T).reshape(len(tables), -1) @ _RINGS[:, 1:].mean(axis=1)
 
@@ -282,22 +292,26 @@ def describe(
     if len(finest) < FEWEST_BLOCKS:
         return None
     bins, energies = _bins(finest), block_energies(finest.pixels)
+    # A little of a higher quantile keeps the reference above 0 where most blocks are nearly blank.
     references = np.quantile(energies, (0.5, 0.85), axis=1).T @ (1, 0.05)
     references += 1e-5 * references.max() + 1e-12
     bin_references = _quietest(energies, bins) + 1e-3 * references[:, None]
     units, count = np.sqrt(references)[:, None, None], len(references)
-    samples = [finest]
+    by_depth = [finest]
     for most in MOST_BLOCKS[1:]:
         planes = [binned(plane, (2, 2)) for plane in planes]
         companions = companions and [binned(plane, (2, 2)) for plane in companions]
-        samples.append(blocks.sample(planes, companions, most))
-    depths = [depth for depth, sample in enumerate(samples) if len(sample) >= FEWEST_BLOCKS]
+        by_depth.append(blocks.sample(planes, companions, most))
+    depths = [depth for depth, sample in enumerate(by_depth) if len(sample) >= FEWEST_BLOCKS]
     # Binning by 2 halves the level of white noise, and the units follow it.
-    computed = threads.run(lambda depth: _level(samples[depth], units / 2**depth), depths)
-    levels, sizes = [_Level(*map(np.zeros_like, computed[0]))] * len(samples), [0.0] * len(samples)
+    computed = threads.run(lambda depth: _level(by_depth[depth], units / 2**depth), depths)
+    levels, sizes = (
+        [_Level(*map(np.zeros_like, computed[0]))] * len(by_depth),
+        [0.0] * len(by_depth),
+    )
     for depth, level in zip(depths, computed, strict=True):
         levels[depth] = level
-        sizes[depth] = min(samples[depth].independent, _MOST_INDEPENDENT / 4**depth)
+        sizes[depth] = min(by_depth[depth].independent, _MOST_INDEPENDENT / 4**depth)
     brightness = np.quantile(finest.brightness, (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2)
     summaries = _joined([level.summary for level in levels[:3]])
     log_references = np.log(references)[:, None]
@@ -321,7 +335,7 @@ def describe(
     )
     return Features(
         rows=np.nan_to_num(rows).astype(np.float32),
-        references=bin_references,
+        bin_references=bin_references,
         brightness=brightness.astype(np.float64),
         bins=bins,
         blocks=finest,

@@ -20,11 +20,12 @@ from napari_tv.noise.features import BIN_SHARES, Features
 from napari_tv.noise.model import Noise, nested
 from napari_tv.noise.regressor import Prediction, Quantiles
 
+# The reasons for a doubt. Each completes a sentence about the noise: see ``Noise.remarks``.
 HIDDEN = "it cannot be told from the picture's own texture"
 NONE_FOUND = "the image shows none"
 
 # All chosen.
-DOUBTFUL = 0.12  # The uncertainty from which the user is told.
+DOUBTFUL = 0.12  # The relative standard error of sigma from which the user is told.
 _SIGNIFICANT = 2.5  # Standard errors by which a gain or a curve must differ from none.
 _LEAST_SPREAD = 0.02  # Of a bin's log variance. A smaller error matters to no filter.
 _LEAST_CLIPPED = 1e-3  # The fraction of the pixels that must lie at a limit.
@@ -52,7 +53,8 @@ class _Line(NamedTuple):
 
 
 def _robust_fit(design: Array, spreads: Array) -> tuple[Array, Array]:
-    """The coefficients for which ``design`` gives 1 in each bin, and their standard errors.
+    """Fit relative errors: each row of ``design`` is already divided by its bin's variance, so the
+    fit should give 1 there. Returns the coefficients and their standard errors.
 
     It is least squares with Cauchy's weights. Texture can only raise a bin, so a bin above the fit
     loses its weight sooner than one below.
@@ -101,7 +103,8 @@ def _growth(described: Features, variances: Array, spreads: Array, is_white: boo
 
 
 def _limits(pixels: Array, is_clipped: bool) -> dict[str, Any]:
-    """The extreme values, where pixels pile up. Zero photons pile up too, and are not clipped."""
+    """The extreme values, where pixels pile up. At the low end, counts of zero photons pile up too
+    without being clipped, so there the regressor's ``is_clipped`` decides."""
     some = pixels[:, :: 1 + pixels.shape[1] // 1024]
     low, high = float(pixels.min()), float(pixels.max())
     at_low, at_high = np.mean(some == low), np.mean(some == high)
@@ -116,7 +119,7 @@ def spectrum_fields(tables: Array, is_white: bool) -> dict[str, Any]:
     """The fields of a ``Noise`` for these tables at ``spectrum.KNOTS``, one for each band."""
     tables = tables / spectrum.variances(tables).mean()
     tables = np.array([float(f"{value:.3g}") for value in tables.flat]).reshape(tables.shape)
-    colour = round(max(spectrum.colour(tables), -0.5), 3)
+    colour = round(max(spectrum.colour(tables), -0.5), 3)  # Three samples can have no less.
     if is_white:
         return {
             "correlation": ((), (), ()),
@@ -128,25 +131,34 @@ def spectrum_fields(tables: Array, is_white: bool) -> dict[str, Any]:
 
 
 def noise_of(described: Features, prediction: Prediction, caution: Caution | None = None) -> Noise:
-    """In the units of the planes that were described. The caution is by default the fitted one."""
+    """The noise, in the units of the planes that were described.
+
+    The regressor predicts the noise's energy in each bin of brightness (``by_bin``), and the shape
+    of its spectrum relative to that energy (``power``). Their product is the spectrum in each bin,
+    whose mean is the variance there. The caution is by default the fitted one.
+    """
     caution = caution or Caution(*regressor.shipped_weights()["caution"].tolist())
+    # No noise at all is predicted as LEAST_ENERGY. The factor allows for the regressor's error.
     if (prediction.by_bin.high < np.log(3 * regressor.LEAST_ENERGY)).all():
         return Noise(0.0, mean=described.blocks.mean, doubt=NONE_FOUND)
     is_white, side = bool(prediction.white.mean() > 0.5), len(regressor.KNOTS)
-    shapes = np.exp(caution.lowered(prediction.power) * (not is_white)).reshape(-1, side, side)
+    shapes = np.exp(caution.lowered(prediction.power)).reshape(-1, side, side)
+    shapes = np.ones_like(shapes) if is_white else shapes
     shapes = spectrum.refined(shapes, regressor.KNOTS)
     # The variance of each band in each bin. ``Noise`` has one curve, which all bands share.
-    variances = described.references * np.exp(caution.lowered(prediction.by_bin))
+    variances = described.bin_references * np.exp(caution.lowered(prediction.by_bin))
     by_band = variances @ BIN_SHARES
     variances *= spectrum.variances(shapes)[:, None]
     tables = shapes * by_band[:, None, None]
     spreads = np.average(prediction.by_bin.spread, axis=0, weights=variances)
     noise = _growth(described, variances.mean(axis=0), np.maximum(spreads, _LEAST_SPREAD), is_white)
     # The error is weighted by the median prediction, in which a doubtful bin still counts.
-    weights = described.references * np.exp(prediction.by_bin.median + prediction.variance.median)
+    weights = described.bin_references * np.exp(
+        prediction.by_bin.median + prediction.variance.median
+    )
     errors = np.hypot(prediction.by_bin.spread, prediction.variance.spread)
     error_of_log_variance = np.average(errors, weights=weights * BIN_SHARES)
-    uncertainty = round(float(error_of_log_variance) / 2, 3)
+    uncertainty = round(float(error_of_log_variance) / 2, 3)  # Sigma is the variance's root.
     return replace(
         noise,
         uncertainty=uncertainty,

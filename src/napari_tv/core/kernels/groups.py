@@ -4,12 +4,14 @@ A group is a stack of similar blocks of the noisy image. With T a separable tran
 and H the Haar transform along the stack, the kernel computes
 
     c = H T (blocks of the image),   p = H T (the same blocks of the pilot),
-    estimate = T⁻¹ H⁻¹ (g · c),      weight = (Σ g² v)^(−preference),
+    estimate = T⁻¹ H⁻¹ (g · c),      weight = (v₀ + Σ g² v)^(−preference),
 
-where v is the noise's variance in each coefficient and g(c, p, v) is the gain of ``Rule``. Each
+where v is the noise's variance in each coefficient and g(c, p, v) is the gain of ``Rule``. The
+weight takes v for noise of level 1, and v₀ is that of the group's mean, which is mostly kept. Each
 block's estimate is added to the output at the block's own place, with the group's weight.
 
-Arrays are flat float32, and a block is named by the index of its first pixel.
+``core.kernels.simd`` explains the vector operations. Arrays are flat float32, and a block is named
+by the index of its first pixel.
 """
 
 from typing import Any, NamedTuple
@@ -46,7 +48,7 @@ _LEAST_FRACTION = np.float32(0.1)
 """Chosen: the least variance of a group's coefficient, over that in a single block. The table of
 covariances is cut short, so a difference of covariances can come out too small."""
 _LARGEST_SNR = np.float32(1e4)
-"""Derived: beyond it the gain is 1 in float32, and its fourth power would soon overflow."""
+"""Derived: beyond it the gain is 1 in float32, and the limit keeps its fourth power finite."""
 
 
 class Rule(NamedTuple):
@@ -85,7 +87,9 @@ class Basis(NamedTuple):
     """``forward`` and ``inverse`` are the ``squares.tables`` of T and of a windowed T⁻¹.
 
     ``covariance`` is ``(layers, lags, lags, coefficients)``: that of a coefficient's noise between
-    two blocks that are so many rows and columns apart. Farther blocks count as independent.
+    two blocks that are so many rows and columns apart. Farther blocks count as independent, and the
+    sign of a displacement is ignored. ``side`` has an entry for each row of a block: numba knows a
+    tuple's length when it compiles, and so unrolls the loops.
     """
 
     forward: Array
@@ -121,13 +125,13 @@ def _haar_level(values: Array, start: int, count: int, gap: int, area: int) -> N
 
 @inline
 def _analyse(
-    out: Array, start: int, source: Array, layer: int, pitch: int, members: Array, basis: Basis
+    out: Array, start: int, source: Array, offset: int, pitch: int, members: Array, basis: Basis
 ) -> None:
-    """H T of the blocks in the plane that begins at ``source[layer]``."""
+    """H T of the blocks in the plane that begins at ``source[offset]``."""
     area = len(basis.side) * len(basis.side)
     for k in range(len(members)):
         transform(
-            out, start + k * area, source, layer + members[k], pitch, basis.forward, basis.side
+            out, start + k * area, source, offset + members[k], pitch, basis.forward, basis.side
         )
     gap = np.intp(1)  # A literal would make numba compile the helper once more.
     while gap < len(members):
@@ -197,7 +201,7 @@ def _shrink(work: _Scratch, start: int, size: int, rule: Rule, level: Any) -> An
     for i in range(0, size, LANES):
         n = size - i
         value, pilot = load(values, start + i, n), load(work.pilots, i, n)
-        if n < LANES:
+        if n < LANES:  # The unused lanes get a variance of 1, so that nothing divides by 0.
             noise = load_between(work.variances, i, 0, n, 1)
         else:
             noise = load(work.variances, i, LANES)

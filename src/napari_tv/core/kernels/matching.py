@@ -30,26 +30,31 @@ from napari_tv.core.kernels.simd import (
 )
 
 STEP = 4
-"""Between reference blocks."""
+"""Between reference blocks. The kernel is written out for this value."""
 OUTSIDE = 1e12
-"""The value round a guide, which no block resembles. Derived: its square still fits float32."""
+"""The value round the *guide*, the plane that is matched, which no block resembles. Derived: its
+square still fits float32."""
 
 _FAR = np.float32(OUTSIDE * OUTSIDE / 4)
+"""The distance of a block that is no candidate. One that touches the frame is farther still."""
 _FAR_BITS = np.float32(_FAR / 2).view(np.uint32)
+"""A key from here on belongs to no block of the image, whatever its lowest bits."""
 _DISPLACEMENT_MASK = (1 << 12) - 1
-"""Derived: room for a radius of 29."""
+"""Derived: room for a radius of 24. A larger one needs more bits."""
 _NEAREST = np.float32(1e-20)
 """Added to each distance, so that no key is denormal and the reference's, 0, stays first."""
 _CLASSES, _GAP = 4 * SHORT, 7
-"""Derived: with this gap between rows of displacements, those of a class lie 5 pixels apart or
+"""Displacements are numbered row by row, with _GAP unused numbers after each row, and a class is a
+number modulo _CLASSES. Derived: with this gap, the displacements of a class lie 5 pixels apart or
 more, for a radius of 8 or 16."""
 _INTEGERS = ir.VectorType(ir.IntType(32), SHORT)
 
 
 class Search(NamedTuple):
     """Large reference blocks lie on a grid of ``rows`` by ``columns``, from the index ``first`` on.
-    Others are sought up to ``radius`` pixels away, which is a multiple of 8. The guide, whose rows
-    are ``pitch`` apart, has that many pixels of ``OUTSIDE`` all round."""
+    Others are sought up to ``radius`` pixels away, which is 8, 16 or 24; to the right it is one
+    pixel less. The guide, whose rows are ``pitch`` apart, has that many pixels of ``OUTSIDE`` all
+    round."""
 
     first: int
     rows: int
@@ -59,8 +64,9 @@ class Search(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """``members`` is ``(columns, rows, most)``, with at most 16 in a group. A group is sought where
-    its entry of ``sizes`` is not 0."""
+    """``members`` is ``(columns, rows, most)``, where ``most`` is a power of two up to 16. A group
+    is sought where its entry of ``sizes`` is not 0, and that entry then becomes its number of
+    members."""
 
     members: Array
     sizes: Array
@@ -101,6 +107,7 @@ def _smallest(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         def merged(first: Any, second: Any) -> Any:
             return exchanged(ordered(first, partners(second, SHORT - 1))[0], 8, 4, 2, 1)
 
+        # These stages sort 2, 4, 8 and then all 16 lanes.
         runs = [
             exchanged(builder.bitcast(arg, _INTEGERS), 1, 3, 1, 7, 2, 1, 15, 4, 2, 1)
             for arg in args
@@ -150,6 +157,7 @@ def _cell_distances(out: Array, at: int, guide: Array, cell: int, search: Search
             three_rows = _plus_row(two_rows, shifts, third)
             two_rows = _plus_row(one_row, shifts, second)
             one_row = _plus_row(no_row, shifts, first)
+            # The first three sums are incomplete, and the fourth overwrites them.
             store_short(out, at + max(y - STEP + 1, 0) * stride + x, whole)
     out[at + search.radius * stride + search.radius] = _FAR
 
@@ -168,7 +176,8 @@ def _best_of_classes(cells: Array, starts: Any, tags: Array, first: int) -> Any:
 
 @inline
 def _record(out: Groups, column: int, row: int, keys: Array, moves: Array, search: Search) -> None:
-    """Sort the classes' keys, and keep the largest power of two of the blocks in the image."""
+    """Sort the classes' keys, and keep the nearest blocks. The group is halved until none of its
+    blocks touches the frame."""
     best = _smallest(
         load_short(keys, 0),
         load_short(keys, SHORT),

@@ -15,15 +15,15 @@ from napari_tv.models.adaptive.bases import COSINE, Density
 from napari_tv.models.adaptive.references import LARGE, SMALL, Thinning
 from napari_tv.models.adaptive.shrinkage import Blocks, Pass
 
-# Chosen: larger groups and searches gain under 0.05 dB in a plane. A block of a binned copy or of a
-# slab stands for more pixels, and gets the smaller search.
-_MEMBERS, _BINNED_MEMBERS = 16, 8
+# Chosen: in a plane, larger groups and searches gain under 0.05 dB. A large block of a binned copy
+# or of a slab stands for more pixels, and gets the smaller ones.
+_MEMBERS, _FEWER_MEMBERS = 16, 8
 _SEARCH_RADIUS, _SMALLER_RADIUS = 16, 8
 _LAYERS, _DISTANT_LAYERS = 4, 2
 _PREFERENCE = 1.5
 
-# Tuned for speed. Together they lose under 0.03 dB.
-_FIRST_THINNING = Thinning(halved=math.inf)
+# Tuned for speed. Together they lose about 0.03 dB.
+_CHESSBOARD = Thinning(halved=math.inf)
 _LARGE_THINNING = Thinning(halved=0.035)
 _BINNED_THINNING = Thinning(halved=0.1)
 _SMALL_THINNING = Thinning(dropped=0.03)
@@ -39,9 +39,15 @@ def layers(problem: Problem) -> int:
 
 
 def _members_and_radius(density: Density) -> tuple[int, int]:
-    if density.is_binned:
-        return _BINNED_MEMBERS, _SMALLER_RADIUS
-    return _MEMBERS, _SMALLER_RADIUS if density.is_volume else _SEARCH_RADIUS
+    if density.is_volume or density.is_binned:
+        return _FEWER_MEMBERS, _SMALLER_RADIUS
+    return _MEMBERS, _SEARCH_RADIUS
+
+
+def _large_thinning(density: Density) -> Thinning:
+    if density.is_volume:  # Slabs overlap, and take the two colours of the chessboard in turn.
+        return _CHESSBOARD
+    return _BINNED_THINNING if density.is_binned else _LARGE_THINNING
 
 
 def _residual_fraction(for_white_noise: float, density: Density) -> float:
@@ -61,9 +67,7 @@ def first(density: Density) -> Pass:
     data = fitted.FIRST_DATA / density.low_frequency_power**fitted.DATA_FALL
     rule = _rule(data=data, pilot=fitted.FIRST_PILOT, quartic=fitted.FIRST_QUARTIC)
     members, radius = _members_and_radius(density)
-    blocks = Blocks(
-        side=LARGE, members=members, kind="bior1.5", rule=rule, thinning=_FIRST_THINNING
-    )
+    blocks = Blocks(side=LARGE, members=members, kind="bior1.5", rule=rule, thinning=_CHESSBOARD)
     return Pass(radius, _residual_fraction(fitted.FIRST_RESIDUAL, density), sizes=(blocks,))
 
 
@@ -74,11 +78,11 @@ def second(density: Density) -> Pass:
         members=members,
         kind=COSINE,
         rule=_rule(pilot=fitted.LARGE_PILOT, linear=fitted.SECOND_LINEAR, preference=_PREFERENCE),
-        thinning=_BINNED_THINNING if density.is_binned else _LARGE_THINNING,
+        thinning=_large_thinning(density),
     )
     small = Blocks(
         side=SMALL,
-        members=members,
+        members=_MEMBERS,
         kind="haar",
         rule=_rule(pilot=fitted.SMALL_PILOT, linear=fitted.SECOND_LINEAR, preference=_PREFERENCE),
         thinning=_SMALL_THINNING,

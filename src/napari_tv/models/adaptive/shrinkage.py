@@ -10,7 +10,7 @@ over the blocks b that cover x, with w_b the weight of the block's group and k a
 Colour is taken to luminance and two differences, the *bands*, which share the luminance's groups.
 A volume is cut into overlapping *slabs* of a few planes. A block reaches through its slab, and is
 grouped with others of the same slab. The slab's planes are transformed into *layers* first, of
-which the first is their mean.
+which the first is proportional to their mean.
 """
 
 import math
@@ -39,7 +39,8 @@ slope."""
 
 class Blocks(NamedTuple):
     """Groups of ``members`` blocks with this ``side``, filtered by the ``rule`` in the basis of
-    this ``kind``. Their weights are multiplied by ``importance``."""
+    this ``kind``. Their weights are multiplied by ``importance``. ``bases.atoms`` lists the kinds,
+    and ``thinning`` says which blocks are skipped as references, for speed."""
 
     side: int
     members: int
@@ -51,8 +52,8 @@ class Blocks(NamedTuple):
 
 class Pass(NamedTuple):
     """Similar blocks are searched for within ``search_radius`` pixels. They are compared on the
-    *guide*, pilot + ``residual_fraction`` · (image − pilot). The first of the ``sizes`` has LARGE
-    blocks, and a second one SMALL blocks."""
+    *guide*, pilot + ``residual_fraction`` · (image − pilot). The first of the ``sizes`` has blocks
+    of 8 by 8 pixels, and a second one has blocks of 4 by 4."""
 
     search_radius: int
     residual_fraction: float
@@ -81,6 +82,7 @@ def _framed(planes: Array, radius: int, outside: float) -> Array:
     body[..., : inner[0], : inner[1]] = planes
     for view, length in ((body, inner[0]), (body.swapaxes(-1, -2), inner[1])):
         if extra := view.shape[-2] - length:
+            # An axis of up to half a block has a shorter basis, which expects zeros.
             is_mirrored = bases.extent(LARGE, length) == LARGE
             mirror = view[..., length - extra : length, :][..., ::-1, :]
             view[..., length:, :] = mirror if is_mirrored else 0
@@ -150,6 +152,7 @@ def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tupl
     )
 
     def run(task: Task) -> None:
+        # For each size: 1 for the task's blocks that are references in each band.
         wanted = [task.part(chosen[blocks.side], blocks.side) for blocks in step.sizes]
         found = [
             Groups(np.empty((*by_band.shape[1:], blocks.members), np.int32), by_band.max(axis=0))
@@ -172,6 +175,7 @@ def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tupl
                 )
 
     _, columns, rows = chosen[LARGE].shape
+    # The tasks of one round lie far enough apart never to add to the same pixel.
     for tasks in references.rounds((rows, columns), radius, image.shape[-1]):
         threads.run(run, tasks)
     total, *others = threads.together(
@@ -211,7 +215,8 @@ def shrink(
     layers: int,
     coarse: Array | None = None,
 ) -> Array:
-    """Denoise ``image`` ``(S, Z, Y, X)``, guided by ``pilot``, in slabs of so many ``layers``.
+    """Denoise ``image`` ``(S, Z, Y, X)``, guided by ``pilot``, in slabs of so many ``layers``,
+    which are at most Z and at most 4.
 
     The noise has the ``variance`` ``(Z, Y, X)`` at each pixel, and the spectrum ``density``. A
     group's mean is shrunk toward that of the ``coarse`` estimate, or kept if there is none.

@@ -2,9 +2,9 @@
 
     |⟨f − Ku, Kψ⟩| ≤ τ · (the standard deviation of that product under the noise)
 
-for every atom ψ of ``dictionary`` and ``waves``. The left side over that deviation is the atom's
-*score*. The threshold τ follows from a rate of false alarms a pixel, so it depends on neither the
-size of the frame nor the tiling.
+for the data f, the blur K, the result u, and every atom ψ of ``dictionary`` and ``waves``. The left
+side over that deviation is the atom's *score*. The threshold τ follows from a rate of false alarms
+a pixel, so it depends on neither the size of the frame nor the tiling.
 
 Atoms are put back greedily, the most significant first, as in matching pursuit. Meeting the bound
 exactly would leave a spot of score 7 with under half of its height. So an atom of score s is put
@@ -29,21 +29,22 @@ FALSE_ALARMS = {"blobs": 1.2e-4, "ridges": 1e-5, "waves": 1e-5}
 """Chosen, for each pixel. Spots are what people count, so blobs get most of the rate."""
 RAMP = 1.3
 """Chosen, in standard deviations. It must be below τ for the bound to hold."""
-MOST_HELD = {1.4: 2.0, 5.7: 4.0}
-"""Chosen: the most that the result's own contrast adds to the score of a blob of these widths.
-More would put back noise on every bright object. Wide blobs are few, and bring little of it."""
+_HELD_WIDTHS, _MOST_HELD = (1.4, 5.7), (2.0, 4.0)
+"""Chosen: the most that the result's own contrast adds to the score of a blob of each of these
+widths, and in between linearly. More would put back noise on every bright object. Wide blobs are
+few, and bring little of it."""
 _WIDE = 2.5
 """Chosen, in pixels: putting back many small atoms can raise the score of a blob this wide."""
 _NEAR_THRESHOLD = 0.85
-"""Chosen: a candidate is scored exactly if the scan puts it above this fraction of τ."""
+"""Tuned: a blob whose score in the scan, with what the result holds of it, stays below this
+fraction of τ is dropped without being scored exactly."""
 
 
 @lru_cache(8)
 def thresholds(dictionary: Dictionary) -> Array:
     """τ for each atom."""
-    blobs, ridges = (
-        dictionary.threshold(FALSE_ALARMS[k], k == "blobs") for k in ("blobs", "ridges")
-    )
+    blobs = dictionary.threshold(FALSE_ALARMS["blobs"], blobs=True)
+    ridges = dictionary.threshold(FALSE_ALARMS["ridges"], blobs=False)
     return np.where(dictionary.is_blob, blobs, ridges)
 
 
@@ -52,10 +53,10 @@ def wave_threshold(rate: float = FALSE_ALARMS["waves"]) -> float:
 
 
 def _put_back_atoms(band: Band, added: Array, result: Array | None, deviation: Array) -> None:
-    """``result`` is the prediction in this band, or None if it is not to count."""
+    """``result`` is Ku in this band, or None if atoms are judged by the residual alone."""
     dictionary, bound = band.dictionary, thresholds(band.dictionary)
     widths = np.array([family.widths[-1] for family in dictionary.families])[dictionary.family_of]
-    most_held = np.interp(widths, list(MOST_HELD), list(MOST_HELD.values()))
+    most_held = np.interp(widths, _HELD_WIDTHS, _MOST_HELD)
     most_held *= dictionary.is_blob & (result is not None)
 
     def put_back(families: Sequence[int], most_held: Array) -> bool:
@@ -87,9 +88,11 @@ def _put_back_waves(band: Band, added: Array, power: Array) -> None:
 
 
 def significant_part(residual: Residual, counts_result: bool = True) -> Array:
-    """What must be added to u ``(S, Z, Y, X)`` for it to meet the constraint.
+    """What to add to u ``(S, Z, Y, X)`` so that it meets the constraint.
 
-    Unless it ``counts_result``, an atom is judged by the residual alone.
+    The pursuit is greedy and has no final test, so a score can stay slightly above τ.
+    ``check_residual`` tells if one does. With ``counts_result=False``, what the result already
+    holds of a blob adds nothing to its score.
     """
     added = np.zeros(residual.data.shape, np.float32)
     for index, own in enumerate(added):

@@ -1,9 +1,16 @@
-"""Finding the atoms that correlate most with a residual.
+"""Finding the atoms that correlate most with a residual r.
 
-The residual is filtered with each family's Gaussian, and then with its combs. That gives the score
-of every atom at every pixel, and the local maxima are the *candidates*. Wide blobs vary slowly, so
-their scores are computed on a Gaussian pyramid (Burt and Adelson 1983). The scan only proposes:
-``Band.put_back`` scores each candidate exactly.
+An *atom* ψ is a small test pattern, a blob or a ridge. It is a Gaussian convolved with a *comb*:
+one point for a blob, and a line of weighted points for a ridge. The atoms of a *family* share their
+Gaussian and differ in the comb's direction (see ``dictionary``). With K the blur, an atom's *score*
+at a pixel is
+
+    |⟨r, Kψ⟩| / (‖Kψ‖ · the standard deviation of that product under the noise).
+
+So r is correlated with the PSF, then with each family's Gaussian, and then with its combs. The
+local maxima of the scores are the *candidates*. Wide blobs vary slowly, so their scores are
+computed on a Gaussian pyramid (Burt and Adelson 1983). The scan only proposes: ``Band.put_back``
+scores each candidate exactly.
 """
 
 import math
@@ -24,7 +31,7 @@ _LEAST_WIDTH_IN_STEPS = 2
 """Chosen: a blob this many steps wide loses at most 3% of its score between the pyramid's
 pixels."""
 _COVERING_GRID = 1.5
-"""Chosen, in widths of the Gaussian: atoms this far apart add up to an even level."""
+"""Chosen, in widths of the Gaussian: atoms this far apart add up to a flat intensity."""
 _SPARSER_UNDER_BLUR = 2
 """Chosen: under a blur, a misfit that fills a region comes mostly from an inexact PSF. A sparser
 grid puts back less of it, and bounds the time that this takes."""
@@ -60,12 +67,16 @@ class Band:
             some = found.chosen(slice(*span))
             return atoms.contrasts(flat, valid, result.shape, patches, some, self.levels)
 
-        spans = threads.strips(len(found.atoms), len(patches.values) // len(self.levels))
+        pixels_an_atom = len(patches.values) // len(self.levels)
+        spans = threads.strips(len(found.atoms), pixels_an_atom)
         return np.concatenate(threads.run(part, spans))
 
     def put_back(self, added: Array, found: Candidates, held: Array, rule: Rule) -> Array:
-        """``atoms.put_back`` on the candidates, the highest score first. It changes the
-        residual."""
+        """Move what is significant under the ``rule`` from the residual to ``added``, in place, the
+        highest score first. ``held`` is each candidate's ``contrasts`` in the result.
+
+        Returns the exact score of each candidate that was put back, and 0 for the others.
+        """
         order, moved = np.argsort(-found.scores, kind="stable"), np.empty_like(held)
         moved[order] = atoms.put_back(
             self.residual.reshape(-1),
@@ -81,7 +92,7 @@ class Band:
         return moved
 
 
-class _Level(NamedTuple):
+class _Smoothed(NamedTuple):
     """The residual in a frame of zeros, under a Gaussian of these ``widths`` along y and x.
     ``pixels`` holds every ``step``-th row and column of it. All lengths are in the residual's
     pixels."""
@@ -91,14 +102,14 @@ class _Level(NamedTuple):
     widths: tuple[float, ...] = (0.0, 0.0)
     step: int = 1
 
-    def widened(self, family: Family) -> "_Level":
+    def widened(self, family: Family) -> "_Smoothed":
         widths, step = family.widths[1:], _step(family)
         if widths == self.widths:
             return self
         skipped = step // self.step
         added = np.sqrt(np.square(widths) - np.square(self.widths)) / step
         pixels = filters.gaussian(self.pixels[:, ::skipped, ::skipped], added.tolist())
-        return _Level(pixels, self.margins, widths, step)
+        return _Smoothed(pixels, self.margins, widths, step)
 
 
 def _step(family: Family) -> int:
@@ -107,16 +118,19 @@ def _step(family: Family) -> int:
     return 2 ** int(math.log2(steps)) if family.is_blob and steps >= 2 else 1
 
 
-def _framed(image: Array, families: Sequence[Family]) -> _Level:
-    """The frame holds the combs. The filters mirror an array at its ends, which is harmless behind
-    half their radius of zeros."""
+def _framed(image: Array, families: Sequence[Family]) -> _Smoothed:
+    """The image in a frame of zeros, which is wide enough for the combs.
+
+    The filters mirror an array at its ends. A frame of half their radius, with its mirror image,
+    keeps them from reaching a mirrored pixel of the image.
+    """
     reaches = [np.abs(family.offsets[..., 1:]).max(axis=(0, 1)) for family in families]
     reaches += [np.multiply(family.widths[1:], filters.GAUSSIAN_RADIUS / 2) for family in families]
     step = max(map(_step, families))
     margins = step * (np.max(reaches, axis=0) // step + 1).astype(int)
     framed = np.zeros((len(image), *(image.shape[1:] + 2 * margins)), np.float32)
     framed[:, margins[0] : -margins[0], margins[1] : -margins[1]] = image
-    return _Level(framed, tuple(margins.tolist()))
+    return _Smoothed(framed, tuple(margins.tolist()))
 
 
 def _window(array: Array, corner: Sequence[int], shape: Sequence[int]) -> Window:
@@ -125,18 +139,20 @@ def _window(array: Array, corner: Sequence[int], shape: Sequence[int]) -> Window
     return Window(first, shape[0], shape[1], shape[2], pitch=pitch, plane=height * pitch)
 
 
-def _in_family(band: Band, level: _Level, least: Array, above: Array, index: int) -> Candidates:
-    dictionary, step = band.dictionary, level.step
+def _in_family(
+    band: Band, smoothed: _Smoothed, least: Array, above: Array, index: int
+) -> Candidates:
+    dictionary, step = band.dictionary, smoothed.step
     family, numbers = dictionary.families[index], np.flatnonzero(dictionary.family_of == index)
     gains = 1 / (dictionary.norms[numbers] * band.levels[numbers])  # From products to scores.
     depth, *sides = band.residual.shape
     shape = (depth, *(-(-side // step) for side in sides))
-    pixels, along_z = level.pixels, int(np.abs(family.offsets[..., 0]).max())
+    pixels, along_z = smoothed.pixels, int(np.abs(family.offsets[..., 0]).max())
     if along_z:
         pixels = np.pad(pixels, [(along_z, along_z), (0, 0), (0, 0)])
     if family.widths[0]:
         pixels = filters.correlated(pixels, filters.bell(family.widths[0]), 0, is_mirrored=False)
-    window = _window(pixels, (along_z, *(margin // step for margin in level.margins)), shape)
+    window = _window(pixels, (along_z, *(margin // step for margin in smoothed.margins)), shape)
     products, which, gain = pixels.reshape(-1), None, float(gains[0])
     if not family.is_blob:
         source, gain = products, 1.0
@@ -156,12 +172,15 @@ def _in_family(band: Band, level: _Level, least: Array, above: Array, index: int
         atoms=chosen,
         places=places,
         scores=np.abs(products[at]) * np.float32(gain),
+        # The skewness of a weighted sum of pixels is that of one pixel, times Σψ³.
         skewness=band.skewness[*places.T] * dictionary.cubes[chosen],
     )
 
 
 def _chains(dictionary: Dictionary, families: Sequence[int]) -> list[list[int]]:
-    """The families in runs, each of which gets its level from that of the family before it."""
+    """The families in runs that can be scanned in parallel. Within a run, each family's image is
+    smoothed further from that of the one before. Blobs must come first, in order of width, and the
+    first must be narrow enough to need no pyramid."""
     chains: list[list[int]] = []
     for index in families:
         family = dictionary.families[index]
@@ -174,8 +193,11 @@ def _chains(dictionary: Dictionary, families: Sequence[int]) -> list[list[int]]:
 
 
 def candidates(band: Band, least: Array, above: Array, families: Sequence[int]) -> Candidates:
-    """Of these families: the atoms whose score peaks over ``least``, and enough of those ``above``
-    to cover them. Both limits are given for each atom."""
+    """The atoms of these families whose score has a local maximum over ``least``.
+
+    A long or wide structure has few maxima. So wherever the score is ``above``, the atoms on a grid
+    are candidates too. Both limits have an entry for each atom, and are equal within a family.
+    """
     image, dictionary = band.residual * band.valid, band.dictionary
     if dictionary.psf is not None:
         image = signal.fftconvolve(image, np.flip(dictionary.psf), "same")
@@ -183,12 +205,13 @@ def candidates(band: Band, least: Array, above: Array, families: Sequence[int]) 
     del image
 
     def in_chain(chain: Sequence[int]) -> list[Candidates]:
-        level, found = framed, []
+        smoothed, found = framed, []
         for index in chain:
-            level = level.widened(dictionary.families[index])
-            found.append(_in_family(band, level, least, above, index))
+            smoothed = smoothed.widened(dictionary.families[index])
+            found.append(_in_family(band, smoothed, least, above, index))
         return found
 
+    # The last runs take longest, and so start first.
     by_chain = threads.run(in_chain, _chains(dictionary, families)[::-1])
     by_family = [found for chain in by_chain for found in chain]
     return Candidates(*(np.concatenate(part) for part in zip(*by_family, strict=True)))

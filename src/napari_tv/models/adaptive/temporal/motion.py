@@ -8,7 +8,8 @@ the motion that is known so far, and adds to each cell the whole-pixel displacem
 
 The sums run over a window of three cells along each axis, which holds N independent pixels. So
 √(2N) is the standard deviation of χ² under noise alone. The penalty rejects a displacement that
-noise could have caused: such a match aligns the noise, which averaging would then keep. A parabola
+noise could have caused: such a match aligns the noise, which averaging would then keep. Where even
+the best match differs by more than noise, its distance replaces the denominator of χ². A parabola
 through the minimum adds a fraction of a pixel.
 
 The first passes have large cells and estimate the drift. The last has small cells, and estimates
@@ -235,7 +236,7 @@ def estimate(
     Each argument has an array ``(Z, Y, X)`` for each of the ``HALVINGS``: the two frames'
     ``Frame.matching_images``, and the variance of their difference.
     """
-    depth, *halved_sides = images[1].shape
+    depth, *halved_sides = images[1].shape  # After one halving, which rounds odd sides up.
     grid = (depth, *(math.ceil(2 * n / CELL_SIDE) for n in halved_sides))
     shifts = np.zeros((*grid, 3), np.float32)
     for search in _PASSES:
