@@ -1,15 +1,21 @@
 """A TIFF's pixels mean what the file says, whoever wrote it."""
 
+import logging
+import os
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageOps
+from sample_files import scanimage
 from scenes import ome_set, pixels
 from skimage import data
 
 import napari_tv as tv
 from napari_tv.io.formats import arrays
+from napari_tv.io.formats.tiff import reader
 
 PHOTO = Image.fromarray(data.astronaut()[:48, 180:244])
 
@@ -216,3 +222,69 @@ def test_ome_xml_that_does_not_fit_the_pages(path):
     tifffile.tiffcomment(path, xml.replace('SizeX="9"', 'SizeX="900000000"'))
     with pytest.raises(ValueError, match="claims"):
         tv.read_image(path)
+
+
+def cut_before_directory(path, page):
+    with tifffile.TiffFile(path, is_scanimage=False) as file:
+        offset = file.pages[page].offset
+    os.truncate(path, offset)
+
+
+def plain_pages_cut_short(path):
+    with tifffile.TiffWriter(path) as file:
+        for plane in pixels((6, 7, 9)):
+            file.write(plane, metadata=None, contiguous=False)
+    cut_before_directory(path, 4)
+
+
+@pytest.mark.parametrize("key", ["SI.hChannels.channelSave", "state.acq.numberOfChannelsSave"])
+def test_a_scanimage_recording_that_was_broken_off_keeps_its_whole_pages(path, key):
+    cut_before_directory(scanimage(path, pixels((9, 7, 9)), {key: 1}), 6)
+    with pytest.warns(UserWarning, match="ends early"):
+        assert_array_equal(tv.read_image(path).data, pixels((9, 7, 9))[:6])
+
+
+def test_imagej_needs_its_first_directory_and_all_its_pixels(path):
+    tifffile.imwrite(path, stack := pixels((6, 7, 9)), imagej=True, metadata={"axes": "ZYX"})
+    cut_before_directory(path, 3)
+    assert_array_equal(tv.read_image(path).data, stack)
+    with tifffile.TiffFile(path) as file:
+        start = file.series[0].dataoffset
+    os.truncate(path, start + stack.nbytes // 2)
+    with pytest.raises(ValueError, match="truncated"):
+        tv.read_image(path)
+
+
+@pytest.mark.parametrize("setting", [("level", logging.CRITICAL), ("disabled", True)])
+def test_damage_is_noticed_though_tifffiles_logger_is_silenced(path, monkeypatch, setting):
+    plain_pages_cut_short(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(logger := tifffile.logger(), *setting)
+        logger.setLevel(logger.level)  # This clears the logger's cache.
+        with pytest.raises(ValueError, match="truncated"):
+            tv.read_image(path)
+        assert getattr(logger, setting[0]) == setting[1] and not logger.filters
+    logger.setLevel(logger.level)
+
+
+def test_a_refused_file_is_closed(path, monkeypatch):
+    plain_pages_cut_short(path)
+    opened, real = [], tifffile.TiffFile
+    monkeypatch.setattr(
+        tifffile, "TiffFile", lambda *args, **kw: opened.append(real(*args, **kw)) or opened[-1]
+    )
+    with pytest.raises(ValueError, match="truncated") as caught:
+        tv.read_image(path)
+    assert caught.traceback  # It keeps the reader's frames alive, and so its handles.
+    assert {file.filehandle.closed for file in opened} == {True}
+
+
+def test_the_axes_of_a_line_scan_are_reported_as_guessed():
+    line_scan = SimpleNamespace(axes="TCX", shape=(9, 2, 30))
+    assert reader._axes(SimpleNamespace(is_shaped=False), line_scan, None) == ("ZYX", "Z")
+
+
+def test_a_picture_that_pillow_decodes_keeps_the_remarks(path):
+    Image.new("LAB", (9, 7)).save(path, description="ImageJ=1.11a\nimages=3\nslices=3\n")
+    with pytest.warns(UserWarning, match="speaks of 3 planes"):
+        assert tv.read_image(path).axes == "YXS"

@@ -1,6 +1,9 @@
 """Images that lack planes, because the acquisition stopped early or skipped some.
 
 Libraries return such planes as zeros, which would be restored as if they had been recorded.
+
+An acquisition is a nest of loops, one for each axis outside the plane, such as T, Z and C. A *step*
+is all the planes at one index along one such axis: a time point, a slice or a channel.
 """
 
 import itertools
@@ -17,11 +20,12 @@ from napari_tv.io.formats.arrays import PlaneArray
 from napari_tv.io.image import StoredImage
 
 # A header that plans more planes than the file holds is either false, or that of an acquisition
-# that was stopped. Only the numbers can tell which, and all three limits are chosen.
+# that was stopped. Only the numbers can tell which, and the next three limits are chosen.
 _USUAL_MISSING = 100_000
 """So many missing planes are accepted in any file."""
 _MOST_MISSING = 5_000_000
-"""Users plan for up to a million time points when they mean to stop by hand."""
+"""No file may lack more planes. Users plan for up to a million time points when they mean to stop
+by hand, and this allows for five planes in each of them."""
 _MOST_PLANNED_PER_RECORDED = 10_000
 """Between those two limits, the ratio decides. A million time points may stop after a hundred."""
 _SPARSEST = 1000
@@ -40,7 +44,8 @@ def check_plan(planned: int, found: int) -> None:
 
 @dataclass(frozen=True)
 class _Recorded(PlaneArray):
-    """The leading part of ``source``, with NaN in the planes that are not ``present``."""
+    """The leading part of ``source``, with NaN in the planes that are not ``present``. A plane
+    spans the last ``inner`` axes, and ``present`` spans the others."""
 
     source: Any
     present: Array
@@ -58,26 +63,28 @@ def _extent(present: Array) -> list[int]:
     return [int(along.max()) + 1 for along in np.nonzero(present)]
 
 
-def _is_begun(step: Array) -> bool:
-    """Whether these planes are the first ones of a step, in some order of its loops."""
-    orders = itertools.permutations(range(step.ndim))
-    return any(step.transpose(order).ravel()[: step.sum()].all() for order in orders)
+def _is_prefix(present: Array) -> bool:
+    """Whether nested loops over the axes would visit all the present planes before any missing one.
+    The file does not say which loop was the outermost, so every order of the axes is tried."""
+    orders = itertools.permutations(range(present.ndim))
+    return any(present.transpose(order).ravel()[: present.sum()].all() for order in orders)
 
 
 def _finished(whole: Array, axes: str) -> list[int] | None:
     """The lengths without the step in which the acquisition stopped, or None if planes are missing
-    elsewhere too. That step is a time point if one fits, and otherwise the smallest that does."""
+    elsewhere too. If the last steps of several axes could be that one, a time point is preferred,
+    and otherwise the step whose removal keeps the most planes."""
     choices = {}
     for axis, length in enumerate(whole.shape):
         steps = np.moveaxis(whole, axis, 0)
-        if length > 1 and steps[:-1].all() and _is_begun(np.squeeze(steps[-1])):
+        if length > 1 and steps[:-1].all() and _is_prefix(np.squeeze(steps[-1])):
             choices[axis] = [n - (k == axis) for k, n in enumerate(whole.shape)]
     return choices.get(axes.find("T")) or max(choices.values(), key=math.prod, default=None)
 
 
 def stopped_early(present: Array) -> bool:
     """Whether all the missing planes come after the last one that is there."""
-    return _is_begun(np.squeeze(present))
+    return _is_prefix(np.squeeze(present))
 
 
 def recorded(image: StoredImage, present: Array, whole: Array | None = None) -> StoredImage:
@@ -86,7 +93,8 @@ def recorded(image: StoredImage, present: Array, whole: Array | None = None) -> 
     ``present`` has a flag for each index along the leading axes. If a plane can be there in part,
     as in a mosaic, ``whole`` flags the complete ones. Where the acquisition stopped, the image ends
     with its last finished step. Planes that are missing in between become NaN, which every model
-    takes for missing pixels.
+    takes for missing pixels. A plane that lacks only some tiles keeps the zeros in their place, and
+    the remark says so. The pyramid is dropped, since its levels would not have the cut or the NaN.
     """
     whole = present if whole is None else whole
     if whole.all():
@@ -109,8 +117,9 @@ def recorded(image: StoredImage, present: Array, whole: Array | None = None) -> 
     if partial := (kept & ~whole[_leading(lengths)]).sum():
         remark += f", and {partial} lack tiles, which are 0"
     shape, dtype = (*lengths, *image.data.shape[present.ndim :]), image.data.dtype
-    plane = math.prod(shape[present.ndim :]) * dtype.itemsize
-    check_claim(kept.size * plane, int(kept.sum()) * plane, _SPARSEST)
+    plane_bytes = math.prod(shape[present.ndim :]) * dtype.itemsize
+    # This refuses a large image that would be almost all NaN.
+    check_claim(kept.size * plane_bytes, int(kept.sum()) * plane_bytes, compression=_SPARSEST)
     data = _Recorded(
         shape=shape,
         dtype=dtype if kept.all() else np.promote_types(dtype, np.float32),

@@ -1,11 +1,15 @@
-"""Finding the images in a TIFF file, and what their axes are."""
+"""Finding the images in a TIFF file, and what their axes are.
+
+Axes have tifffile's letters. Besides T, C, Z, Y and X, there is S for the samples of a pixel, Q for
+an axis of unknown meaning, and I for a plain sequence of pages.
+"""
 
 import logging
 import math
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 from PIL import TiffImagePlugin
-from tifffile import PHOTOMETRIC
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from napari_tv.io.catalogue import ANY_CODEC, Catalogue, Refusal, check_claim, single
 from napari_tv.io.formats import arrays, gaps, ome_xml, pictures
@@ -28,13 +32,21 @@ _DAMAGE = re.compile("invalid|corrupt|missing|failed|not match|truncat|incorrect
 _HARMLESS = re.compile("TiffTag|read_uic|ImageJ series metadata|OME series|MMStack series")
 """Complaints about metadata alone, or about planes that ``pixels`` accounts for."""
 _POSITIONS = {"mmstack": "R", "ndtiff": "R", "lsm": "MP"}
-_ALPHAS = ((1,), (2,))
+"""For each kind of series, the letters of the axes that count stage positions. R is Micro-Manager's
+position, and M and P are an LSM file's mosaic tile and position."""
+_ALPHAS = ((EXTRASAMPLE.ASSOCALPHA,), (EXTRASAMPLE.UNASSALPHA,))
+"""The values of the ExtraSamples tag that declare one alpha sample, premultiplied or not."""
 _ACQUIRED = ("ome", "mmstack", "ndtiff")
 """The kinds of series whose header is written before the planes, and so may list more."""
 _LEAST_PAGE = 100
 """Bytes. Derived: a page's directory takes at least this much."""
 _SIGNED_OFFSETS = 1 << 31
 """Beyond this many bytes, the offsets in an old ScanImage file are wrong."""
+
+_logger_lock = threading.Lock()
+_logger_settings: list[tuple[int, bool]] = []
+"""The ``level`` and ``disabled`` of tifffile's logger before each ``_logged`` that is under way, in
+any thread. The first entry is the application's own setting."""
 
 
 class _Image(NamedTuple):
@@ -47,7 +59,12 @@ class _Image(NamedTuple):
 
 @contextmanager
 def _logged() -> Iterator[list[str]]:
-    """tifffile reads what it can of a damaged file, and only logs the rest. This collects that."""
+    """Collect this thread's complaints of damage from tifffile, which reads what it can of a
+    damaged file and only logs the rest.
+
+    Where calls are nested, only the innermost gets a complaint. They are collected even if the
+    application has silenced tifffile's logger, though not under ``logging.disable``.
+    """
     complaints: list[str] = []
     thread = threading.get_ident()
 
@@ -57,15 +74,24 @@ def _logged() -> Iterator[list[str]]:
             complaints.append(re.sub(r"<[^>]*> ?", "", text))
         return record.thread != thread
 
-    tifffile.logger().addFilter(note)
+    logger = tifffile.logger()
+    with _logger_lock:
+        _logger_settings.append((logger.level, logger.disabled))
+        logger.setLevel(min(logger.getEffectiveLevel(), logging.WARNING))
+        # A filter that drops a record hides it from the later ones, so this one goes first.
+        logger.disabled, logger.filters = False, [note, *logger.filters]
     try:
         yield complaints
     finally:
-        tifffile.logger().removeFilter(note)
+        with _logger_lock:
+            logger.filters = [other for other in logger.filters if other is not note]
+            level, logger.disabled = _logger_settings.pop()
+            logger.setLevel(level)
 
 
 @contextmanager
 def _strict() -> Iterator[None]:
+    """Refuse the file if tifffile complains of damage meanwhile."""
     with _logged() as complaints:
         yield
     if complaints:
@@ -73,6 +99,7 @@ def _strict() -> Iterator[None]:
 
 
 def members(path: Path) -> list[Path]:
+    """All the files of the OME-TIFF set that this file belongs to, or else this file alone."""
     with _strict():
         return sets.members(path)
 
@@ -125,7 +152,8 @@ def _axes(file: Any, series: Any, data: Any) -> tuple[str, str]:
     axes, guessed = series.axes, ""
     if not _stated_axes(file):
         if "Y" not in axes or "X" not in axes:
-            return guessed_axes(series.shape), ""
+            axes = guessed_axes(series.shape)
+            return axes, axes.replace("YX", "") if len(axes) > 2 else ""
         if series.kind != "ome":
             axes, guessed = _named(axes)
     if "S" in axes and (letter := _sample_letter(file, series, data)) != "S":
@@ -157,7 +185,8 @@ def _unread_pages(file: Any) -> list[str]:
         return []
     levels = [level for series in file.series for level in series.levels]
     planes = sum(level.size // max(level.keyframe.size, 1) for level in levels)
-    with _logged():  # ImageJ needs only the first directory, and the others may be broken.
+    # ImageJ needs only the first directory, so complaints of the others are dropped.
+    with _logged() if first.kind == "imagej" else nullcontext():
         extra = len(file.pages) - planes
     return [f"{extra} pages that its header does not list are left out"] if extra > 0 else []
 
@@ -177,16 +206,19 @@ def _appended(file: Any) -> bool:
 
 
 def _read_appended(path: Path, file: Any) -> tuple[Any, str, str]:
-    first, joined = file.series[0], pixels.handle_of(path, is_shaped=False)
-    with joined.use() as whole:
+    """The series stacked along a new first axis: the data, their axes, and the guessed axes."""
+    first = file.series[0]
+    with closing(pixels.handle_of(path, is_shaped=False)) as joined, joined.use() as whole:
         data, present = pixels.stored(joined, whole.series[0], 0, 0)
-    joined.close()
     _check_whole(present)
     shape = (len(file.series), *first.shape)
     data = data if data.shape == shape else arrays.sliceable(data).reshape(shape)
     axes, guessed = _axes(file, first, arrays.sliceable(data)[0])
-    outer = next(a for a in ("TQ" if set(axes) & set("CZ") else "ZTQ") if a not in axes or a == "Q")
-    return data, outer + axes, outer + guessed
+    # Planes are taken for the slices of a stack, and parts with channels or slices for time points.
+    # Where the parts have those axes already, the new one stays unknown.
+    letters = "T" if set(axes) & set("CZ") else "ZT"
+    new_axis = next((a for a in letters if a not in axes), "Q")
+    return data, new_axis + axes, new_axis + guessed
 
 
 def _check_whole(present: Any) -> None:
@@ -215,14 +247,20 @@ class _Contents:
         own = dialects.described(file, series.keyframe)
         if not self._stated:
             return own
-        number = sum(image.position.values()) if image.position else image.number
+        # Micro-Manager's XML lists an image for each position. LSM files have no XML.
+        number = image.position.get("R", image.number)
         is_short = len(self._stated) > len(file.series) and not image.position
         if is_short and self._names.count(series.name) == 1:
             number = self._names.index(series.name)  # tifffile skips an image without files.
         return _with_display(self._stated[min(number, len(self._stated) - 1)], own)
 
     def _levels(self, series: Any, image: _Image) -> list[Stored]:
-        """All stage positions share one series, whose pages are looked at only once."""
+        """The levels of the image's pyramid, the finest first.
+
+        All stage positions share one series, whose pages are looked at only once. Only the finest
+        level of a series without positions may be loaded ``at_once``, and all else is read on
+        demand.
+        """
         if image.number in self._positions:
             return self._positions[image.number]
         levels = [
@@ -237,7 +275,7 @@ class _Contents:
         series, levels, present = file.series[image.number], [], np.ones((), bool)
         if _needs_pillow(series.keyframe) and len(file.pages) == 1:
             with TiffImagePlugin.TiffImageFile(self._handle.path) as picture:
-                return pictures.as_displayed(picture)
+                return pictures.as_displayed(picture).remarked(*self._remarks)
         if self._is_appended:
             data, axes, guessed = _read_appended(self._handle.path, file)
         else:
@@ -275,13 +313,20 @@ class _Contents:
             return self._read(file, self.images[series])
 
 
-def _scanimage(path: Path, file: Any) -> Catalogue:
-    """tifffile infers the pages of a classic ScanImage file from its size, and misses a last page
-    that ends with the file. So it does that here only where the offsets cannot be followed. A
-    recording that was broken off ends in a dangling offset, and keeps its whole pages."""
+def _scanimage(path: Path, file: Any, on_error: ExitStack) -> Catalogue:
+    """The catalogue of a ScanImage recording, which holds one image. The file is opened anew, and
+    ``on_error`` is given the duty to close it.
+
+    tifffile infers the pages of a classic ScanImage file from the file's size, and so misses a last
+    page that ends with the file. That inference is therefore switched off, unless the file is too
+    large for its offsets to be followed. A recording that was broken off ends in a dangling offset,
+    and its whole pages are read. tifffile cannot open one that ends inside a directory, nor a
+    classic one that ends within its first five pages.
+    """
     size, remarks = path.stat().st_size, []
     is_inferred = size >= _SIGNED_OFFSETS and not file.is_bigtiff
     handle = pixels.handle_of(path, **({} if is_inferred else {"is_scanimage": False}))
+    on_error.callback(handle.close)
     with _logged() as complaints, handle.use() as pages:
         stored = pixels.stored(handle, pages.series[0], 0, 0)
         last = pages.series[0][-1] if is_inferred else None
@@ -298,17 +343,23 @@ def _scanimage(path: Path, file: Any) -> Catalogue:
 
 
 def _check_planned_planes(xml: Any, files: tuple[Path, ...]) -> None:
-    """tifffile makes a list of all the planes that the XML claims."""
+    """Refuse XML that claims larger or more planes than these files could hold, even under the
+    strongest compression. tifffile would fill the memory with a list of all those planes."""
     size, planned = sum(file.stat().st_size for file in files), 0
     for image in xml.iterfind("{*}Image/{*}Pixels"):
         lengths = {a: int(image.get(f"Size{a}", 1)) for a in "TZCYX"}
-        check_claim(lengths["Y"] * lengths["X"], size, ANY_CODEC)
+        check_claim(lengths["Y"] * lengths["X"], size, compression=ANY_CODEC)
         planned += math.prod(lengths[a] for a in "TZC")
     counts = [int(part.get("PlaneCount", 0)) for part in xml.iterfind(".//{*}TiffData")]
     gaps.check_plan(max(planned, sum(counts)), size // _LEAST_PAGE)
 
 
 def _handle(path: Path, ome: sets.OmeSet | None) -> Handle:
+    """The handle through which tifffile reads this file, or the whole set that it belongs to.
+
+    ``ome.holder`` is the file with the set's XML. tifffile is handed the XML if that file has no
+    pixels, or if ``ome_xml.legal`` had to replace characters that XML forbids.
+    """
     if ome is None or not ome.files:
         return pixels.handle_of(path)
     xml = ome_xml.legal(ome.xml)
@@ -317,21 +368,31 @@ def _handle(path: Path, ome: sets.OmeSet | None) -> Handle:
     return pixels.handle_of(ome.holder if ome.holder in ome.files else ome.files[0], omexml=xml)
 
 
-def catalogue(path: Path) -> Catalogue:
-    with _strict():
-        ome, xml = sets.find(path), None
-        if ome is not None:
-            _check_planned_planes(xml := ome_xml.parse(ome.xml), ome.files)
-        handle = _handle(path, ome)
-        with handle.use() as file:
-            # A program that edits a recording may keep ScanImage's text beside its own.
-            if file.is_scanimage and not (file.is_ome or file.is_imagej or file.is_shaped):
-                with closing(handle):
-                    return _scanimage(path, file)
-            is_alone = ome is None and file.is_ome
-            remarks = ["it is read alone: its set's metadata file is missing"] if is_alone else []
-            if ome is not None and file.series and file.series[0].kind in ("generic", "uniform"):
-                remarks.append("its OME-XML does not fit its pages, so their axes are a guess")
-            contents = _Contents(handle, file, xml, remarks)
+def _opened(path: Path, on_error: ExitStack) -> Catalogue:
+    """The file's catalogue. ``on_error`` is given the duty to close all that is opened for it."""
+    ome, xml = sets.find(path), None
+    if ome is not None:
+        _check_planned_planes(xml := ome_xml.parse(ome.xml), ome.files)
+    handle = _handle(path, ome)
+    on_error.callback(handle.close)
+    with handle.use() as file:
+        # A program that edits a recording may keep ScanImage's text beside its own.
+        if file.is_scanimage and not (file.is_ome or file.is_imagej or file.is_shaped):
+            with closing(handle):
+                return _scanimage(path, file, on_error)
+        is_alone = ome is None and file.is_ome
+        remarks = ["it is read alone: its set's metadata file is missing"] if is_alone else []
+        if ome is not None and file.series and file.series[0].kind in ("generic", "uniform"):
+            remarks.append("its OME-XML does not fit its pages, so their axes are a guess")
+        contents = _Contents(handle, file, xml, remarks)
     names = [image.name for image in contents.images]
     return Catalogue(names=names, read=contents.read, close=handle.close)
+
+
+def catalogue(path: Path) -> Catalogue:
+    """Open a TIFF file or an OME-TIFF set. One that is refused is left closed."""
+    with ExitStack() as on_error:
+        with _strict():
+            opened = _opened(path, on_error)
+        on_error.pop_all()
+    return opened
