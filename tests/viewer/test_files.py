@@ -178,3 +178,47 @@ def test_stage_positions_are_never_taken_for_z(headless, tmp_path, order, axes):
     with layer_source(path=str(path), reader_plugin="other"):
         layer = headless.add_image(data.transpose(order))
     assert meaning.describe(layer).axes == axes
+
+
+def from_another_reader(viewer, path, data):
+    with layer_source(path=str(path), reader_plugin="other"):
+        return viewer.add_image(data)
+
+
+def test_a_position_is_told_from_the_others_by_its_pixels(headless, tmp_path):
+    data = noisy(np.zeros((3, 21, 27))).astype("f4")
+    with tifffile.TiffWriter(path := tmp_path / "a.ome.tif") as writer:
+        for k, position in enumerate(data):
+            place = {"PositionX": [10.0 + k], "PositionXUnit": ["µm"]}
+            sizes = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
+            writer.write(position, metadata={"axes": "YX", "Plane": place, **sizes})
+    layer = from_another_reader(headless, path, data[2])
+    assert (provenance.part(layer).series, provenance.stored(layer).origin["X"].step) == (2, 12)
+    layer.data = data[2] + 1
+    assert (provenance.part(layer), provenance.stored(layer).origin) == (None, {})
+    assert provenance.stored(layer).spacing == (0.5, 0.5)
+
+
+def test_channels_are_told_apart_despite_nan_and_a_blank_middle(headless, tmp_path):
+    data = np.zeros((5, 90, 101), "f4")
+    data[0, 45, 50], data[1, 0, 0], data[2, 0, 0] = np.nan, 1, 2
+    tifffile.imwrite(path := tmp_path / "a.tif", data, imagej=True, metadata={"axes": "CYX"})
+    parts = [provenance.part(from_another_reader(headless, path, plane)) for plane in data]
+    assert [part and part.channel for part in parts] == [(0, 0), (0, 1), (0, 2), None, None]
+
+
+def test_one_colour_sample_keeps_all_the_channels(headless, tmp_path):
+    data = np.random.default_rng(0).integers(0, 255, (2, 21, 27, 3), "u1")
+    stated = {"axes": "CYXS", "Channel": {"Name": ["a", "b"]}}
+    tifffile.imwrite(path := tmp_path / "a.ome.tif", data, photometric="rgb", metadata=stated)
+    stored = provenance.stored(from_another_reader(headless, path, data[..., 1]))
+    assert (stored.axes, [channel.name for channel in stored.channels]) == ("CYX", ["a", "b"])
+
+
+def test_a_square_photograph_that_lies_sideways_is_not_taken_for_the_upright(headless, tmp_path):
+    exif = Image.Exif()
+    exif[Base.Artist], exif[Base.Orientation] = "Ada", 6
+    Image.fromarray(photo(21, 21).astype("u1")).save(path := tmp_path / "a.jpg", exif=exif)
+    (layer,) = headless.open(path, plugin="napari")
+    assert provenance.part(layer) is None
+    assert provenance.stored(layer).photo == tv.read_image(path).photo

@@ -3,11 +3,14 @@
 Our own reader puts that into the layer's metadata as plain data, where results inherit it and
 writers find it. For a layer from another reader we read the file's header ourselves, and match the
 layer's array with the file's by its shape and by a few of its pixels.
+
+Among the axes' letters, C counts channels, S the colour samples of a pixel, and Q is an axis of
+unknown meaning. A *series* is one of the images in a file, such as a stage position.
 """
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -26,17 +29,32 @@ FACTS = "napari_tv_source"
 """The key, in a layer's metadata, of what ``encode`` returns."""
 PART = "napari_tv_file"
 """The key of the fields of a ``FilePart``, in the metadata of a layer from our own reader."""
-_COMPARED_SIDE = 64
-"""Chosen: so many pixels along each side tell one channel or position from another."""
+_SMALL_PATCH, _LARGE_PATCH = 64, 2048
+"""Chosen: the sides, in pixels, of the patches that tell one channel or series from another. The
+large one is read only where the small one fits several, as it does if it is blank."""
+_MOST_SAMPLES = 4
+"""An axis up to this long may hold the colours of a pixel, and so is not taken for Y or X."""
 
 
 class _Match(NamedTuple):
-    """What the file says of a layer from another reader. It holds while the layer's data are the
-    array with this ``data_id``."""
+    """What the file says of a layer from another reader, for as long as that has these ``data``."""
 
-    data_id: int
+    data: Any
     image: StoredImage | None
     part: FilePart | None
+
+
+class _Candidate(NamedTuple):
+    """A part of a file that has the shape of a layer's data, apart from axes of length 1.
+
+    ``image`` is the file's series number ``series``. ``channel`` is an axis of it and an index
+    along that, or is empty for the whole image. ``axes`` are the letters for the layer's data.
+    """
+
+    image: StoredImage
+    series: int
+    channel: tuple[int, ...]
+    axes: str
 
 
 _matches: WeakKeyDictionary[Image, _Match] = WeakKeyDictionary()
@@ -62,6 +80,7 @@ def decode(facts: dict[str, Any], data: Any) -> StoredImage | None:
     """The inverse of ``encode``, or None if ``data`` have another number of dimensions."""
     if len(facts["axes"]) != len(data.shape):
         return None
+    # ``metadata.filled`` sets the fields of an empty record from their encoded values.
     return StoredImage(
         data,
         facts["axes"],
@@ -87,45 +106,103 @@ def _aligned_axes(axes: str, stored: tuple[int, ...], shown: tuple[int, ...]) ->
     return "".join(next(letters) if n > 1 else "Q" for n in shown)
 
 
-def _middle(data: Any, channel: tuple[int, ...] = ()) -> Any:
-    """A few pixels from the middle plane. ``channel`` is an axis and an index to take along it."""
-    others = [axis for axis in range(len(data.shape)) if axis not in channel[:1]]
+def _middle(data: Any, side: int, channel: tuple[int, ...] = ()) -> Any:
+    """A patch of at most this ``side`` from the centre of the middle plane. ``channel`` is an axis
+    and an index to take along it."""
     index: list[Any] = [n // 2 for n in data.shape]
-    for axis in [axis for axis in others if data.shape[axis] > 4][-2:]:
-        index[axis] = slice(index[axis] // 2, index[axis] // 2 + _COMPARED_SIDE)
+    long_axes = [axis for axis, n in enumerate(data.shape) if n > _MOST_SAMPLES]
     if channel:
-        index[channel[0]] = channel[1]
+        channel_axis, index_along_it = channel
+        index[channel_axis] = index_along_it
+        long_axes = [axis for axis in long_axes if axis != channel_axis]
+    for axis in long_axes[-2:]:
+        start = max(index[axis] - side // 2, 0)
+        index[axis] = slice(start, start + side)
     return np.asarray(data[tuple(index)])
 
 
-def _possible_channels(image: StoredImage, data: Any) -> Iterator[tuple[int, ...]]:
-    """The parts of the image that a layer's data may be: first the whole, as an empty tuple, and
-    then the axis and index of each channel whose pixels are equal to them."""
-    yield ()
-    for axis in (image.axes.index(letter) for letter in "CS" if letter in image.axes):
-        shape = image.data.shape
-        if _aligned_axes("Q" * (len(shape) - 1), (*shape[:axis], *shape[axis + 1 :]), data.shape):
-            pixels = _middle(data)
-            for index in range(shape[axis]):
-                if np.array_equal(_middle(image.data, (axis, index)), pixels):
-                    yield axis, index
+def _candidates(image: StoredImage, series: int, data: Any) -> list[_Candidate]:
+    """The whole image if it has the shape of a layer's data, or else each channel or colour sample
+    that has."""
+    shape, shown = tuple(image.data.shape), tuple(data.shape)
+    if axes := _aligned_axes(image.axes, shape, shown):
+        return [_Candidate(image=image, series=series, channel=(), axes=axes)]
+    found = []
+    for k in (image.axes.index(letter) for letter in "CS" if letter in image.axes):
+        others = image.axes[:k] + image.axes[k + 1 :]
+        if axes := _aligned_axes(others, shape[:k] + shape[k + 1 :], shown):
+            found += [
+                _Candidate(image=image, series=series, channel=(k, index), axes=axes)
+                for index in range(shape[k])
+            ]
+    return found
 
 
-def _as_one_series(image: StoredImage, path: str, data: Any) -> tuple[StoredImage, FilePart] | None:
-    """Describe a layer's data if they are this image of the file, or one of its channels."""
-    for channel in _possible_channels(image, data):
-        kept = [axis for axis in range(len(image.axes)) if axis not in channel[:1]]
-        shape = tuple(image.data.shape[axis] for axis in kept)
-        if axes := _aligned_axes("".join(image.axes[k] for k in kept), shape, tuple(data.shape)):
-            channels = image.channels[channel[1] : channel[1] + 1] if channel else image.channels
-            part = FilePart(path, 0 if image.series[1:] else None, channel)
-            if shape != tuple(data.shape):
-                part = part._replace(shape=tuple(data.shape))
-            return replace(image, data=data, axes=axes, channels=channels, levels=()), part
-    return None
+def _with_equal_pixels(candidates: list[_Candidate], data: Any) -> list[_Candidate]:
+    """Those of the candidates whose pixels equal a layer's data, as far as they are compared."""
+    for side in (_SMALL_PATCH, _LARGE_PATCH):
+        patch = _middle(data, side)
+        candidates = [
+            each
+            for each in candidates
+            if np.array_equal(_middle(each.image.data, side, each.channel), patch, equal_nan=True)
+        ]
+        if len(candidates) < 2:
+            break
+    return candidates
 
 
-def _as_all_series(image: StoredImage, path: str, data: Any) -> StoredImage:
+def _described(candidate: _Candidate, data: Any) -> StoredImage:
+    """A layer's data, with all that the file says of this candidate."""
+    image, channels = candidate.image, candidate.image.channels
+    if candidate.channel:
+        axis, index = candidate.channel
+        if image.axes[axis] == "C":
+            channels = channels[index : index + 1]
+    return replace(image, data=data, axes=candidate.axes, channels=channels, levels=())
+
+
+def _file_part(candidate: _Candidate, path: str, data: Any) -> FilePart:
+    """Where a script finds the candidate. A file with only one image needs no series number."""
+    image, shape = candidate.image, list(candidate.image.data.shape)
+    if candidate.channel:
+        del shape[candidate.channel[0]]
+    return FilePart(
+        path=path,
+        series=candidate.series if len(image.series) > 1 else None,
+        channel=candidate.channel,
+        shape=() if shape == list(data.shape) else tuple(data.shape),
+    )
+
+
+def _as_one_series(
+    file: files.ImageFile, first: StoredImage, data: Any
+) -> tuple[StoredImage, FilePart | None] | None:
+    """Describe a layer's data if they are one series of the file, or one channel of a series.
+
+    They must have the shape of the ``first`` series or of its channels. If their pixels do not tell
+    which series or channel they are, they get no ``FilePart``, and only the description that does
+    not depend on that.
+    """
+    if not (candidates := _candidates(first, 0, data)):
+        return None
+    equal = _with_equal_pixels(candidates, data)
+    is_blank = len(np.unique(_middle(data, _SMALL_PATCH))) == 1
+    if is_blank or not equal:
+        for series in range(1, len(file.names)):
+            candidates += _candidates(file.read(series), series, data)
+        equal = _with_equal_pixels(candidates, data)
+    if len(equal) == 1:
+        return _described(equal[0], data), _file_part(equal[0], str(file.path), data)
+    likeliest = (equal or candidates)[0]
+    if likeliest.channel and not equal:
+        return None
+    image = _described(likeliest, data)
+    origin = image.origin if len(file.names) == 1 else {}
+    return replace(image, origin=origin, channels=() if likeliest.channel else image.channels), None
+
+
+def _as_all_series(image: StoredImage, data: Any) -> StoredImage:
     """Describe a layer in which a reader has put all the file's positions along one more axis.
 
     That axis is Q. It is found by comparing pixels with those of the first position. Where that
@@ -135,12 +212,11 @@ def _as_all_series(image: StoredImage, path: str, data: Any) -> StoredImage:
     shape = tuple(data.shape)
     for axis in (k for k, n in enumerate(shape[:-2]) if n == len(image.series)):
         first = sliceable(data)[(slice(None),) * axis + (0,)]
-        if match := _as_one_series(image, path, first):
-            described, part = match
-            if part.channel or np.array_equal(*(_middle(a).ravel() for a in (image.data, first))):
-                return replace(
-                    described, data=data, axes=f"{described.axes[:axis]}Q{described.axes[axis:]}"
-                )
+        if equal := _with_equal_pixels(_candidates(image, 0, first), first):
+            described = _described(equal[0], first)
+            return replace(
+                described, data=data, axes=f"{described.axes[:axis]}Q{described.axes[axis:]}"
+            )
     last = 3 if image.axes.endswith("S") and shape[-1] == image.length("S") else 2
     letters = ""
     for length in shape[:-last]:
@@ -164,22 +240,27 @@ def _read(layer: Image, data: Any) -> tuple[StoredImage | None, FilePart | None]
         return None, None
     foreign = FilePart(str(path), reader=layer.source.reader_plugin or "napari")
     try:
-        with header_only(), warnings.catch_warnings(action="ignore"):
-            image = files.read_image(path, 0)
-        if match := _as_one_series(image, str(path), data):
-            return match
-        if image.series[1:]:
-            return _as_all_series(image, str(path), data), foreign
-        return _as_sideways_picture(image, data), foreign
-    except (ImportError, OSError, ValueError):
+        # Under ``header_only`` even a small file's pixels are read only where they are compared.
+        with (
+            header_only(),
+            warnings.catch_warnings(action="ignore"),
+            files.ImageFile(Path(path)) as file,
+        ):
+            first = file.read(0)
+            if match := _as_one_series(file, first, data):
+                return match
+            if len(file.names) > 1:
+                return _as_all_series(first, data), foreign
+            return _as_sideways_picture(first, data), foreign
+    except (ImportError, OSError, RuntimeError, ValueError):  # Codecs raise a RuntimeError.
         return None, foreign
 
 
 def _of_foreign_reader(layer: Image, data: Any) -> _Match:
     """The result of ``_read``, which is kept until the layer gets other data."""
-    if layer not in _matches or _matches[layer].data_id != id(data):
+    if layer not in _matches or _matches[layer].data is not data:
         image, place = _read(layer, data)
-        _matches[layer] = _Match(data_id=id(data), image=image, part=place)
+        _matches[layer] = _Match(data=data, image=image, part=place)
     return _matches[layer]
 
 
@@ -195,7 +276,7 @@ def stored(layer: Image) -> StoredImage | None:
 
 
 def part(layer: Image) -> FilePart | None:
-    """Where in a file the layer's data lie, or None if it came from no file."""
+    """Where in a file the layer's data lie, or None if they were not found in one."""
     if PART in layer.metadata:
         return FilePart(**layer.metadata[PART])
     return _of_foreign_reader(layer, _finest(layer)).part
