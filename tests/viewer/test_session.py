@@ -1,10 +1,13 @@
 """What you see is what is judged and what is saved: single cases, without a window."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import pytest
 import tifffile
+from napari.components import ViewerModel
+from napari.layers import Image
 from numpy.testing import assert_allclose, assert_array_equal
 from scenes import blobs, hyperstack, noisy, photo
 from sessions import settle
@@ -245,3 +248,60 @@ def test_the_worst_channel_is_named_and_its_lost_spots_are_marked(session, headl
     assert headless.dims.point[:2] == (2, 1)
     settle(session, partial(headless.layers.remove, session.judge.worst.layer))
     assert list(headless.layers) == [layer]
+
+
+def covered(viewer, **look):
+    source = viewer.add_image(photo(9, 11), **look)
+    layers.add(viewer, cover := Image(photo(9, 11)), "result", source)
+    return source, cover
+
+
+def test_a_layer_without_a_source_hides_no_cover(headless):
+    _, cover = covered(headless)
+    layers.add(headless, other := Image(photo(9, 11)), "result")
+    assert cover.visible and other.visible
+
+
+def test_before_and_after_remembers_each_viewer(headless):
+    source, _ = covered(headless)
+    layers.add(headless, residual := Image(photo(9, 11)), "removed", source)
+    covered(other := ViewerModel())
+    for viewer in (headless, other, headless):
+        layers.toggle(viewer)
+    assert residual.visible
+
+
+@pytest.mark.parametrize("blending", ["translucent", "additive"])
+@pytest.mark.parametrize("on_purpose", [False, True])
+def test_deleting_a_hidden_cover_shows_only_what_it_hid(headless, blending, on_purpose):
+    source, cover = covered(headless, blending=blending)
+    cover.visible = False
+    if on_purpose:
+        layers.set_shown(headless, source, False)
+    headless.layers.remove(cover)
+    assert source.visible != on_purpose
+
+
+def test_the_view_is_kept_after_an_error(headless):
+    headless.scene.camera.zoom = 3
+    with suppress(KeyError), layers.keeping_the_view(headless):
+        headless.scene.camera.zoom = 7
+        raise KeyError
+    assert headless.scene.camera.zoom == 3
+
+
+def test_a_file_on_disk_stays_the_output_for_another_image(session, cells, headless):
+    session.settings.output = "disk"
+    other = headless.add_image(photo(9, 11))
+    assert (session.sources.chosen, session.settings.output) == (other, "disk")
+
+
+def test_a_channel_that_is_deleted_during_a_save_is_given_as_the_reason(
+    session, channels, headless, tmp_path
+):
+    headless.layers.selection.active = channels[1]
+    session.previews.is_live = True
+    session.save(tmp_path / "r.tif")
+    settle(session, partial(headless.layers.remove, channels[0]))
+    assert session.status.note.text == "A channel was deleted. Nothing was saved."
+    assert not (tmp_path / "r.tif").exists()

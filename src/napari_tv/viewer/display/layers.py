@@ -1,9 +1,15 @@
 """The layers that we have added: what each was made from, and which of them is on screen.
 
-Each such layer has a *source*, the layer that it was made from, and a *role*, such as "result". A
-*cover* is a layer that is shown in the place of its source: a result, a preview, a sweep or the
-split view. Covers lie just above their source, the latest lowest, and only one of them is visible
-at a time.
+Each such layer has a *source*, the layer that it was made from, and one of these *roles*:
+
+- "result" and "preview": the source restored, as a whole or where it is on screen.
+- "sweep": the source restored with a range of values of one parameter, along an extra axis.
+- "split": the source and a result side by side in one picture.
+- "removed" and "edges": what a restoration took out of the source, and the edges that it found.
+- "degraded": a copy of the source with simulated blur and noise.
+
+The first four are *covers*, which are shown in the place of their source. Covers lie just above
+their source, the latest lowest, and only one of them is visible at a time.
 """
 
 import itertools
@@ -20,8 +26,8 @@ from napari.layers import Image, Layer
 from napari_tv.viewer.display import canvas, looks
 
 _COVERING = ("result", "preview", "sweep", "split")
-_JUDGING = ("removed", "edges")
-"""The roles of the layers of evidence, which Before / after hides with the covers."""
+_DIAGNOSTIC = ("removed", "edges")
+"""The roles of the layers by which a result is judged. Before / after hides them with covers."""
 _MIXING_BLENDINGS = ("additive", "minimum", "multiplicative")
 """Under these blendings a source would show through its result."""
 
@@ -39,6 +45,8 @@ _origins: WeakKeyDictionary[Layer, _Origin] = WeakKeyDictionary()
 _clock = itertools.count(1)
 _toggled_off: WeakSet[Layer] = WeakSet()
 """The layers that Before / after has hidden."""
+_hidden_by_cover: WeakSet[Layer] = WeakSet()
+"""The sources that are hidden only because they would show through a cover."""
 _hidden_for_volume: WeakSet[Layer] = WeakSet()
 """The sources that are hidden only because the viewer is in 3-D display."""
 _watched: WeakSet[ViewerModel] = WeakSet()
@@ -60,14 +68,16 @@ def keeping_the_view(viewer: ViewerModel) -> Iterator[None]:
     """Undo any move of the camera. napari fits the view whenever the dimensions change."""
     camera = viewer.scene.camera
     center, zoom = camera.center, camera.zoom
-    yield
-    camera.center, camera.zoom = center, zoom
+    try:
+        yield
+    finally:
+        camera.center, camera.zoom = center, zoom
 
 
 @contextmanager
 def keeping_the_selection(viewer: ViewerModel) -> Iterator[None]:
     """Undo any change of the selection. napari selects a layer that is added, or the neighbour of
-    one that is removed."""
+    one that is deleted."""
     selected = set(viewer.layers.selection)
     _rearranging.append(viewer)
     try:
@@ -140,13 +150,18 @@ def _set_cover_visible(layer: Layer, visible: bool) -> None:
     if role(layer) not in _COVERING or source is None:
         return
     if source.blending in _MIXING_BLENDINGS or source.opacity < 1 or not visible:
+        if visible and source.visible:
+            _hidden_by_cover.add(source)
         set_visible(source, not visible)
 
 
 def show_alone(viewer: ViewerModel, layer: Any) -> None:
     """Show this cover and hide the others of its source. If the split view is on, that stays
-    visible and shows this cover."""
-    others = covers(viewer, source_of(layer))
+    visible and shows this cover. A layer without a source hides nothing."""
+    if (source := source_of(layer)) is None:
+        set_visible(layer, True)
+        return
+    others = covers(viewer, source)
     shown = next((other for other in others if role(other) == "split"), layer)
     for other in others:
         if other is not shown:
@@ -160,6 +175,7 @@ def set_shown(viewer: ViewerModel, source: Layer, is_shown: bool) -> None:
     """Hide a source with all its covers, or show it again with the cover that it had."""
     for layer in (*covers(viewer, source), source):
         set_visible(layer, is_shown and layer is source)
+    _hidden_by_cover.discard(source)
     if is_shown and (latest := front(viewer, source)) is not None:
         show_alone(viewer, latest)
 
@@ -177,12 +193,14 @@ def bring_forward(viewer: ViewerModel, layer: Image) -> None:
 
 def toggle(viewer: ViewerModel) -> None:
     """Before and after: hide all that lies over a source, or show again what was hidden."""
-    over = [layer for layer in viewer.layers if role(layer) in _COVERING + _JUDGING]
+    over = [layer for layer in viewer.layers if role(layer) in _COVERING + _DIAGNOSTIC]
     shown = [layer for layer in over if layer.visible]
-    fronts = [layer for layer in over if layer is front(viewer, source_of(layer))]
-    for layer in shown or [layer for layer in over if layer in _toggled_off] or fronts:
+    hidden = [layer for layer in over if layer in _toggled_off]
+    if not (shown or hidden):  # The user has hidden them by hand, so each source gets its front.
+        hidden = [layer for layer in over if layer is front(viewer, source_of(layer))]
+    for layer in shown or hidden:
         _set_cover_visible(layer, not shown)
-    _toggled_off.clear()
+    _toggled_off.difference_update(over)  # It holds the layers of other viewers too.
     _toggled_off.update(shown)
 
 
@@ -194,37 +212,38 @@ def _watch(viewer: ViewerModel) -> None:
     if viewer in _watched:
         return
     _watched.add(viewer)
-    canvas.guard(viewer)
-    viewer.layers.events.removed.connect(partial(_on_removed, ref(viewer)))
+    canvas.guard(viewer)  # It makes the OpenGL context current before a layer is deleted.
+    viewer.layers.events.removed.connect(partial(_on_deleted, ref(viewer)))
     viewer.layers.events.connect(partial(_on_layer_event, ref(viewer)))
     viewer.dims.events.ndisplay.connect(
         partial(_hide_covered_volumes, ref(viewer)), position="last"
     )
 
 
-def _on_removed(viewer_ref: ref[ViewerModel], event: Any) -> None:
+def _on_deleted(viewer_ref: ref[ViewerModel], event: Any) -> None:
     """Show again what a deleted cover had hidden. The results of a deleted source become ordinary
     layers."""
-    viewer, removed = viewer_ref(), event.value
+    viewer, deleted = viewer_ref(), event.value
     if viewer is None:
         return
     for layer in viewer.layers:
-        if source_of(layer) is removed and role(layer) in ("result", "degraded"):
+        if source_of(layer) is deleted and role(layer) in ("result", "degraded"):
             del _origins[layer]
-    source = source_of(removed)
-    if role(removed) not in _COVERING or source not in viewer.layers:
+    source = source_of(deleted)
+    if role(deleted) not in _COVERING or source not in viewer.layers:
         return
     if any(layer.visible for layer in covers(viewer, source)):
         return
-    if removed.visible and (earlier := front(viewer, source)) is not None:
+    if deleted.visible and (earlier := front(viewer, source)) is not None:
         show_alone(viewer, earlier)
-    else:
+    elif deleted.visible or source in _hidden_by_cover or source in _hidden_for_volume:
         set_visible(source, True)
         _hidden_for_volume.discard(source)
 
 
 def _on_layer_event(viewer_ref: ref[ViewerModel], event: Any) -> None:
-    """Pass a display setting on between a source and its covers, and note which is shown."""
+    """Keep the contrast limits, gamma and colormap (``looks.LINKED``) the same for a source and its
+    covers, and note which of them is shown."""
     viewer, layer = viewer_ref(), event.sources[0]
     if viewer is None or not isinstance(layer, Image):
         return
@@ -237,6 +256,8 @@ def _on_layer_event(viewer_ref: ref[ViewerModel], event: Any) -> None:
         if layer.visible:
             _origins[layer].shown_at = next(_clock)
         _hide_covered_volumes(viewer_ref)
+    elif event.type == "visible" and layer.visible:
+        _hidden_by_cover.discard(layer)
 
 
 def _hide_covered_volumes(viewer_ref: ref[ViewerModel], _: object = None) -> None:

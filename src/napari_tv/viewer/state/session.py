@@ -6,10 +6,13 @@ It holds these rules:
   whole image.
 - The verdict, the noise readout and the plot are those of the selected result, or are empty.
   Selecting a result puts it on screen. Of several channels they report the worst, by name.
-- A value that was estimated for one image reaches another only if the user has pinned it.
+- A value that was estimated for one image reaches another only if the user has *pinned* it, by
+  putting that number into the form in the place of "automatic".
 
 All that depends on the picture is derived in one place, ``refresh``, from the viewer's layers and
-from their records in ``runs.records``. No panel keeps a copy of it.
+from their records in ``runs.records``. No panel keeps a copy of it. A ``Record`` says how a layer
+was made: ``asked`` is the recipe as it was given, and ``resolved`` is that recipe with its
+automatic values filled in.
 """
 
 from collections.abc import Callable, Sequence
@@ -52,8 +55,24 @@ _DRAG_A_RECTANGLE = "Drag a rectangle over a part that holds nothing but noise."
 class Session(Workspace):
     """The whole state of one restore widget.
 
+    The first five entries below come from ``Workspace``, as does ``listen``, which connects a
+    listener to an event for as long as the session ``is_open``.
+
     Attributes
     ----------
+    viewer
+        napari's viewer.
+    sources
+        The image that is worked on. ``chosen`` is the layer whose axes the form shows, or None.
+        ``layer`` is the same, but raises "Open an image first" in the place of None. ``channels``
+        are the selected layers, which Run restores, and ``all_channels`` adds the unselected ones
+        of that image. Both are empty if no layer is chosen, so ``channels or [layer]`` raises then.
+    settings
+        The model, its parameters, the PSF and the output, as the forms have set them.
+    tasks, activity
+        All the background work, and the one long task that has a progress bar and Cancel.
+    status
+        The line that says what happened last.
     screen
         What is on screen for the selected image.
     judge, noise, plot
@@ -63,6 +82,8 @@ class Session(Workspace):
     """
 
     def __init__(self, viewer: ViewerModel, kind: type[Model] = Adaptive) -> None:
+        # A selected layer is itself the image to restore if we did not make it, or made it by
+        # degrading another. Any other layer of ours stands for its source.
         super().__init__(viewer, originals=(None, "degraded"))
         self.settings.kind = kind
         self.screen, self.plot = Screen(), Plot.of(viewer)
@@ -120,6 +141,7 @@ class Session(Workspace):
         if self.sources.chosen is None:
             return self.settings.recipe()
         recipe = self._joint_recipe()
+        # The layer's metadata keep what the user corrected: "axes", and the spacing as "steps".
         corrected = self.sources.layer.metadata.get(meaning.CORRECTIONS, {})
         return replace(
             recipe,
@@ -133,12 +155,13 @@ class Session(Workspace):
         self.settings.load(recipe)
         if (image := self.sources.image) is None:
             return
-        recipe = image.adapted(recipe)
+        recipe = image.adapted(recipe)  # This drops the axes and the spacing that cannot fit.
         if recipe.axes and recipe.axes != image.axes:
             self.sources.correct_axes(recipe.axes)
         if recipe.spacing and tuple(recipe.spacing) != meaning.describe(self.sources.layer).spacing:
             self.sources.correct_spacing(recipe.spacing)
-            if remark := image.relabelled(recipe.axes).spacing_remark(recipe.spacing):
+            with_recipes_axes = image.relabelled(recipe.axes)
+            if remark := with_recipes_axes.spacing_remark(recipe.spacing):
                 show_warning(f"{self.sources.layer.name}: {remark}.")
 
     def resolve(self, then: Callable[[list[Recipe]], None]) -> Task:
@@ -148,20 +171,22 @@ class Session(Workspace):
         requests = [(self.sources.dataset(layer), self.recipe(layer)) for layer in channels]
 
         def work(task: Task) -> None:
-            task.post("", partial(then, [dataset.resolve(recipe) for dataset, recipe in requests]))
+            resolved = [dataset.resolve(recipe) for dataset, recipe in requests]
+            task.post(key="resolved", action=partial(then, resolved))  # The main thread calls it.
 
         return self.tasks.start(Task(work), self.status.fail)
 
     # Following changes
 
     def _on_source(self) -> None:
-        """Forget what was estimated for the last image, and suit the output to the new one."""
+        """Forget what was estimated for the last image, and suit the output to the new one: lazy if
+        that is read on demand, and else in memory. A file on disk suits any, and stays chosen."""
         layer, settings = self.sources.chosen, self.settings
         if layer is not self._chosen:
             self._chosen = layer
             if layer is None:
                 self.previews.is_live = False
-            elif (settings.output == "memory") == meaning.is_on_demand(layer):
+            elif settings.output != "disk":
                 settings.output = "lazy" if meaning.is_on_demand(layer) else "memory"
             if not self.activity.is_busy:
                 self.status.say("")
@@ -215,7 +240,8 @@ class Session(Workspace):
             self.tasks.soon(self.refresh)
 
     def _is_current(self, source: Image, record: Record) -> bool:
-        """Whether a Run would now repeat this record. It would not while the form has a mistake."""
+        """Whether a Run would now repeat this record, with the same data and the same recipe. It
+        would not while the form has a mistake."""
         try:
             return record.follows(self.sources.dataset(source), self.recipe(source))
         except (TypeError, ValueError):
@@ -289,6 +315,8 @@ class Session(Workspace):
         self.status.say(_DRAG_A_RECTANGLE)
 
     def _start(self, restorations: Sequence[Restoration], ended: Callable[[bool], None]) -> None:
+        """Run the restorations in turn, and then call ``ended`` with whether all have succeeded."""
+        # Each record lists the sources of its Run, which Save then takes for one image's channels.
         for restoration in restorations:
             restoration.record.together.update(each.source for each in restorations)
         self.previews.is_live = False
@@ -322,7 +350,8 @@ class Session(Workspace):
             if channel.source in self.previews.of:
                 self.recipe(channel.source)  # It raises if the form has a mistake.
                 preview = self.previews.of[channel.source]
-                if not preview.writer.present or channel.layer is preview.writer.layer:
+                has_picture = preview.writer.present  # Whether its layer is in the viewer.
+                if not has_picture or channel.layer is preview.writer.layer:
                     shown[index] = channel._replace(
                         state=ResultState.PREVIEW, record=preview.record
                     )
@@ -358,10 +387,15 @@ class Session(Workspace):
             return
 
         def write(has_succeeded: bool) -> None:
-            if not has_succeeded or any(source not in self.viewer.layers for source in sources):
+            if not has_succeeded:  # The runner has just put the reason into the status line.
                 self.status.say(f"{self.status.note.text}. Nothing was saved.")
                 return
+            if any(source not in self.viewer.layers for source in sources):
+                self.status.say("A channel was deleted. Nothing was saved.")
+                return
             try:
+                # The user may have looked at other layers during the run. The new results are put
+                # back on screen, and all that is then on screen is written.
                 for restoration in restorations:
                     restoration.writer.raise_up()
                 self.saver.write(self._shown(sources), target)
