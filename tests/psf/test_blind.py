@@ -59,3 +59,9 @@ def test_a_blur_that_drowns_in_noise_is_not_given_as_certain():
 def test_what_cannot_be_estimated_is_refused(shape, size, words):
     with pytest.raises(ValueError, match=words):
         tv.psf.estimate(np.ones(shape), size)
+
+
+def test_the_progress_ends_for_a_flat_image_too():
+    shares = []
+    tv.psf.estimate(np.ones((46, 50)), progress=shares.append)
+    assert shares == [1]

@@ -35,6 +35,7 @@ _KERNELS_A_SIDE = 3  # The image must be this many kernels wide.
 _CROP_KERNELS, _LEAST_CROP = 8, 384  # The fit takes a crop this many kernels, or pixels, wide.
 _FIRST_KERNEL = 5  # The kernel's side at the coarsest scale.
 _SCALE_STEP = math.sqrt(2)
+_PIXEL_BLUR = 0.4  # The σ of the Gaussian blur that an image should have, in its own pixels.
 
 # Chosen: numbers of rounds.
 _EDGE_ROUNDS = 10  # At each scale.
@@ -52,15 +53,17 @@ axis. A blurred scene adds little to that."""
 
 # Fitted on every other shaken photograph, for an image on [0, 1].
 _FIRST_EDGE_COST, _LAST_EDGE_COST = 4e-3, 1.5e-4  # See ``EdgeFit``.
-_RIDGE = 2.0
+_RIDGE = 2.0  # The weight of ‖k‖² in the fit to the edges, at full scale. It keeps k smooth.
 _MISFIT = 0.2  # The model's own error counts as noise of this share of the mean gradient.
 _FAINT_ENTRY = 0.03  # An entry below this share of the kernel's peak is noise,
 _FAINT_PART = 0.02  # and so is a separate part with less than this share of its sum.
 _SOFTNESS = 0.5  # A sharp photograph has a Gaussian blur of this many pixels too.
 
 _LEAST_EVIDENCE, _CLEAR_EVIDENCE = 0.04, 0.09
-"""Fitted. The evidence for a kernel is the fall in free energy from that of no blur. It was 0.1 or
-more for shaken photographs, and mostly below 0.06 for sharp ones."""
+"""Fitted. The evidence for a kernel is the fall in free energy from that of no blur, in nats for
+each pixel and direction of the gradient. It was 0.1 or more for shaken photographs, and mostly
+below 0.06 for sharp ones. So the range between these two limits holds sharp photographs too: there
+a kernel is taken only if a second candidate agrees with it, and only with a warning."""
 _COMPACT = 0.7
 """Chosen: a kernel with this share of its light in 3 × 3 pixels is a sharp photograph's."""
 _SPIKE = 3
@@ -110,6 +113,7 @@ def _grey(image: Any) -> Array:
 
 
 def _checked_size(size: Any, shortest: int) -> int:
+    """The kernel's side. The limits apply to the size as given, and an even one then grows by 1."""
     if size is None:
         return min(int(_DEFAULT_SHARE * shortest), _LARGEST_DEFAULT) | 1
     if isinstance(size, bool) or not isinstance(size, Integral):
@@ -153,10 +157,11 @@ def _prepared(grey: Array) -> _Photograph | None:
 
 
 def _shrunk(image: Array, scale: float) -> Array:
-    """The image on fewer pixels, smoothed against aliasing."""
+    """The image on fewer pixels, smoothed against aliasing. The smoothing raises its blur from
+    ``_PIXEL_BLUR`` old pixels to as many new ones."""
     if scale == 1:
         return image
-    smooth = ndimage.gaussian_filter(image, 0.4 * math.sqrt(scale**-2 - 1))
+    smooth = ndimage.gaussian_filter(image, _PIXEL_BLUR * math.sqrt(scale**-2 - 1))
     return ndimage.zoom(smooth, scale, order=1, mode="nearest", grid_mode=True)
 
 
@@ -200,7 +205,10 @@ def _fitted_to_edges(
         valid = _shrunk(photo.valid.astype(np.float32), scale) > 0.5
         fit = EdgeFit(_shrunk(photo.image, scale), valid, kernel)
         for cost in costs.reshape(len(scales), -1)[index].tolist():
-            fitted = fit.improved(kernel, cost + 2 * (photo.sigma * scale) ** 2, _RIDGE * scale)
+            # An edge costs more by the variance of a difference of two noisy pixels, so that noise
+            # makes no edges. Shrinking the image lowers the noise's level by about ``scale``.
+            noise_cost = 2 * (photo.sigma * scale) ** 2
+            fitted = fit.improved(kernel, cost=cost + noise_cost, ridge=_RIDGE * scale)
             if fitted.any():
                 kernel = normalised(fitted * (fitted > _FAINT_ENTRY * fitted.max()))
             done += scale**2 / _EDGE_ROUNDS
@@ -215,6 +223,8 @@ class _Candidate:
 
     def __init__(self, photo: _Photograph, kernel: Array, size: int) -> None:
         self.kernel, self._fit = kernel, PosteriorFit(photo.image, photo.valid, size)
+        # This is the variance of a gradient. The fit measures gradients in ``unit``, which is the
+        # image's mean absolute gradient.
         self._noise_variance = _MISFIT**2 + 2 * (photo.sigma / self._fit.unit) ** 2
         for _ in range(_POSTERIOR_START):
             self._fit.update_scene(kernel, self._noise_variance)
@@ -257,7 +267,8 @@ def _is_believed(kernel: Array, evidence: float, is_confirmed: bool) -> bool:
     """Whether the kernel is to be preferred to no blur. Where that is in doubt, it warns.
 
     The kernel ``is_confirmed`` if a second candidate agrees with it. Deblurring a sharp photograph
-    ruins it, so a kernel needs clear evidence, or else some evidence and that confirmation.
+    ruins it, so a kernel needs clear evidence, or else some evidence and that confirmation. A
+    compact kernel is what a sharp photograph gives, so it is rejected without a warning.
     """
     is_compact = signal.correlate(kernel, np.ones((3, 3))).max() >= _COMPACT
     if is_compact or (evidence < _LEAST_EVIDENCE and not is_confirmed):
@@ -297,14 +308,15 @@ def estimate(
         A grey or RGB photograph, of 32 pixels a side or more.
     size : int, optional
         The side of the PSF, which must exceed the blur's length. By default it is an eighth of the
-        image's shorter side, and at most 51.
+        image's shorter side, and at most 51. An even size is rounded up.
     progress : callable, optional
         It is called now and then with the share of the work that is done, from 0 to 1.
 
     Returns
     -------
     ndarray
-        The PSF, with odd sides and sum 1. For a sharp image it is a point.
+        The PSF, with odd sides and sum 1. For a sharp image it is a point, and so it is for a blur
+        that lies mostly within 3 × 3 pixels, which cannot be told from a sharp image's own.
 
     Warns
     -----
@@ -332,8 +344,10 @@ def estimate(
     size = _checked_size(size, min(grey.shape))
     point = np.pad([[1.0]], size // 2)
     if (photo := _prepared(_richest_crop(grey, size))) is None:
+        progress(1.0)
         return point
     best, *others = _candidates(photo, size, progress)
+    # A fit keeps its kernel's shape. This one is not padded, so that it stays within 3 × 3 pixels.
     evidence = _Candidate(photo, _NO_BLUR, size).energy - best.energy
     is_confirmed = any(_agree(best.kernel, other.kernel) for other in others)
     best.refine(_FINAL_ROUNDS)

@@ -19,7 +19,8 @@ from napari_tv.core.kernels.simd import (
 class Band(NamedTuple):
     """Output plane i takes input plane j with the tap number ``offset + sign · (i − j)``.
 
-    With a ``sign`` of −1 the taps are also conjugated, which gives the adjoint.
+    The tap numbers count the zero that comes before the PSF's first plane, so ``offset`` includes
+    1 for it. With a ``sign`` of −1 the taps are also conjugated, which gives the adjoint.
     """
 
     inputs: int
@@ -33,9 +34,12 @@ def convolve_planes(spectra: Array, taps: Array, band: Band, first: int, stop: i
     """Convolve along z, in place, with separate taps for each lateral frequency.
 
     ``spectra`` is ``(2, planes, frequencies)``, the real and the imaginary parts. The frequencies
-    are taken in blocks of LANES, from the block ``first`` to ``stop``. ``taps`` is
+    are taken in blocks of LANES, from the block ``first`` up to but not ``stop``. ``taps`` is
     ``(blocks, parts, count, LANES)``, where the imaginary part may be absent. Its first and last
     taps are zero, so that two output planes can share one range of input planes.
+
+    ``planes`` must be at least ``band.inputs`` and at least ``band.outputs``. Only the first
+    ``band.outputs`` planes are written, and any later ones keep what they held before.
     """
     mode = swap_float_mode(FLUSH)
     _, planes, size = spectra.shape
@@ -55,6 +59,8 @@ def convolve_planes(spectra: Array, taps: Array, band: Band, first: int, stop: i
                 store(inputs, 2 * (band.inputs + j) * LANES, LANES, imaginary * -band.sign)
                 store(inputs, (2 * (band.inputs + j) + 1) * LANES, LANES, real * band.sign)
         for i in range(0, band.outputs, 2):
+            # ``lowest`` is the first input plane that output i takes with a tap of the PSF. Outputs
+            # i and i + 1 share count − 1 planes from there, and each has a zero tap for one.
             lowest = i + band.offset - count + 2 if band.sign > 0 else i - band.offset + 1
             real = imaginary = next_real = next_imaginary = full(spectra, 0)
             for part in range(parts):
@@ -78,7 +84,7 @@ def convolve_planes(spectra: Array, taps: Array, band: Band, first: int, stop: i
 @kernel
 def add_mixed_rows(out: Array, matrix: Array, columns: Array, planes: Array) -> None:
     """``out += matrix @ planes``, for contiguous stacks of planes. Row i of the matrix is zero
-    outside the range from ``columns[0, i]`` to ``columns[1, i]``."""
+    except in the columns j with ``columns[0, i] <= j < columns[1, i]``."""
     count, height, width = planes.shape
     for z in range(count):
         for i in range(len(matrix)):

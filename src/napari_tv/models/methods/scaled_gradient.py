@@ -1,8 +1,10 @@
 """Deblurring under a wide PSF, by an accelerated gradient method with a step for each voxel.
 
 The blur is that of ``core.haze``, which no Fourier transform diagonalises, so ADMM's exact step is
-not available. The unknown is the light above the image's even level. Three sequences are kept, as
-by Chen, Lan and Ouyang (2014), with θ = 2 / (k + 4) at iteration k:
+not available. The unknown u is the light above the image's *even level*: the camera's offset and
+the light that is the same everywhere, which no scene need explain. That level is 0 unless the PSF
+is hazy. Three sequences are kept, as by Chen, Lan and Ouyang (2014), with θ = 2 / (k + 4) at
+iteration k:
 
     y = (1 − θ) u + θ z
     z ← the proximal step of the penalty from z − (τ / θ) ∇fit(y)
@@ -14,6 +16,7 @@ long steps, as they do in Richardson and Lucy's method.
 """
 
 from abc import abstractmethod
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -30,11 +33,13 @@ from napari_tv.models.methods.terms import Absolute, Fit, Penalty, Poisson
 # Tuned for the fewest iterations on simulated widefield stacks.
 _STEP = 1.25  # Of the bound's inverse. Momentum is stable below 4/3.
 _LEAST_LIGHT = 0.3  # Of the mean light. It is added to w, so that dark voxels move too.
-_LEAST_CURVATURE = 0.05  # Of the usual one. It limits the steps of voxels that are hardly seen.
+# Of the bound's numerator for a voxel of mean light inside the frame. It is added to that of every
+# voxel, and limits the steps of those that send hardly any light into the frame.
+_LEAST_CURVATURE = 0.05
 _RESCALING_GROWTH = 1.3  # The steps are renewed whenever the iterations have grown by this factor.
 _DUAL_STEP = 1.3  # Of the inverse of the dual problem's curvature.
-_STRIDE = 8
-_STRIDE_GROWS_EVERY = 256
+_STRIDE = 8  # The iterations between two measurements of the error, at first.
+_STRIDE_GROWS_EVERY = 256  # After each so many iterations, the stride grows by its first value.
 
 _HAZY_DRIFT_WINDOW = 0.2
 """Derived: if the energy's excess falls as 1/k³, as it does on widefield stacks, then what is left
@@ -42,7 +47,20 @@ of it equals the fall over the last fifth of the run."""
 
 
 class ScaledGradient(Solver):
-    """The iteration, without a penalty. The error is the energy's drift."""
+    """The part of the iteration that all penalties share. A subclass adds the penalty's step and
+    its cost. The error is the energy's drift.
+
+    With ``nonnegative``, and for every Poisson fit, u is kept at 0 or above. The result is then at
+    least the even level, which under a hazy PSF is a tighter bound than 0. The penalty's weight
+    must be positive, so callers replace a weight of 0 by ``least_weight``.
+
+    Attributes
+    ----------
+    fields, leading
+        u and z. The light is at index 0, and any further fields of the penalty follow it.
+    lowest
+        The lower bound on the light in z, and so in u.
+    """
 
     budget = 2000
     damping = 1.5
@@ -50,7 +68,8 @@ class ScaledGradient(Solver):
 
     @blas.serial()
     def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
-        image, log = problem.image, problem.step_log
+        # ``shared(name, value)`` gives all the tiles of an image the value of one trial run.
+        image, shared = problem.image, problem.step_log.shared
         psf = np.ones((1, 1, 1)) if problem.psf is None else problem.psf
         self.problem, self.penalty, self._curvature = problem, penalty, fit.curvature
         self.blur = haze.HazyBlur(image.shape[1:], psf, problem.periodic, image.dtype)
@@ -62,9 +81,12 @@ class ScaledGradient(Solver):
         self._fit: Fit | DetailFit = fit
         self._even = 0.0
         if is_hazy := haze.is_hazy(psf, problem.periodic):
+            # If no pixel is negative, then neither is the even level.
             zero = 0.0 if above.min() >= 0 else None
-            self._even = haze.even_light(above, zero, lambda own: log.shared("even light", own))
-            if not isinstance(fit, Absolute):  # Means are not robust against impulses.
+            self._even = haze.even_light(above, zero=zero, shared=partial(shared, "even light"))
+            # A real haze differs from the computed one, so ``DetailFit`` discounts the misfit of
+            # local means. An absolute fit is meant for impulse noise, which would spoil the means.
+            if not isinstance(fit, Absolute):
                 self._fit = DetailFit(fit, psf)
         # A gradient cannot keep a Poisson rate positive where no photon was counted.
         is_bounded = nonnegative or isinstance(fit, Poisson)
@@ -72,7 +94,7 @@ class ScaledGradient(Solver):
             self._even = max(self._even, 0.0)
         self.lowest = image.dtype.type(0 if is_bounded else np.finfo(image.dtype).min)
         light = float(np.abs(above - self._even).mean(dtype=np.float64))
-        self._light = log.shared("light", light or problem.peak)
+        self._light = shared("light", light or problem.peak)
         self.fields = self.operator.new_fields()
         self.fields[0] = self._light
         self.leading = aligned_copy(self.fields)
@@ -93,6 +115,7 @@ class ScaledGradient(Solver):
         """The diagonal bound ``(Z, Y, X)`` on the fit's Hessian."""
         light = np.abs(self.fields[0])
         light += _LEAST_LIGHT * self._light
+        # The fit's ``stiffness`` is c · Kw.
         weighted = self._fit.stiffness(self._prediction, self.blur.apply(light))
         bound = np.maximum(self.blur.adjoint(weighted), 0)
         bound += _LEAST_CURVATURE * self._light * self._curvature
@@ -101,8 +124,12 @@ class ScaledGradient(Solver):
         return bound.max(axis=0)
 
     def _least_bound(self) -> float:
-        """τ / θ grows without limit, and the dual's step falls with it. This term ends that where
-        the penalty alone would move a voxel by about its own light in one step."""
+        """A term that is added to the bound's numerator, and grows with the iterations.
+
+        Without it z's step τ / θ would grow without limit, and the dual's step, which is inversely
+        proportional to that, would vanish. With it τ / θ levels off at about w / weight, where the
+        penalty alone would move a voxel by about its own light in one step.
+        """
         return self.damping * self.penalty.weight * self.iterations
 
     def rescale(self, curvatures: Array) -> None:
@@ -163,6 +190,8 @@ class ScaledProximal(ScaledGradient):
     def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
         super().__init__(problem, fit, nonnegative, penalty)
         self.dual, self._moved = self.operator.new_components(), self.operator.new_fields()
+        # The penalty is weight · Σ|Au + offset|. ``offset`` goes with u and ``leading_offset`` with
+        # z. They are the same constant, unless a subclass treats the offset as an unknown too.
         self.offset = self.leading_offset = penalty.offset(self.operator)
 
     def rescale(self, curvatures: Array) -> None:
@@ -173,6 +202,11 @@ class ScaledProximal(ScaledGradient):
 
     def regularise(self, share: float) -> None:
         operator, real = self.operator, self.operator.dtype.type
+        # With the dual p and the penalty's operator A, the two kernels alternate:
+        #     descent:  moved ← max(z − (τ / θ) Aᵀp, lowest)
+        #     ascent:   p ← Π((p + σ (A·moved + offset)) / (1 + σ · rounding)),  σ = θ · dual_steps
+        # Π projects onto the balls whose radius is the weight, which ``norms`` describes, and
+        # ``rounding`` turns the norm into Huber's function. A last descent gives the new z.
         norms = self.penalty.arguments(operator, self.leading_offset, self.penalty.weight)
         descent = operator.adjoint_table, self.steps.reshape(-1), real(1 / share), self.lowest
         rounding = real(self.penalty.huber / self.penalty.weight)
@@ -194,20 +228,22 @@ class ScaledSmooth(ScaledGradient):
     def __init__(
         self, problem: Problem, fit: Fit, weight: float, edge: float, potential: Potential
     ) -> None:
-        # Without a bound, a potential that is not convex lets the missing cone grow without limit.
-        is_light = problem.step_log.shared("is light", float(problem.image.min() >= 0))
-        super().__init__(problem, fit, bool(is_light), Penalty(gradient, weight))
-        self._edge, self._potential, self._stiffness = edge, potential, weight / edge
+        # A widefield PSF passes no frequencies in a cone round the axial one, the "missing cone".
+        # A potential that is not convex lets those grow without limit, unless the light is bounded
+        # below. An image with any negative pixel may be signed, and so it gets no such bound.
+        nonnegative = problem.step_log.shared("is nonnegative", float(problem.image.min() >= 0))
+        super().__init__(problem, fit, bool(nonnegative), Penalty(gradient, weight))
+        self._edge, self._potential, self._flux_weight = edge, potential, weight / edge
         self._last = self.leading[0].copy()
 
     def rescale(self, curvatures: Array) -> None:
-        own = self._potential.max_curvature * self._stiffness * self.operator.norm_squared()
+        own = self._potential.max_curvature * self._flux_weight * self.operator.norm_squared()
         super().rescale(curvatures + own)
 
     def regularise(self, share: float) -> None:
         approach(self._last, self.fields[0], 1 - share)  # It held z, and is now y.
         flux = self._potential.flux(self.operator, self._last, self._edge).field
-        self.leading[0] -= self._stiffness / share * self.steps * self.operator.adjoint(flux)[0]
+        self.leading[0] -= self._flux_weight / share * self.steps * self.operator.adjoint(flux)[0]
         self._last[...] = np.maximum(self.leading[0], self.lowest, out=self.leading[0])
 
     def cost(self) -> float:
