@@ -175,3 +175,12 @@ def test_faint_spots_under_haze_are_not_given_more_light_than_they_had():
     result -= result[:, :10].mean()
     kept = [result[5:12, 16:25, x - 4 : x + 5].sum() for x in (12, 35, 58)]
     assert kept == pytest.approx(lights, rel=0.3)  # The noise in a box is worth 0.1.
+
+
+@pytest.mark.parametrize("step", [-12, 12])
+def test_an_outlying_pixel_comes_back_as_itself_and_not_as_a_spot(step):
+    seen, model = noisy(np.full((61, 75), 100.0), 1), tv.Adaptive(noise=tv.Noise(1, 0.3, 100))
+    seen[30, 40] += step
+    result = tv.restore(seen, model)
+    assert np.abs(result.image[[29, 31, 30, 30], [40, 40, 39, 41]] - 100).max() < 1
+    assert tv.check_residual(seen, result).passed

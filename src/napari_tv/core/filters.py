@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_tv.core import threads
 from napari_tv.core.arrays import Array, Shape, read_only
 from napari_tv.core.kernels.filters import correlate_across, correlate_rows
 
+_LEAST_SHARED = 1 << 19
+"""Tuned: a smaller array is filtered faster than it is shared among threads."""
 GAUSSIAN_RADIUS = 3
 """Chosen, in standard deviations."""
 
@@ -22,12 +25,24 @@ def correlated(
     before = len(weights) // 2 if before is None else before
     source, out = read_only(array.astype(np.float32, copy=False)), np.empty(array.shape, np.float32)
     length, *inner = array.shape[axis:]
-    if math.prod(inner) == 1:
-        correlate_rows(out.reshape(-1), source, weights, before, is_mirrored, length)
+    flat, pitch, settings = (
+        out.reshape(-1),
+        math.prod(inner),
+        (weights, before, is_mirrored, length),
+    )
+
+    def along_rows(rows: tuple[int, int]) -> None:
+        part = slice(rows[0] * length, rows[1] * length)
+        correlate_rows(flat[part], source[part], *settings)
+
+    def across(span: tuple[int, int]) -> None:
+        correlate_across(flat, source, *settings, pitch, span)
+
+    work, count = (along_rows, out.size // max(length, 1)) if pitch == 1 else (across, length)
+    if out.size < _LEAST_SHARED:
+        work((0, count))
     else:
-        correlate_across(
-            out.reshape(-1), source, weights, before, is_mirrored, length, math.prod(inner)
-        )
+        threads.run(work, threads.strips(count, out.size // count))
     return out
 
 

@@ -59,6 +59,9 @@ class Window(NamedTuple):
     pitch: int
     plane: int
 
+    def rows(self, first: int, stop: int) -> "Window":
+        return self._replace(first=self.first + first * self.pitch, height=stop - first)
+
 
 class Rule(NamedTuple):
     """For each atom: the standard deviation of its ``noise``; the score at which it begins to be
@@ -72,36 +75,37 @@ class Rule(NamedTuple):
 
 
 @kernel
-def best_comb(
-    best: Array, which: Array, source: Array, offsets: Array, weights: Array, window: Window
-) -> None:
-    """The comb with the largest response at each pixel of the window, and that magnitude.
+def best_comb(best: Array, source: Array, offsets: Array, weights: Array, window: Window) -> None:
+    """The largest magnitude of any comb's response, at each pixel of the window.
 
-    The response of comb k at the index i is Σ_j weights[k, j] · source[i + offsets[k, j]]. The
-    outputs are laid out like ``source``.
+    The response of comb k at the index i is Σ_j weights[k, j] · source[i + offsets[k, j]]. ``best``
+    is laid out like ``source``.
     """
     for z in range(window.depth):
         for y in range(window.height):
             for x in range(0, window.width, LANES):
                 i, n = window.first + z * window.plane + y * window.pitch + x, window.width - x
-                largest = chosen = full(best, 0)
+                largest = full(best, 0)
                 for k in range(len(offsets)):
                     response = full(best, 0)
                     for j in range(offsets.shape[1]):
                         entry = load(source, i + offsets[k, j], n)
                         response = add_product(response, entry, weights[k, j])
-                    chosen = where_above(absolute(response), largest, k, chosen)
                     largest = maximum(absolute(response), largest)
                 store(best, i, n, largest)
-                store(which, i, n, chosen)
 
 
 @kernel
-def peaks(values: Array, window: Window, least: float, above: float, grid: Array) -> Array:
-    """The indices in the window where the magnitude of ``values`` has a local maximum over
+def peaks(
+    found: Array, values: Array, window: Window, least: float, above: float, grid: Array
+) -> int:
+    """Find the indices in the window where the magnitude of ``values`` has a local maximum over
     ``least``; and where it is ``above`` on a grid with these steps, which cover a long or wide
-    excess. The array has a margin round the window along y and x."""
-    found, count = np.empty(window.depth * window.height * window.width, np.intp), 0
+    excess. The array has a margin round the window along y and x.
+
+    Returns their count. As many as fit are written to ``found``.
+    """
+    count = 0
     grid_row, marks = scratch(values, window.width), scratch(values, LANES)
     for x in range(0, window.width, grid[2]):
         grid_row[x] = 1
@@ -124,9 +128,10 @@ def peaks(values: Array, window: Window, least: float, above: float, grid: Array
                     store(marks, 0, LANES, is_kept)
                     for k in range(min(n, LANES)):
                         if marks[k]:
-                            found[count] = i + k
+                            if count < len(found):
+                                found[count] = i + k
                             count += 1
-    return found[:count]
+    return count
 
 
 @inline

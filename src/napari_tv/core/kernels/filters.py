@@ -50,13 +50,20 @@ def correlate_rows(
 
 @kernel
 def correlate_across(
-    out: Array, source: Array, taps: Array, before: int, is_mirrored: bool, length: int, pitch: int
+    out: Array,
+    source: Array,
+    taps: Array,
+    before: int,
+    is_mirrored: bool,
+    length: int,
+    pitch: int,
+    span: tuple[int, int],
 ) -> None:
-    """The same along an axis whose entries are ``pitch`` apart."""
+    """The same along an axis whose entries are ``pitch`` apart, for this ``span`` of that axis."""
     starts = np.empty(len(taps), np.intp)
     for first in range(0, len(source), length * pitch):
         for part in range(0, pitch, _PART):
-            for i in range(length):
+            for i in range(span[0], span[1]):
                 low = 0 if is_mirrored else max(before - i, 0)
                 high = len(taps) if is_mirrored else min(length + before - i, len(taps))
                 for k in range(low, high):

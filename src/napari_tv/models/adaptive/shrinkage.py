@@ -131,8 +131,8 @@ def _spread(weights: Array, side: int) -> Array:
     return weights
 
 
-def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tuple[Array, Array]:
-    """The numerator and the denominator of u. There is a ``basis`` for each size and each band."""
+def _prepared(slab: _Slab, step: Pass) -> tuple[dict[int, Array], list[list[Planes]], Array]:
+    """The reference blocks and the kernel's inputs for each size of block, and the guide."""
     radius, shape = step.search_radius, slab.variance.shape
     image, pilot, variance, coarse = threads.together(
         partial(_framed, slab.image, radius, matching.OUTSIDE),
@@ -143,13 +143,20 @@ def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tupl
     framed = slab._replace(image=image, pilot=pilot, variance=variance, coarse=coarse)
     body = np.s_[..., radius:-radius, radius:-radius]
     thinnings = {blocks.side: blocks.thinning for blocks in step.sizes}
-    chosen, *inputs, guide, sums, weights = threads.together(
+    chosen, *inputs = threads.together(
         partial(references.chosen, pilot[body], variance[body], thinnings, slab.parity),
         *(partial(_kernel_inputs, framed, blocks.side, shape) for blocks in step.sizes),
-        partial(_guide, framed, step.residual_fraction),
-        partial(aligned, image.shape, np.float32, zero=True),
-        partial(np.zeros, (len(step.sizes), *image[:, :1].shape), np.float32),
     )
+    return chosen, inputs, _guide(framed, step.residual_fraction)
+
+
+def _accumulated(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tuple[Array, Array]:
+    """What ``filter_groups`` adds up, within the frame: the sums, and the weights of each size."""
+    chosen, inputs, guide = _prepared(slab, step)
+    bands, pitch = len(slab.image), inputs[0][0].pitch
+    framed_shape = (len(guide) // pitch, pitch)
+    sums = aligned((*slab.image.shape[:2], *framed_shape), np.float32, zero=True)
+    weights = np.zeros((len(step.sizes), bands, 1, *framed_shape), np.float32)
 
     def run(task: Task) -> None:
         # For each size: 1 for the task's blocks that are references in each band.
@@ -162,7 +169,7 @@ def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tupl
         none = Groups(large.members, np.zeros(np.add(large.sizes.shape, 1), np.int32))
         matching.match(guide, task.search, large, small[0] if small else none)
         for size, (blocks, (members, counts)) in enumerate(zip(step.sizes, found, strict=True)):
-            for band in range(len(image)):
+            for band in range(bands):
                 groups.filter_groups(
                     inputs[size][band],
                     members.reshape(-1, blocks.members),
@@ -176,12 +183,21 @@ def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tupl
 
     _, columns, rows = chosen[LARGE].shape
     # The tasks of one round lie far enough apart never to add to the same pixel.
-    for tasks in references.rounds((rows, columns), radius, image.shape[-1]):
+    for tasks in references.rounds((rows, columns), step.search_radius, pitch):
         threads.run(run, tasks)
+    return sums, weights
+
+
+def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tuple[Array, Array]:
+    """The numerator and the denominator of u. There is a ``basis`` for each size and each band."""
+    sums, weights = _accumulated(slab, step, basis)
     total, *others = threads.together(
         *(partial(_spread, weights[k], blocks.side) for k, blocks in enumerate(step.sizes))
     )
-    inside = np.s_[..., radius : radius + shape[0], radius : radius + shape[1]]
+    inside = (
+        ...,
+        *(slice(step.search_radius, step.search_radius + n) for n in slab.variance.shape),
+    )
     return sums[inside], sum(others, total)[inside]
 
 

@@ -2,7 +2,8 @@
 
 Every atom is a Gaussian convolved with a *comb*, a few weighted points. A blob's comb is one point,
 and a ridge's is a line. The atoms of a *family* share their Gaussian, so one
-separable filter and a few additions correlate an image with all of them. Atoms have norm 1.
+separable filter and a few additions correlate an image with all of them. Atoms have norm 1. One
+more atom is a single pixel, which has the ridges' threshold.
 """
 
 import itertools
@@ -44,7 +45,7 @@ class Family(NamedTuple):
 
     @property
     def is_blob(self) -> bool:
-        return len(self.weights) == 1
+        return len(self.weights) == 1 and any(self.widths)
 
 
 def _directions(count: int, scales: Array) -> Array:
@@ -82,6 +83,9 @@ def _families(scales: Array, is_blurred: bool) -> list[Family]:
     found = [Family(widths, point, np.ones(1), widths) for widths in blobs]
     if scales[1] and scales[2]:
         found += [_ridges(*ridge, scales) for ridge in _RIDGES[: 1 if axes == 3 else None]]
+    if not is_blurred:
+        # Without this atom a single outlying pixel would come back as a blob, and look like a spot.
+        found.append(Family((0.0,) * 3, point, np.ones(1), extent=(0.0,) * 3))
     return found
 
 

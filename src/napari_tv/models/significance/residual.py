@@ -19,7 +19,10 @@ _LEAST_POWER = 0.02
 _LEAST_PHOTONS = 0.01
 """Chosen, for each pixel: a result cannot tell darkness from one photon in a hundred pixels, so the
 variance is at least that of so much light."""
-_BRIGHTNESS_WINDOW = (3, 3)
+_BRIGHTNESS_WINDOW, _SURROUND_WINDOW, _LEAST_OF_SURROUND = (3, 3), (9, 9), 0.25
+"""Chosen. The mean over the first box stands for a pixel's brightness. A dip below a camera's
+offset would seem to have no noise, so the variance is at least this fraction of that in the second
+box."""
 
 
 def in_sigmas(image: Array, noise: Noise) -> Array:
@@ -70,16 +73,19 @@ class Residual:
     @cached_property
     def deviation(self) -> Array:
         """The noise's standard deviation at each pixel ``(Z, Y, X)``."""
-        out = filters.box(self.prediction.mean(axis=0), _BRIGHTNESS_WINDOW)
+        brightness = self.prediction.mean(axis=0)
+        out = filters.box(brightness, _BRIGHTNESS_WINDOW)
+        surround = filters.box(brightness, _SURROUND_WINDOW) if self.noise.gain else None
         least = _LEAST_PHOTONS * self.noise.gain**2
 
         def fill(rows: slice) -> None:
-            relative_variance = (
-                1.0 if self.relative_variance is None else self.relative_variance[:, rows]
-            )
-            out[:, rows] = np.sqrt(
-                np.maximum(self.noise.variance(out[:, rows]), least) * relative_variance
-            )
+            variance = self.noise.variance(out[:, rows])
+            if surround is not None:
+                floor = _LEAST_OF_SURROUND * self.noise.variance(surround[:, rows])
+                variance = np.maximum(variance, np.maximum(floor, least))
+            if self.relative_variance is not None:
+                variance *= self.relative_variance[:, rows]
+            out[:, rows] = np.sqrt(variance)
 
         threads.run(fill, threads.bands(out.shape))
         return out
@@ -106,13 +112,16 @@ class Residual:
         valid = np.ones(shape, np.float32) if self.valid is None else self.valid.astype(np.float32)
         # A photon adds to the luminance. In a colour difference its sign is random.
         photon = self.noise.gain / len(self.data) ** 0.5 if band == 0 else 0.0
-        skewness = (
-            np.float32(photon)
-            * (1 if self.relative_variance is None else self.relative_variance)
-            / self.deviation
-        )
+        residual = self.in_band(self.data - self.prediction, band)
+        residual /= self.deviation
+        residual *= valid
+
+        def skewness(places: Array) -> Array:
+            averaged = 1 if self.relative_variance is None else self.relative_variance[*places.T]
+            return np.asarray(np.float32(photon) * averaged / self.deviation[*places.T])
+
         return Band(
-            residual=self.in_band(self.data - self.prediction, band) / self.deviation * valid,
+            residual=residual,
             valid=valid,
             skewness=skewness,
             levels=self.dictionary.levels(along_z, self.power(band, y, x)),

@@ -14,7 +14,7 @@ scores each candidate exactly.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,6 +35,11 @@ _COVERING_GRID = 1.5
 _SPARSER_UNDER_BLUR = 2
 """Chosen: under a blur, a misfit that fills a region comes mostly from an inexact PSF. A sparser
 grid puts back less of it, and bounds the time that this takes."""
+_MOST_SIDE_BY_SIDE = 1 << 20
+"""Tuned, in pixels: in a larger image, one family is scanned at a time, by all threads. That bounds
+the memory."""
+_USUAL_CANDIDATES = 1 / 32
+"""Tuned, for each pixel: with more than that, the search runs again with a larger buffer."""
 
 
 @dataclass(frozen=True)
@@ -48,14 +53,14 @@ class Band:
     valid
         1 at the pixels that count, and 0 at the others.
     skewness
-        Of each pixel's noise.
+        Gives the skewness of the noise at these places ``(n, 3)``.
     levels
         The standard deviation of each atom's noise.
     """
 
     residual: Array
     valid: Array
-    skewness: Array
+    skewness: Callable[[Array], Array]
     levels: Array
     dictionary: Dictionary
 
@@ -139,6 +144,23 @@ def _window(array: Array, corner: Sequence[int], shape: Sequence[int]) -> Window
     return Window(first, shape[0], shape[1], shape[2], pitch=pitch, plane=height * pitch)
 
 
+def _best_combs(source: Array, offsets: Array, weights: Array, window: Window) -> Array:
+    best = np.zeros_like(source)
+    threads.run(
+        lambda rows: atoms.best_comb(best, source, offsets, weights, window.rows(*rows)),
+        threads.strips(window.height, window.depth * window.width),
+    )
+    return best
+
+
+def _peaks(values: Array, window: Window, least: float, above: float, grid: Array) -> Array:
+    room, count = 0, int(_USUAL_CANDIDATES * len(values)) + 1
+    while count > room:
+        found = np.empty(room := count, np.intp)
+        count = atoms.peaks(found, values, window, least, above, grid)
+    return found[:count]
+
+
 def _in_family(
     band: Band, smoothed: _Smoothed, least: Array, above: Array, index: int
 ) -> Candidates:
@@ -148,32 +170,33 @@ def _in_family(
     depth, *sides = band.residual.shape
     shape = (depth, *(-(-side // step) for side in sides))
     pixels, along_z = smoothed.pixels, int(np.abs(family.offsets[..., 0]).max())
-    if along_z:
-        pixels = np.pad(pixels, [(along_z, along_z), (0, 0), (0, 0)])
     if family.widths[0]:
         pixels = filters.correlated(pixels, filters.bell(family.widths[0]), 0, is_mirrored=False)
+    if along_z:
+        pixels = np.pad(pixels, [(along_z, along_z), (0, 0), (0, 0)])
     window = _window(pixels, (along_z, *(margin // step for margin in smoothed.margins)), shape)
-    products, which, gain = pixels.reshape(-1), None, float(gains[0])
-    if not family.is_blob:
-        source, gain = products, 1.0
-        products, which = np.zeros_like(source), np.empty_like(source)
-        offsets = family.offsets @ (window.plane, window.pitch, 1)
-        weights = np.outer(gains, family.weights).astype(np.float32)
-        atoms.best_comb(products, which, source, offsets, weights, window)
+    source = products = pixels.reshape(-1)
+    offsets = family.offsets @ (window.plane, window.pitch, 1)
+    weights, gain = np.outer(gains, family.weights).astype(np.float32), float(gains[0])
+    if len(family.weights) > 1:
+        products, gain = _best_combs(source, offsets, weights, window), 1.0
     observed_widths = np.hypot(family.widths, dictionary.focus_widths)
     grid = np.round(observed_widths * _COVERING_GRID / (1, step, step)).clip(1)
     if dictionary.psf is not None:
         grid *= _SPARSER_UNDER_BLUR
     limits = float(least[numbers[0]] / gain), float(above[numbers[0]] / gain)
-    at = atoms.peaks(products, window, *limits, grid.astype(np.intp))
+    at = _peaks(products, window, *limits, grid.astype(np.intp))
     places = np.stack(np.unravel_index(at - window.first, pixels.shape), axis=1) * (1, step, step)
-    chosen = np.full(len(at), numbers[0]) + (0 if which is None else which[at].astype(np.intp))
+    responses = [
+        source[at[:, None] + comb] @ taps for comb, taps in zip(offsets, weights, strict=True)
+    ]
+    chosen = numbers[np.abs(responses).argmax(axis=0)]
     return Candidates(
         atoms=chosen,
         places=places,
         scores=np.abs(products[at]) * np.float32(gain),
         # The skewness of a weighted sum of pixels is that of one pixel, times Σψ³.
-        skewness=band.skewness[*places.T] * dictionary.cubes[chosen],
+        skewness=band.skewness(places) * dictionary.cubes[chosen],
     )
 
 
@@ -212,6 +235,8 @@ def candidates(band: Band, least: Array, above: Array, families: Sequence[int]) 
         return found
 
     # The last runs take longest, and so start first.
-    by_chain = threads.run(in_chain, _chains(dictionary, families)[::-1])
+    chains = _chains(dictionary, families)[::-1]
+    is_small = band.residual.size <= _MOST_SIDE_BY_SIDE
+    by_chain = threads.run(in_chain, chains) if is_small else list(map(in_chain, chains))
     by_family = [found for chain in by_chain for found in chain]
     return Candidates(*(np.concatenate(part) for part in zip(*by_family, strict=True)))
