@@ -40,6 +40,11 @@ class Measurable(Model):
     def unset(self) -> list[str]:
         return [name for name in super().unset() if name != "noise" or self.debias]
 
+    def meets_constraint(self) -> bool:
+        """Whether the model ends by putting back what is significant: see
+        ``significance.constraint``."""
+        return False
+
     def ignores_outliers(self) -> bool:
         """Whether hot and dead pixels are meant to be removed, and so are no lost structure."""
         return getattr(self, "data_term", None) == "l1"

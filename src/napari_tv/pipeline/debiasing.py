@@ -18,11 +18,11 @@ from napari_tv.noise.model import Noise
 from napari_tv.pipeline.comparison import Comparison, comparisons
 
 
-def _refitted(comparison: Comparison) -> Array:
+def _refitted(comparison: Comparison, model: Measurable) -> Array:
     result, noise = comparison.result, comparison.noise
     if not noise.sigma:
         return result
-    height = lost_height(comparison.residual(), in_sigmas(result, noise))
+    height = lost_height(comparison.residual(), in_sigmas(result, noise), model.meets_constraint())
     return result + np.multiply(height, noise.sigma, dtype=result.dtype)
 
 
@@ -31,7 +31,10 @@ def debiased(model: Model, problem: Problem, result: Array) -> Array:
     """Refit ``result`` ``(S, Z, Y, X)``, which is the model's solution of the problem."""
     assert isinstance(model, Measurable) and isinstance(model.noise, Noise)
     refitted = np.concatenate(
-        [_refitted(comparison) for comparison in comparisons(problem, result, model.noise, model)]
+        [
+            _refitted(comparison, model)
+            for comparison in comparisons(problem, result, model.noise, model)
+        ]
     )
     # The refit can undershoot, and must not break a constraint that the solver has kept.
     is_nonnegative = model.values().get("nonnegative") or (

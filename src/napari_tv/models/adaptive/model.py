@@ -116,6 +116,9 @@ class Adaptive(Measurable):
     def restores_samples_apart(self) -> bool:
         return True
 
+    def meets_constraint(self) -> bool:
+        return True
+
     def ignores_outliers(self) -> bool:
         return self.hot_pixels
 

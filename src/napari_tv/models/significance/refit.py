@@ -26,8 +26,12 @@ from napari_tv.models.significance.residual import Residual
 _WIDTHS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)  # Of the Gaussians whose differences are the bands.
 _WIDEST_UNDER_BLUR = 4.0  # The error of a PSF's haze is wider, and must not be fitted.
 _LEAST_WINDOW = 2.0  # W is as wide as a band's wider Gaussian, and at least this.
-_LEAST_SCORE, _FULL_SCORE = 1.2, 2.2  # A band's scores at which its refit begins, and is complete.
-_INHERITED = 0.66  # Of the next coarser band's score. A dim object's edge has at least that.
+_LEAST_SCORE = 1.2  # The score at which the refit of a band begins.
+# A result that meets the constraint has its significant fine detail already. The rest of its two
+# finest bands is mostly noise, which resembles the residual and would be amplified. They need more.
+_LEAST_CONSTRAINED_SCORES = {1.0: 4.0, 2.0: 1.7}
+_COMPLETE = 1.8  # The refit is complete at this many times that score.
+_INHERITED = 0.66  # A dim object's edge counts for this fraction of the next coarser band's score.
 _FACTORS = (-0.5, 3.0)  # The limits of α in one round.
 _ROUNDS = 2
 REACH = 96
@@ -55,31 +59,32 @@ def _local_fit(removed: Array, shape: Array, weights: Array, window: Array) -> t
     return factors, np.sqrt(np.maximum(energy, 0) * np.float32(pixels))
 
 
-def lost_height(residual: Residual, result: Array) -> Array:
+def lost_height(residual: Residual, result: Array, is_constrained: bool) -> Array:
     """What must be added to the ``result`` ``(S, Z, Y, X)``, which is in the residual's units."""
     scales = np.multiply(residual.scales, np.array(result.shape[1:]) > 1)
     psf, added = residual.dictionary.psf, np.zeros(result.shape, np.float32)
     widths = [width for width in _WIDTHS if psf is None or width <= _WIDEST_UNDER_BLUR]
     weights = (1 if residual.valid is None else residual.valid) / np.square(residual.deviation)
     weights = weights.astype(np.float32)
+    fine_scores = _LEAST_CONSTRAINED_SCORES if is_constrained else {}
 
     def observed(image: Array) -> Array:
         return image if psf is None else signal.fftconvolve(image, psf, "same")
 
-    for index, own in enumerate(added):
+    for index, to_add in enumerate(added):
         removed = residual.in_band(residual.data - residual.prediction, index)
         for _ in range(_ROUNDS):
-            bands = _bands(residual.in_band(result, index) + own, widths, scales)
+            bands = _bands(residual.in_band(result, index) + to_add, widths, scales)
             inherited: Array | float = 0.0
             for width in widths[:0:-1]:
                 band, window = bands.pop(), max(width, _LEAST_WINDOW) * scales
                 factors, score = _local_fit(removed, observed(band), weights, window)
                 frequency = np.array([1 / width])
                 score /= float(residual.power(index, frequency, frequency)[0, 0]) ** 0.5
-                score, inherited = np.maximum(score, inherited), _INHERITED * score
-                band *= factors * np.clip(
-                    (score - _LEAST_SCORE) / (_FULL_SCORE - _LEAST_SCORE), 0, 1
-                )
-                own += band
+                if width not in fine_scores:
+                    score, inherited = np.maximum(score, inherited), _INHERITED * score
+                excess = score / fine_scores.get(width, _LEAST_SCORE) - 1
+                band *= factors * np.clip(excess / (_COMPLETE - 1), 0, 1)
+                to_add += band
                 removed -= observed(band)
     return residual.in_samples(added)
