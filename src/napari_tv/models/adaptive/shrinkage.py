@@ -194,11 +194,8 @@ def _filtered(slab: _Slab, step: Pass, basis: Sequence[Sequence[Basis]]) -> tupl
     total, *others = threads.together(
         *(partial(_spread, weights[k], blocks.side) for k, blocks in enumerate(step.sizes))
     )
-    inside = (
-        ...,
-        *(slice(step.search_radius, step.search_radius + n) for n in slab.variance.shape),
-    )
-    return sums[inside], sum(others, total)[inside]
+    rows, columns = (slice(step.search_radius, step.search_radius + n) for n in slab.variance.shape)
+    return sums[..., rows, columns], sum(others, total)[..., rows, columns]
 
 
 def _mixed(matrix: Array, array: Array, axis: int) -> Array:
