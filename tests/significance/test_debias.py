@@ -22,7 +22,7 @@ SCENES = {
 @pytest.mark.parametrize("model", [kind(debias=True) for kind in KINDS], ids=name)
 def test_heights_are_restored(model, scene):
     result = tv.restore(noisy(scene, 1), model).image
-    assert height(result, scene) == pytest.approx(1, abs=0.12)
+    assert height(result, scene) == pytest.approx(1, abs=0.1)
     assert rms(result, scene) < 0.35
 
 

@@ -27,9 +27,10 @@ _WIDTHS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)  # Of the Gaussians whose differences 
 _WIDEST_UNDER_BLUR = 4.0  # The error of a PSF's haze is wider, and must not be fitted.
 _LEAST_WINDOW = 2.0  # W is as wide as a band's wider Gaussian, and at least this.
 _LEAST_SCORE = 1.2  # The score at which the refit of a band begins.
-# A result that meets the constraint has its significant fine detail already. The rest of its two
-# finest bands is mostly noise, which resembles the residual and would be amplified. They need more.
-_LEAST_CONSTRAINED_SCORES = {1.0: 4.0, 2.0: 1.7}
+# The finest band of a result holds left-over noise, which resembles the residual and would be
+# amplified. It needs a higher score. So does the next band of a result that meets the constraint,
+# whose significant detail is back already. The keys are the widths of the bands' wider Gaussians.
+_FINE_SCORES, _CONSTRAINED_SCORES = {1.0: 4.0}, {2.0: 1.7}
 _COMPLETE = 1.8  # The refit is complete at this many times that score.
 _INHERITED = 0.66  # A dim object's edge counts for this fraction of the next coarser band's score.
 _FACTORS = (-0.5, 3.0)  # The limits of α in one round.
@@ -66,7 +67,7 @@ def lost_height(residual: Residual, result: Array, is_constrained: bool) -> Arra
     widths = [width for width in _WIDTHS if psf is None or width <= _WIDEST_UNDER_BLUR]
     weights = (1 if residual.valid is None else residual.valid) / np.square(residual.deviation)
     weights = weights.astype(np.float32)
-    fine_scores = _LEAST_CONSTRAINED_SCORES if is_constrained else {}
+    fine_scores = _FINE_SCORES | (_CONSTRAINED_SCORES if is_constrained else {})
 
     def observed(image: Array) -> Array:
         return image if psf is None else signal.fftconvolve(image, psf, "same")
