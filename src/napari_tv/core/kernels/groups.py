@@ -10,8 +10,8 @@ where v is the noise's variance in each coefficient and g(c, p, v) is the gain o
 weight takes v for noise of level 1, and v₀ is that of the group's mean, which is mostly kept. Each
 block's estimate is added to the output at the block's own place, with the group's weight.
 
-``core.kernels.simd`` explains the vector operations. Arrays are flat float32, and a block is named
-by the index of its first pixel.
+``overlaps`` computes v, and ``simd`` explains the vector operations. Arrays are flat float32, and a
+block is named by the index of its first pixel.
 """
 
 from typing import Any, NamedTuple
@@ -19,34 +19,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_tv.core.arrays import Array
+from napari_tv.core.kernels.overlaps import (
+    LEAST_VARIANCE,
+    MOST_MEMBERS,
+    Pairs,
+    find_overlaps,
+    noise_variances,
+)
 from napari_tv.core.kernels.simd import (
     FLUSH,
-    LANES,
     SHORT,
-    absolute,
+    add_product,
     full,
     inline,
     kernel,
-    load,
-    load_between,
     load_short,
-    maximum,
     minimum,
     scratch,
-    store,
-    store_short,
+    store_all,
     swap_float_mode,
     total,
-    where_above,
 )
 from napari_tv.core.kernels.squares import add_transform, transform
 
-MOST_MEMBERS = SHORT
 _ROOT_HALF = np.float32(0.5**0.5)
-_LEAST_VARIANCE = np.float32(1e-12)
-_LEAST_FRACTION = np.float32(0.1)
-"""Chosen: the least variance of a group's coefficient, over that in a single block. The table of
-covariances is cut short, so a difference of covariances can come out too small."""
 _LARGEST_SNR = np.float32(1e4)
 """Derived: beyond it the gain is 1 in float32, and the limit keeps its fourth power finite."""
 
@@ -100,16 +96,11 @@ class Basis(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """For one group: c, p and v; the members' rows and columns; and the lists of ``_list_lags``."""
+    """c, p and v of one group."""
 
     values: Array
     pilots: Array
     variances: Array
-    rows: Array
-    columns: Array
-    pair_lags: Array
-    lags: Array
-    ends: Array
 
 
 @inline
@@ -117,10 +108,10 @@ def _haar_level(values: Array, start: int, count: int, gap: int, area: int) -> N
     """In place, between the members that are ``gap`` apart. It is its own inverse."""
     for member in range(0, count, 2 * gap):
         i, j = start + member * area, start + (member + gap) * area
-        for x in range(0, area, LANES):
-            a, b = load(values, i + x, area - x), load(values, j + x, area - x)
-            store(values, i + x, area - x, (a + b) * _ROOT_HALF)
-            store(values, j + x, area - x, (a - b) * _ROOT_HALF)
+        for x in range(0, area, SHORT):
+            a, b = load_short(values, i + x) * _ROOT_HALF, load_short(values, j + x)
+            store_all(values, i + x, add_product(a, b, _ROOT_HALF))
+            store_all(values, j + x, add_product(a, b, -_ROOT_HALF))
 
 
 @inline
@@ -140,71 +131,14 @@ def _analyse(
 
 
 @inline
-def _list_lags(work: _Scratch, count: int, lags: int) -> None:
-    """List the lags between the members that share noise, as indices into the covariances.
-
-    Each node of the Haar tree gets the list for the pairs with one member in either of its halves.
-    The lists follow each other in ``work.lags``, and ``work.ends`` holds the end of each.
-    """
-    rows, columns = load_short(work.rows, 0), load_short(work.columns, 0)
-    for i in range(count):
-        dy, dx = absolute(rows - work.rows[i]), absolute(columns - work.columns[i])
-        lag = where_above(maximum(dy, dx), lags - 1, -1, dy * lags + dx)
-        store_short(work.pair_lags, i * SHORT, lag)
-    listed, node, gap = np.uintp(0), np.uintp(0), 1
-    while gap < count:
-        for first in range(0, count, 2 * gap):
-            for i in range(first * SHORT, (first + gap) * SHORT, SHORT):
-                for j in range(np.uintp(i + first + gap), np.uintp(i + first + 2 * gap)):
-                    work.lags[listed] = entry = np.int32(work.pair_lags[j])
-                    listed += np.uintp(entry >= 0)  # A branch here is mostly mispredicted.
-            work.ends[node] = listed
-            node += np.uintp(1)
-        gap *= 2
-
-
-@inline
-def _noise_variances(work: _Scratch, count: int, basis: Basis, layer: int) -> None:
-    """v for noise of level 1, in a group whose blocks may overlap (Mäkinen, Azzari and Foi 2020).
-
-    Each node of the Haar tree adds the covariance between its halves to the variance of their sum,
-    and subtracts it from that of their difference.
-    """
-    area, out, covariance = len(basis.side) * len(basis.side), work.variances, basis.covariance
-    table, pair, node, gap = layer * basis.lags * basis.lags * area, 0, 0, 1
-    for x in range(0, area, LANES):
-        for member in range(count):
-            single = load(covariance, table + x, area - x) + _LEAST_VARIANCE
-            store(out, member * area + x, area - x, single)
-    while gap < count:
-        scale = np.float32(1 / gap)
-        for first in range(0, count, 2 * gap):
-            a, b, end = first * area, (first + gap) * area, work.ends[np.uintp(node)]
-            for x in range(0, area, LANES):
-                n, cross = area - x, full(out, 0)
-                for k in range(pair, end):
-                    cross += load(covariance, table + work.lags[np.uintp(k)] * area + x, n)
-                mean = (load(out, a + x, n) + load(out, b + x, n)) * 0.5
-                least = load(covariance, table + x, n) * _LEAST_FRACTION + _LEAST_VARIANCE
-                store(out, a + x, n, maximum(mean + cross * scale, least))
-                store(out, b + x, n, maximum(mean - cross * scale, least))
-            pair, node = end, node + 1
-        gap *= 2
-
-
-@inline
 def _shrink(work: _Scratch, start: int, size: int, rule: Rule, level: Any) -> Any:
     """Multiply each coefficient by its gain, under noise of the variance ``level``. Returns Σ g² v
     for a level of 1."""
-    values, remaining = work.values, full(work.values, 0)
+    values, remaining = work.values, full(load_short(work.values, 0), 0)
     of_data, of_pilot = rule.data / level, rule.pilot / level
-    for i in range(0, size, LANES):
-        n = size - i
-        value, pilot = load(values, start + i, n), load(work.pilots, i, n)
-        if n < LANES:  # The unused lanes get a variance of 1, so that nothing divides by 0.
-            noise = load_between(work.variances, i, 0, n, 1)
-        else:
-            noise = load(work.variances, i, LANES)
+    for i in range(0, size, SHORT):
+        value, pilot = load_short(values, start + i), load_short(work.pilots, i)
+        noise = load_short(work.variances, i)
         signal = value * value * of_data + pilot * pilot * of_pilot
         if rule.quartic == 0:  # The gain then takes one division, not two.
             signal = minimum(signal, noise * _LARGEST_SNR)
@@ -214,7 +148,7 @@ def _shrink(work: _Scratch, start: int, size: int, rule: Rule, level: Any) -> An
             snr = minimum(signal / noise, _LARGEST_SNR)
             squared = snr * snr
             gain = 1 - 1 / (1 + snr * rule.linear + squared * (1 + squared * rule.quartic))
-        store(values, start + i, n, value * gain)
+        store_all(values, start + i, value * gain)
         remaining += gain * gain * noise
     return total(remaining)
 
@@ -238,15 +172,14 @@ def filter_groups(
     """
     mode = swap_float_mode(FLUSH)
     area, pitch = len(basis.side) * len(basis.side), planes.pitch
-    work = _Scratch(
-        scratch(sums, planes.layers * MOST_MEMBERS * area),
-        scratch(sums, MOST_MEMBERS * area),
-        scratch(sums, MOST_MEMBERS * area),
-        scratch(sums, SHORT),
-        scratch(sums, SHORT),
-        scratch(sums, SHORT * SHORT),
-        scratch(sums, SHORT * SHORT).view(np.int32),
-        scratch(sums, SHORT).view(np.int32),
+    size = MOST_MEMBERS * area
+    work = _Scratch(scratch(sums, planes.layers * size), scratch(sums, size), scratch(sums, size))
+    pairs = Pairs(
+        scratch(sums, MOST_MEMBERS),
+        scratch(sums, MOST_MEMBERS),
+        scratch(sums, MOST_MEMBERS * MOST_MEMBERS),
+        scratch(sums, MOST_MEMBERS).view(np.int64),
+        scratch(sums, size),
     )
     for g in range(len(groups)):
         members, count = groups[g, : sizes[g]], sizes[g]
@@ -255,17 +188,18 @@ def filter_groups(
         level = mean = remaining = np.float32(0)
         for k in range(count):
             at = np.uint32(members[k])
-            work.rows[k], work.columns[k] = at // np.uint32(pitch), at % np.uint32(pitch)
+            pairs.rows[k], pairs.columns[k] = at // np.uint32(pitch), at % np.uint32(pitch)
             level += planes.variance[at]
             if len(planes.coarse):
                 mean += planes.coarse[at]
-        level = level / np.float32(count) + _LEAST_VARIANCE
-        _list_lags(work, count, basis.lags)
+        level = level / np.float32(count) + LEAST_VARIANCE
+        find_overlaps(pairs, count, basis.lags)
         for layer in range(planes.layers):
             start, offset = layer * count * area, layer * planes.plane
             _analyse(work.values, start, planes.image, offset, pitch, members, basis)
             _analyse(work.pilots, np.intp(0), planes.pilot, offset, pitch, members, basis)
-            _noise_variances(work, count, basis, layer)
+            table = layer * basis.lags * basis.lags * area
+            noise_variances(work.variances, pairs, count, basis.covariance, table, basis.side)
             if layer == 0:
                 mean = mean / np.sqrt(np.float32(count)) if len(planes.coarse) else work.values[0]
                 remaining = work.variances[0]

@@ -26,7 +26,7 @@ from napari_tv.core.kernels.simd import (
     load_short,
     minimum,
     scratch,
-    store_short,
+    store_all,
 )
 
 STEP = 4
@@ -158,7 +158,7 @@ def _cell_distances(out: Array, at: int, guide: Array, cell: int, search: Search
             two_rows = _plus_row(one_row, shifts, second)
             one_row = _plus_row(no_row, shifts, first)
             # The first three sums are incomplete, and the fourth overwrites them.
-            store_short(out, at + max(y - STEP + 1, 0) * stride + x, whole)
+            store_all(out, at + max(y - STEP + 1, 0) * stride + x, whole)
     out[at + search.radius * stride + search.radius] = _FAR
 
 
@@ -184,7 +184,7 @@ def _record(out: Groups, column: int, row: int, keys: Array, moves: Array, searc
         load_short(keys, 2 * SHORT),
         load_short(keys, 3 * SHORT),
     )
-    store_short(keys, 1, best)
+    store_all(keys, 1, best)
     keys[0] = 0  # The reference block itself.
     bits, count = keys.view(np.uint32), out.members.shape[2]
     while bits[count - 1] >= _FAR_BITS:
@@ -216,10 +216,10 @@ def match(guide: Array, search: Search, large: Groups, small: Groups) -> None:
             _cell_distances(cells, here, guide, start, search)
             if small.sizes[column, row]:
                 for first in range(0, _CLASSES, SHORT):
-                    store_short(keys, first, _best_of_classes(cells, (here,), tags, first))
+                    store_all(keys, first, _best_of_classes(cells, (here,), tags, first))
                 _record(small, column, row, keys, moves, search)
             if row and column and large.sizes[column - 1, row - 1]:
                 four = (here, left, here - 2 * size, left - 2 * size)
                 for first in range(0, _CLASSES, SHORT):
-                    store_short(keys, first, _best_of_classes(cells, four, tags, first))
+                    store_all(keys, first, _best_of_classes(cells, four, tags, first))
                 _record(large, column - 1, row - 1, keys, moves, search)

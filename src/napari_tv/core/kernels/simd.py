@@ -237,15 +237,15 @@ def load_short(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def store_short(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write a short vector from ``array[index]`` on."""
+def store_all(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write all the lanes of a vector of any length, from ``array[index]`` on."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        pointer, _ = _address(context, builder, array, args[0], args[1], SHORT)
+        pointer, _ = _address(context, builder, array, args[0], args[1], value.lanes)
         builder.store(args[2], pointer, align=1)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, Vector(array.dtype, SHORT)), generate
+    return types.none(array, types.intp, value), generate
 
 
 @intrinsic
@@ -297,6 +297,18 @@ def where_above(_: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> An
         return builder.select(builder.fcmp_ordered(">", a, b, flags=_FAST), c, d)
 
     return value(value, limit, then, otherwise), generate
+
+
+@intrinsic
+def lanes_above(_: Any, value: Any, limit: Any) -> Any:
+    """An integer whose bit k is set if lane k of ``value`` exceeds the scalar ``limit``."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        limits = _as_vector(context, builder, args[1], limit, value)
+        is_above = builder.fcmp_ordered(">", args[0], limits, flags=_FAST)
+        return builder.zext(builder.bitcast(is_above, ir.IntType(value.lanes)), ir.IntType(64))
+
+    return types.int64(value, limit), generate
 
 
 @intrinsic

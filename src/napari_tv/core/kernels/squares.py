@@ -1,8 +1,8 @@
 """The separable transform X ↦ left · X · right of a small square block, wholly in registers.
 
-A register holds one or more whole rows of the block. The product with ``left`` combines the rows,
-each of which is loaded into every part of a register. The product with ``right`` combines the
-columns: column j ^ s is brought to the place of column j for each s, by a shuffle of the lanes.
+A register holds one or more whole rows of the block. Each product is a sum of outer products. For
+X · right, every entry of X is spread over its row and multiplies a row of ``right``. For the
+product with ``left``, every row is spread over the register and multiplies a column of ``left``.
 ``tables`` lays the two matrices out to match.
 
 ``side`` is a tuple with one entry for each row, so that the compiler knows the size from the type.
@@ -10,6 +10,7 @@ A block is given by a flat array, the index of its first entry, and the pitch of
 """
 
 from collections.abc import Iterable
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from napari_tv.core.arrays import Array, aligned
-from napari_tv.core.kernels.simd import LANES, emit_add_product, emit_shuffle, emit_splat
+from napari_tv.core.kernels.simd import LANES, Vector, emit_add_product, emit_shuffle, emit_splat
 
 _REGISTER = LANES // 2
 """The float32 values in one register."""
@@ -29,7 +30,7 @@ def tables(left: Array, right: Array) -> Array:
     side = len(left)
     row, column = np.divmod(np.arange(side * side).reshape(-1, 1, _REGISTER), side)
     terms = np.arange(side)[:, None]
-    factors = np.concatenate([left[row, terms], right[column[:1] ^ terms, column[:1]]], axis=None)
+    factors = np.concatenate([left[row, terms], right[terms, column[:1]]], axis=None)
     out = aligned(factors.shape, np.float32)
     out[:] = factors
     return out
@@ -55,29 +56,61 @@ class _Memory:
         self._builder.store(value, self._pointer(offset, value.type.count), align=1)
 
 
-def _transformed(builder: Any, rows: list[Any], factors: _Memory) -> list[Any]:
-    """The registers of the transform of the block with these rows."""
-    side, lanes = len(rows), range(_REGISTER)
-    registers = side * side // _REGISTER
+def _transformed(builder: Any, block: _Memory, pitch: Any, side: int, table: _Memory) -> list[Any]:
+    """The registers of the transform of the block."""
+    lanes, rows_each = range(_REGISTER), _REGISTER // side
+    registers = side // rows_each
 
-    def combined(vectors: Iterable[Any], table: int) -> Any:
-        value = None
-        for k, vector in enumerate(vectors):
-            factor = factors.load((table * side + k) * _REGISTER, _REGISTER)
-            if value is None:
-                value = builder.fmul(vector, factor)
-            else:
-                value = emit_add_product(builder, value, vector, factor)
-        return value
+    def at(row: int, column: int = 0) -> Any:
+        return builder.add(builder.mul(pitch, pitch.type(row)), pitch.type(column))
 
-    repeated = [emit_shuffle(builder, row, row, [lane % side for lane in lanes]) for row in rows]
-    return [
-        combined(
-            (emit_shuffle(builder, half, half, [lane ^ s for lane in lanes]) for s in range(side)),
-            table=registers,
-        )
-        for half in [combined(repeated, table=k) for k in range(registers)]
+    def shuffled(vector: Any, order: list[int]) -> Any:
+        return emit_shuffle(builder, vector, vector, order)
+
+    @cache
+    def loaded(register: int) -> Any:
+        rows = [block.load(at(register * rows_each + k), side) for k in range(rows_each)]
+        while len(rows) > 1:
+            both = range(2 * rows[0].type.count)
+            rows = [
+                emit_shuffle(builder, rows[k], rows[k + 1], both) for k in range(0, len(rows), 2)
+            ]
+        return rows[0]
+
+    def column_spread(register: int, column: int) -> Any:
+        if rows_each == 1:  # A load can spread one entry at no cost.
+            return shuffled(block.load(at(register, column), 1), [0] * _REGISTER)
+        return shuffled(loaded(register), [lane - lane % side + column for lane in lanes])
+
+    def summed(products: Iterable[tuple[Any, Any]]) -> Any:
+        first, *others = products
+        return reduce(lambda s, p: emit_add_product(builder, s, *p), others, builder.fmul(*first))
+
+    def factors(index: int) -> list[Any]:
+        return [table.load((index * side + k) * _REGISTER, _REGISTER) for k in range(side)]
+
+    rows_of_right = factors(registers)
+    times_right = [
+        summed((column_spread(register, k), rows_of_right[k]) for k in range(side))
+        for register in range(registers)
     ]
+    rows_spread = [
+        shuffled(
+            times_right[k // rows_each], [k % rows_each * side + lane % side for lane in lanes]
+        )
+        for k in range(side)
+    ]
+    return [summed(zip(rows_spread, factors(k), strict=True)) for k in range(registers)]
+
+
+@intrinsic
+def load_block(_: Any, array: Any, start: Any, side: Any) -> Any:
+    """The contiguous block ``array[start]``, as one vector."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _Memory(context, builder, array, *args[:2]).load(0, side.count**2)
+
+    return Vector(array.dtype, side.count**2)(array, types.intp, side), generate
 
 
 @intrinsic
@@ -90,9 +123,8 @@ def transform(
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         result = _Memory(context, builder, out, *args[:2])
         block = _Memory(context, builder, source, *args[2:4])
-        rows = [block.load(builder.mul(args[4], args[4].type(k)), n) for k in range(n)]
         table = _Memory(context, builder, factors, args[5], args[1].type(0))
-        for k, register in enumerate(_transformed(builder, rows, table)):
+        for k, register in enumerate(_transformed(builder, block, args[4], n, table)):
             result.store(k * _REGISTER, register)
         return context.get_dummy_value()
 
@@ -118,7 +150,7 @@ def add_transform(
         target = _Memory(context, builder, out, *args[:2])
         block = _Memory(context, builder, source, *args[3:5])
         table = _Memory(context, builder, factors, args[5], args[1].type(0))
-        registers = _transformed(builder, [block.load(k * n, n) for k in range(n)], table)
+        registers = _transformed(builder, block, args[2].type(n), n, table)
         scale = emit_splat(builder, args[6], n)
         for k in range(n):
             index, first = divmod(k * n, _REGISTER)
