@@ -4,8 +4,7 @@ otherwise. They are read as ``fitted.NAME`` at each use, so that the script can 
 
 # Fitted on white noise. ``models.adaptive.denoising`` has the steps that these belong to.
 PILOT_WEIGHT = 1.83  # The pilot's weight, over the automatic weight of ROF.
-FIRST_RESIDUAL = 1.0  # The ``residual_fraction`` of the first pass,
-SECOND_RESIDUAL = 0.2  # and of the second: see ``shrinkage.Pass``.
+SECOND_RESIDUAL = 0.2  # The second pass's ``residual_fraction``: see ``shrinkage.Pass``.
 FIRST_DATA = 0.0786  # The fields of the first pass's gain: see ``kernels.groups.Rule``.
 FIRST_PILOT = 0.125
 FIRST_QUARTIC = 2.85
@@ -20,7 +19,6 @@ FAINT_DETAIL = 0.05  # Detail below this fraction of the noise level is faded ou
 
 # Fitted on simulated noise and on every other real picture. P is the noise's power at low
 # frequencies over its mean power, which is 1 for white noise.
-RESIDUAL_FALL = 1.35  # The residual fractions are divided by P to this power.
 DATA_FALL = 0.405  # FIRST_DATA is divided by P to this power.
 PHOTON_TAILS = 0.37  # The variance of one photon's noise is raised by this fraction, for its tail.
 

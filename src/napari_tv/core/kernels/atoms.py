@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from napari_tv.core.arrays import Array
 from napari_tv.core.kernels.simd import (
@@ -12,6 +13,7 @@ from napari_tv.core.kernels.simd import (
     full,
     inline,
     kernel,
+    lanes_above,
     load,
     maximum,
     scratch,
@@ -83,16 +85,21 @@ def best_comb(best: Array, source: Array, offsets: Array, weights: Array, window
     """
     for z in range(window.depth):
         for y in range(window.height):
-            for x in range(0, window.width, LANES):
+            # Two vectors at a time share the cost of reading an offset and a weight.
+            for x in range(0, window.width, 2 * LANES):
                 i, n = window.first + z * window.plane + y * window.pitch + x, window.width - x
-                largest = full(best, 0)
-                for k in range(len(offsets)):
-                    response = full(best, 0)
-                    for j in range(offsets.shape[1]):
-                        entry = load(source, i + offsets[k, j], n)
-                        response = add_product(response, entry, weights[k, j])
+                largest = next_largest = full(best, 0)
+                for k in range(np.uintp(len(offsets))):
+                    response = next_response = full(best, 0)
+                    for j in range(np.uintp(offsets.shape[1])):
+                        at, weight = i + offsets[k, j], weights[k, j]
+                        response = add_product(response, load(source, at, n), weight)
+                        entry = load(source, at + LANES, n - LANES)
+                        next_response = add_product(next_response, entry, weight)
                     largest = maximum(absolute(response), largest)
+                    next_largest = maximum(absolute(next_response), next_largest)
                 store(best, i, n, largest)
+                store(best, i + LANES, n - LANES, next_largest)
 
 
 @kernel
@@ -106,7 +113,7 @@ def peaks(
     Returns their count. As many as fit are written to ``found``.
     """
     count = 0
-    grid_row, marks = scratch(values, window.width), scratch(values, LANES)
+    grid_row = scratch(values, window.width)
     for x in range(0, window.width, grid[2]):
         grid_row[x] = 1
     for z in range(window.depth):
@@ -115,7 +122,7 @@ def peaks(
             for x in range(0, window.width, LANES):
                 i, n = window.first + z * window.plane + y * window.pitch + x, window.width - x
                 size = highest = absolute(load(values, i, n))
-                if total(where_above(size, least, 1, 0)) == 0:
+                if not lanes_above(size, least):
                     continue
                 for dz in range(max(-1, -z), min(2, window.depth - z)):
                     for dy in range(-1, 2):
@@ -124,13 +131,11 @@ def peaks(
                             highest = maximum(highest, absolute(near))
                 covers = where_above(size, above, load(grid_row, x, LANES) * int(is_on_grid), 0)
                 is_kept = where_above(size, least, where_above(highest, size, covers, 1), 0)
-                if total(is_kept):
-                    store(marks, 0, LANES, is_kept)
-                    for k in range(min(n, LANES)):
-                        if marks[k]:
-                            if count < len(found):
-                                found[count] = i + k
-                            count += 1
+                lanes = lanes_above(is_kept, 0)
+                while lanes:
+                    if count < len(found):
+                        found[count] = i + trailing_zeros(lanes)
+                    count, lanes = count + 1, lanes & (lanes - 1)
     return count
 
 
@@ -151,13 +156,16 @@ def _sums(
     image: Array, weights: Array, shape: Any, patches: Patches, atom: int, place: Array
 ) -> Any:
     """With ψ the atom inside the image and w the weights: Σ image · ψ, Σ image · w, Σ w · ψ²,
-    Σ w · ψ and Σ w."""
+    Σ w · ψ and Σ w. If all weights are 1, one row of them is enough."""
     product = plain = norm = mass = count = full(image, 0)
-    for run in range(patches.firsts[atom], patches.firsts[atom + 1]):
+    is_masked = len(weights) == len(image)
+    for run in range(np.uintp(patches.firsts[atom]), np.uintp(patches.firsts[atom + 1])):
         at, start, length = _clipped_run(patches, run, place, shape)
         for x in range(0, length, LANES):
-            value, weight = load(image, at + x, length - x), load(weights, at + x, length - x)
-            psi = load(patches.values, start + x, length - x) * weight
+            # Beyond the run the weights are 0, so the other two need no mask, which is slower.
+            weight = load(weights, at * is_masked + x, length - x)
+            value = load(image, at + x, len(image) - at - x)
+            psi = load(patches.values, start + x, len(patches.values) - start - x) * weight
             product, plain = product + value * psi, plain + value * weight
             norm, mass, count = norm + psi * psi, mass + psi, count + weight
     return total(product), total(plain), total(norm), total(mass), total(count)
@@ -165,11 +173,12 @@ def _sums(
 
 @inline
 def _add(image: Array, shape: Any, patches: Patches, atom: int, place: Array, amount: Any) -> None:
-    for run in range(patches.firsts[atom], patches.firsts[atom + 1]):
+    for run in range(np.uintp(patches.firsts[atom]), np.uintp(patches.firsts[atom + 1])):
         at, start, length = _clipped_run(patches, run, place, shape)
         for x in range(0, length, LANES):
-            psi = load(patches.values, start + x, length - x)
-            store(image, at + x, length - x, load(image, at + x, length - x) + psi * amount)
+            # Beyond the run ψ is 0, so whole vectors can be stored, which is much faster.
+            psi, room = load(patches.values, start + x, length - x), len(image) - at - x
+            store(image, at + x, room, load(image, at + x, room) + psi * amount)
 
 
 @inline

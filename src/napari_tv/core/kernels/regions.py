@@ -29,9 +29,9 @@ _STEPS = np.array([0, 1, 0, -1, 0])
 """Two successive entries are (dy, dx) for one of the four directions."""
 _RAY_LENGTH = 12
 """Chosen, in pixels: long enough to get past the flank of a saturated spot."""
-_MOST_RAYS = 16384
+_MOST_RAYS = 2048
 """Chosen: a longer border is sampled by at least half this many rays, which gives a fraction of
-the rays to better than 1%."""
+the rays to within 2%."""
 
 
 @kernel

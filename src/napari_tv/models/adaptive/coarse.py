@@ -13,8 +13,7 @@ from napari_tv.core import filters
 from napari_tv.core.arrays import Array, Shape
 
 HALVINGS = 4
-"""Chosen: noise that is 1.5 pixels wide must be averaged over about 100 pixels to lose 92% of it,
-and a block of the smallest copy spans 128."""
+"""Chosen: the fewest that leave under 2% of the white noise in an empty plane."""
 _SHORTEST = 16
 """Derived: half of a shorter axis would hold no block of 8 pixels."""
 _SLOPE_TAPS = (22 / 128, -3 / 128)

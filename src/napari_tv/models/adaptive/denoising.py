@@ -117,7 +117,10 @@ def _lost_mean(removed: Array, variance: Array) -> Array:
 
 def stages(scaled: Scaled) -> Iterator[Stage]:
     data = scaled.problem.image
-    estimates = _estimates(scaled, data, Density.of(scaled.noise, data.shape), coarse.HALVINGS)
+    density = Density.of(scaled.noise, data.shape)
+    # A block in a volume averages several planes as well, and so needs fewer halvings.
+    halvings = coarse.HALVINGS - passes.layers(scaled.problem) // 2
+    estimates = _estimates(scaled, data, density, halvings)
     for image, progress in zip(estimates, _PROGRESS, strict=True):
         yield Stage(image, image, progress)
     residual = scaled.residual(image)

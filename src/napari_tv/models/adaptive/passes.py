@@ -25,7 +25,6 @@ _PREFERENCE = 1.5
 # Tuned for speed. Together they lose about 0.03 dB.
 _CHESSBOARD = Thinning(halved=math.inf)
 _LARGE_THINNING = Thinning(halved=0.035)
-_BINNED_THINNING = Thinning(halved=0.1)
 _SMALL_THINNING = Thinning(dropped=0.03)
 
 _DISTANT = 3.0
@@ -38,22 +37,13 @@ def layers(problem: Problem) -> int:
     return min(problem.image.shape[1], _DISTANT_LAYERS if are_distant else _LAYERS)
 
 
+def _is_pooled(density: Density) -> bool:
+    """Whether a block stands for more pixels than in a plane, as in a slab or a binned copy."""
+    return density.is_volume or density.is_binned
+
+
 def _members_and_radius(density: Density) -> tuple[int, int]:
-    if density.is_volume or density.is_binned:
-        return _FEWER_MEMBERS, _SMALLER_RADIUS
-    return _MEMBERS, _SEARCH_RADIUS
-
-
-def _large_thinning(density: Density) -> Thinning:
-    if density.is_volume:  # Slabs overlap, and take the two colours of the chessboard in turn.
-        return _CHESSBOARD
-    return _BINNED_THINNING if density.is_binned else _LARGE_THINNING
-
-
-def _residual_fraction(for_white_noise: float, density: Density) -> float:
-    """Some white noise in the guide keeps the matched blocks from overlapping. Correlated noise
-    would itself be matched, so less of it is left in."""
-    return for_white_noise / density.low_frequency_power**fitted.RESIDUAL_FALL
+    return (_FEWER_MEMBERS, _SMALLER_RADIUS) if _is_pooled(density) else (_MEMBERS, _SEARCH_RADIUS)
 
 
 def _rule(
@@ -68,7 +58,7 @@ def first(density: Density) -> Pass:
     rule = _rule(data=data, pilot=fitted.FIRST_PILOT, quartic=fitted.FIRST_QUARTIC)
     members, radius = _members_and_radius(density)
     blocks = Blocks(side=LARGE, members=members, kind="bior1.5", rule=rule, thinning=_CHESSBOARD)
-    return Pass(radius, _residual_fraction(fitted.FIRST_RESIDUAL, density), sizes=(blocks,))
+    return Pass(radius, residual_fraction=1.0, sizes=(blocks,))
 
 
 def second(density: Density) -> Pass:
@@ -78,7 +68,7 @@ def second(density: Density) -> Pass:
         members=members,
         kind=COSINE,
         rule=_rule(pilot=fitted.LARGE_PILOT, linear=fitted.SECOND_LINEAR, preference=_PREFERENCE),
-        thinning=_large_thinning(density),
+        thinning=_CHESSBOARD if _is_pooled(density) else _LARGE_THINNING,
     )
     small = Blocks(
         side=SMALL,
@@ -88,5 +78,8 @@ def second(density: Density) -> Pass:
         thinning=_SMALL_THINNING,
         importance=fitted.SMALL_IMPORTANCE,
     )
+    if density.is_volume:  # Slabs overlap, and take the two colours of the chessboard in turn.
+        thinning = small.thinning._replace(halved=math.inf)
+        small = small._replace(thinning=thinning, importance=2 * small.importance)
     sizes = (large,) if density.is_binned else (large, small)
-    return Pass(radius, _residual_fraction(fitted.SECOND_RESIDUAL, density), sizes=sizes)
+    return Pass(radius, residual_fraction=fitted.SECOND_RESIDUAL, sizes=sizes)

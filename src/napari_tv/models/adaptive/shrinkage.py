@@ -254,14 +254,19 @@ def shrink(
         sums, weights = _filtered(slab, step, basis)
         return _mixed(along_z.T * window, sums, 1), weights
 
-    firsts = sorted({*range(0, depth - layers, stride), depth - layers})
-    slabs = [slice(first, first + layers) for first in firsts]
-    if len(slabs) == 1:
-        return _mixed(colour.T, np.divide(*filtered(slabs[0])), 0)
+    if depth == layers:
+        return _mixed(colour.T, np.divide(*filtered(slice(0, depth))), 0)
     sums, weights = (np.zeros(image.shape, np.float32) for _ in range(2))
-    for start in range(0, len(slabs), threads.count()):
-        batch = slabs[start : start + threads.count()]
-        for planes, slab_sums in zip(batch, threads.run(filtered, batch), strict=True):
-            sums[:, planes] += slab_sums[0]
-            weights[:, planes] += slab_sums[1] * window[..., None]
+
+    def add(first: int) -> None:
+        planes = slice(first, first + layers)
+        slab_sums, slab_weights = filtered(planes)
+        sums[:, planes] += slab_sums
+        weights[:, planes] += slab_weights * window[..., None]
+
+    # Only neighbouring slabs overlap, so every other one can add to the sums at the same time.
+    firsts = range(0, depth - layers + 1, stride)
+    last = [] if depth - layers in firsts else [depth - layers]
+    for apart in (firsts[::2], firsts[1::2], last):
+        threads.run(add, apart)
     return _mixed(colour.T, np.divide(sums, weights, out=sums), 0)

@@ -18,6 +18,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from napari_tv.core import threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.kernels.atoms import Rule
 from napari_tv.models.significance import scan, waves
@@ -81,10 +82,15 @@ def _put_back_waves(band: Band, added: Array, power: Array) -> None:
     def fraction(scores: Array) -> Array:
         return np.clip((scores - bound) / RAMP, 0, 1)
 
-    for residual, valid, out in zip(band.residual, band.valid, added, strict=True):
-        if (part := waves.significant(residual * valid, power, bound, fraction)) is not None:
-            residual -= part
-            out += part
+    valid = np.broadcast_to(band.valid, added.shape)
+
+    def in_plane(z: int) -> None:
+        part = waves.significant(band.residual[z] * valid[z], power, bound, fraction)
+        if part is not None:
+            band.residual[z] -= part
+            added[z] += part
+
+    threads.run(in_plane, range(len(added)))
 
 
 def significant_part(residual: Residual, counts_result: bool = True) -> Array:

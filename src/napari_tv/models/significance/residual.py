@@ -108,8 +108,8 @@ class Residual:
     def band(self, band: int) -> Band:
         z, y, x = Dictionary.frequencies()
         along_z = self.noise.spectrum(0, z) if self.data.shape[1] > 1 else np.ones_like(z)
-        shape = self.data.shape[1:]
-        valid = np.ones(shape, np.float32) if self.valid is None else self.valid.astype(np.float32)
+        valid = np.ones(self.data.shape[3]) if self.valid is None else self.valid
+        valid = valid.astype(np.float32)
         # A photon adds to the luminance. In a colour difference its sign is random.
         photon = self.noise.gain / len(self.data) ** 0.5 if band == 0 else 0.0
         residual = self.in_band(self.data - self.prediction, band)

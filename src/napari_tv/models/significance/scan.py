@@ -38,6 +38,8 @@ grid puts back less of it, and bounds the time that this takes."""
 _MOST_SIDE_BY_SIDE = 1 << 20
 """Tuned, in pixels: in a larger image, one family is scanned at a time, by all threads. That bounds
 the memory."""
+_CACHED_SIDE = 32
+"""Tuned: candidates are taken in squares of this side, whose pixels then stay in the cache."""
 _USUAL_CANDIDATES = 1 / 32
 """Tuned, for each pixel: with more than that, the search runs again with a larger buffer."""
 
@@ -51,7 +53,7 @@ class Band:
     residual
         ``(Z, Y, X)``, divided by the noise's standard deviation at each pixel.
     valid
-        1 at the pixels that count, and 0 at the others.
+        1 at the pixels that count, and 0 at the others. If all count, it is one row of ones.
     skewness
         Gives the skewness of the noise at these places ``(n, 3)``.
     levels
@@ -68,13 +70,21 @@ class Band:
         """The signed score of each candidate in a result, above its local background."""
         flat, valid, patches = read_only(result), read_only(self.valid), self.dictionary.observed
 
-        def part(span: tuple[int, int]) -> Array:
-            some = found.chosen(slice(*span))
-            return atoms.contrasts(flat, valid, result.shape, patches, some, self.levels)
+        z, y, x = found.places.T
+        order, out = (
+            np.lexsort((z, x // _CACHED_SIDE, y // _CACHED_SIDE)),
+            np.empty_like(found.scores),
+        )
+
+        def fill(span: tuple[int, int]) -> None:
+            part = order[slice(*span)]
+            out[part] = atoms.contrasts(
+                flat, valid, result.shape, patches, found.chosen(part), self.levels
+            )
 
         pixels_an_atom = len(patches.values) // len(self.levels)
-        spans = threads.strips(len(found.atoms), pixels_an_atom)
-        return np.concatenate(threads.run(part, spans))
+        threads.run(fill, threads.strips(len(order), pixels_an_atom))
+        return out
 
     def put_back(self, added: Array, found: Candidates, held: Array, rule: Rule) -> Array:
         """Move what is significant under the ``rule`` from the residual to ``added``, in place, the
