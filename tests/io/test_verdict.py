@@ -7,7 +7,7 @@ from scenes import noisy, photo
 
 import napari_tv as tv
 from napari_tv.cli import main
-from napari_tv.io import verdict
+from napari_tv.pipeline import sampling
 
 
 @pytest.mark.parametrize(("options", "fails"), [("", False), ("--model rof --weight 150", True)])
@@ -30,7 +30,7 @@ def test_the_place_is_given_in_the_inputs_axes_though_the_output_has_others(tmp_
 
 
 def test_a_large_file_is_judged_in_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr(verdict, "_MOST_WHOLE_PIXELS", 1000)
+    monkeypatch.setattr(sampling, "MOST_WHOLE_PIXELS", 1000)
     np.save(tmp_path / "in.npy", noisy(np.stack([photo(91, 100)] * 5), 10))
     remarks = [
         " ".join(tv.restore_file(tmp_path / "in.npy", tmp_path / name, model, axes="TYX").remarks())

@@ -1,6 +1,7 @@
 """Array types and allocation."""
 
 import math
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,11 @@ Shape = tuple[int, ...]
 
 SPACE = (-3, -2, -1)
 """Inside the package an image is ``(S, Z, Y, X)``: samples, then three spatial axes."""
+
+MAD_PER_SIGMA = NormalDist().inv_cdf(0.75)
+"""The median magnitude of Gaussian noise of level 1."""
+EPSILON = np.float32(1e-6)
+"""It only keeps a divisor, which is otherwise of order 1, from being zero."""
 
 _CACHE_LINE = 64
 

@@ -14,9 +14,8 @@ from napari_tv.core.arrays import SPACE, Array, Shape
 _GAP = 12
 """Pixels between opposite edges of a scene, so that a solver's steps at one hardly drag the other.
 Tuned until a tile's border no longer depends on its far side."""
-_LEAST_SHARED_FFT = 1 << 19
 _LEAST_SHARED_DCT = 1 << 17
-"""Tuned for speed: smaller arrays transform faster on one thread."""
+"""Tuned for speed: a cosine transform is slow enough to gain from threads sooner than others."""
 _WIDE_PSF = 1 << 15
 """Chosen, in voxels: a box round a focus has fewer, and one round its cone of haze has more."""
 _LARGE_SCENE = 1 << 21
@@ -42,7 +41,7 @@ def scene_margins(frame: Shape, psf_shape: Shape) -> list[tuple[int, int]]:
 
 
 def fft_workers(array: Array) -> int:
-    return threads.count() if array.size >= _LEAST_SHARED_FFT else 1
+    return threads.count() if array.size >= threads.LEAST_SHARED else 1
 
 
 class Fourier:

@@ -10,8 +10,6 @@ from napari_tv.core import threads
 from napari_tv.core.arrays import Array, Shape, read_only
 from napari_tv.core.kernels.filters import correlate_across, correlate_rows
 
-_LEAST_SHARED = 1 << 19
-"""Tuned: a smaller array is filtered faster than it is shared among threads."""
 GAUSSIAN_RADIUS = 3
 """Chosen, in standard deviations."""
 
@@ -39,7 +37,7 @@ def correlated(
         correlate_across(flat, source, *settings, pitch, span)
 
     work, count = (along_rows, out.size // max(length, 1)) if pitch == 1 else (across, length)
-    if out.size < _LEAST_SHARED:
+    if out.size < threads.LEAST_SHARED:
         work((0, count))
     else:
         threads.run(work, threads.strips(count, out.size // count))

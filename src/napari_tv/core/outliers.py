@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import MAD_PER_SIGMA, Array
 from napari_tv.core.problem import Problem
 
 # Chosen.
@@ -20,7 +20,6 @@ _LEEWAY = 1.5  # On the bound, since a real focus can be narrower than the state
 _LOOSEST_BOUND = 4.0  # Along an axis with a larger c, a spot may be as narrow as a pixel.
 _SIGMAS = 10  # Times the local noise, which is known only roughly and has a long tail.
 _WINDOW = 7  # The side of the square that gives the local background and noise.
-_MAD_TO_SIGMA = 1.48
 _LARGEST_CLUSTER = 8  # In pixels. A longer line is rather structure under a PSF that is too wide.
 _COMMON = 1e-3  # If this share of the pixels break the bound, they are single photons,
 _ABOVE_COMMON = 8  # and an outlier must break it by this many times as much as they usually do.
@@ -57,7 +56,7 @@ def _excesses(volume: Array, places: Array, bounds: dict[int, float], quantum: f
     # A low quantile stands for the background, so that a spot's own light does not raise it.
     light = squares - np.quantile(flat, 0.25, axis=1)[:, None, None]
     deviation = np.abs(flat - np.median(flat, axis=1, keepdims=True))
-    noise = np.maximum(_MAD_TO_SIGMA * np.median(deviation, axis=1), quantum)
+    noise = np.maximum(np.median(deviation, axis=1) / MAD_PER_SIGMA, quantum)
     lines = {1: light[:, :, middle], 2: light[:, middle]}
     excess = np.zeros(len(places))
     for axis, bound in bounds.items():

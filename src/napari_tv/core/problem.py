@@ -15,9 +15,12 @@ _ROUNDING_ULPS = 4
 """Derived: a difference of differences adds up the rounding of four values."""
 _GAP_DECAY = 2.8
 """A primal-dual gap falls as 1/k to this power at best. Fitted to runs of ROF."""
-_LONGEST_STRIDE = 200
+LONGEST_STRIDE = 240
+"""Chosen: the most iterations between two measurements. Each ``stride_unit`` divides it."""
 _MEASUREMENT_SPACING = 10
 """Chosen: a measurement each time that the iterations have grown by one part in this many."""
+_UNFINISHED = 4
+"""Chosen: the least error of an unfinished sequence of steps, over the tolerance."""
 DRIFT_WINDOW = 1 / 3
 """Chosen: the last part of a run over which a method that is faster than 1/k must have settled."""
 
@@ -36,7 +39,7 @@ class Problem:
     psf
         ``(Z, Y, X)``, with sum 1.
     valid
-        ``(Z, Y, X)``: the pixels that were finite. None if all were.
+        ``(Z, Y, X)``: the pixels that hold a measurement. None if all do.
     peak
         The largest magnitude in the image.
     """
@@ -77,6 +80,12 @@ class Problem:
         return iterations * ((error / (self.tol or 1e-300)) ** (1 / _GAP_DECAY) - 1)
 
 
+def unfinished(change: float, tol: float) -> float:
+    """The error to report while a fixed sequence of steps has not ended: the last step's relative
+    ``change``, but enough above the tolerance that the run does not stop early."""
+    return max(change, _UNFINISHED * tol, 1e-9)
+
+
 class Solver(ABC):
     """An iteration. It knows how to step and how far it has got, and nothing about stopping."""
 
@@ -86,6 +95,8 @@ class Solver(ABC):
     iterations = 0
     budget = 10_000
     """The most iterations, unless the caller says otherwise."""
+    stride_unit = 1
+    """The iterations between two measurements are a multiple of this."""
     violation: float | None = None
     """For a constrained model, the largest excess over the constraint, relative to its bound."""
     share_done: float | None = None
@@ -93,7 +104,8 @@ class Solver(ABC):
 
     def stride(self) -> int:
         """Iterations until the next measurement: few at first, where plots need them."""
-        return min(1 + self.iterations // _MEASUREMENT_SPACING, _LONGEST_STRIDE)
+        units = 1 + self.iterations // (_MEASUREMENT_SPACING * self.stride_unit)
+        return min(units * self.stride_unit, LONGEST_STRIDE)
 
     def advance(self, count: int) -> None:
         for _ in range(count):

@@ -28,8 +28,8 @@ R = TypeVar("R")
 # Tuned for speed, in values of an array.
 _LONGEST_TASK = 1 << 22  # A longer one would delay cancelling.
 _SHORTEST_TASK = 1 << 15  # A shorter one takes less time than handing it over.
-_CACHED = 1 << 16
-_LEAST_SHARED_COPY = 1 << 20
+LEAST_SHARED = 1 << 19  # One thread copies, filters or transforms a smaller array faster than two.
+_CACHED = 1 << 16  # A few arrays of this size fit a core's cache.
 _LEAST_SHARED_ROWS = 8
 _LEAST_WORKERS = 8
 """Several runs may use the pool at once, however few the cores."""
@@ -174,7 +174,7 @@ def bands(shape: Sequence[int]) -> list[slice]:
 
 def copy(out: Array, source: Array) -> None:
     """``out[...] = source`` on all threads, which share the cost of touching new memory."""
-    if out.size < _LEAST_SHARED_COPY:
+    if out.size < LEAST_SHARED:
         out[...] = source
         return
     axis = (

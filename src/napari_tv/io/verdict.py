@@ -15,13 +15,9 @@ from napari_tv.pipeline.residual_check import check_residual
 from napari_tv.pipeline.result import History, Result
 from napari_tv.pipeline.setup import Setup
 
-# These sizes were chosen so that the check takes a second or two for each channel, whatever the
-# file's size.
-_MOST_WHOLE_PIXELS = 1 << 22
-"""A file is checked whole if one channel has at most this many pixels, over all its frames."""
-_WINDOW_COUNT, _WINDOW_PIXELS, _WINDOW_DEPTH, _WINDOW_FRAMES = 3, 1 << 19, 16, 2
-"""A larger file is checked in this many windows. Each has this many pixels in a frame, at most this
-depth, and this many frames."""
+_WINDOW_COUNT, _WINDOW_FRAMES = 3, 2
+"""Chosen: a large file is checked in this many of ``sampling``'s crops, of so many frames each. The
+check then takes a second or two for each channel, whatever the file's size."""
 _LEAST_VALUES = 256
 """Chosen: a smaller file is not checked, since it gives no estimate of the noise to judge by."""
 
@@ -30,10 +26,11 @@ Window = tuple[slice, ...]
 
 def _windows(layout: Layout) -> list[Window]:
     """The parts of the data set that are checked. Each holds all channels and colour samples."""
-    if math.prod(layout.shape) <= _MOST_WHOLE_PIXELS * layout.length("C") * layout.length("S"):
+    pixels_a_channel = math.prod(layout.shape) // (layout.length("C") * layout.length("S"))
+    if pixels_a_channel <= sampling.MOST_WHOLE_PIXELS:
         return [tuple(slice(0, n) for n in layout.shape)]
     sides = sampling.box(
-        [layout.shape[axis] for axis in layout.spatial], _WINDOW_PIXELS, _WINDOW_DEPTH
+        [layout.shape[axis] for axis in layout.spatial], sampling.CROP_PIXELS, sampling.CROP_DEPTH
     )
     extent = [
         n if letter in "CS" else min(n, _WINDOW_FRAMES if letter == "T" else 1)

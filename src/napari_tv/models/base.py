@@ -12,6 +12,8 @@ from napari_tv.core.problem import Problem, Solver
 from napari_tv.models.parameters import Parameters
 from napari_tv.models.statistics import ImageStatistics
 
+LEAST_REACH = 16
+"""Fitted to tiles' seams: pixels this near matter to an iterative model under any weight."""
 _MOST_COPIES = 40
 """Chosen: enough for any penalised model here that deblurs a plane."""
 

@@ -9,7 +9,7 @@ from napari_tv.core.arrays import Array
 from napari_tv.core.differences import gradient, with_constant
 from napari_tv.core.haze import is_hazy
 from napari_tv.core.problem import Finished, Problem, Solver
-from napari_tv.models.base import refuse
+from napari_tv.models.base import LEAST_REACH, refuse
 from napari_tv.models.measurable import Measurable, NoiseField, debias_parameter, noise_parameter
 from napari_tv.models.methods import smooth
 from napari_tv.models.methods.gauss_seidel import GaussSeidel
@@ -39,8 +39,6 @@ _VOLUME_WEIGHT, _VOLUME_EDGE, _HAZY_EDGE = 2, 10, 40
 
 _NOISELESS_LEVEL = 1e-3
 """Chosen: the share of the peak that stands in for no noise, since ``edge`` must be above 0."""
-_NEAR = 12
-"""Pixels that matter even under a small weight. Fitted to tiles' seams."""
 _SCHEDULE = Schedule(start=1.7, slope=0.33, power=1.0)
 
 _NAMED = {
@@ -152,7 +150,7 @@ class HalfQuadratic(Measurable):
         return "with 'geman-mcclure' each tile could settle in another local minimum"
 
     def reach(self, contrast: float) -> float:
-        return _NEAR + REACH_PER_WEIGHT * float(np.max(self.weight or 0)) / contrast
+        return LEAST_REACH + REACH_PER_WEIGHT * float(np.max(self.weight or 0)) / contrast
 
     def copies(self, axes: int, blurred: bool) -> float:
         return (21 if blurred else 11) + 3 * axes

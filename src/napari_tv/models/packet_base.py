@@ -7,13 +7,12 @@ import numpy as np
 
 from napari_tv.core import packets, wavelets
 from napari_tv.core.arrays import Shape
-from napari_tv.models.base import Model
+from napari_tv.models.base import LEAST_REACH, Model
 from napari_tv.models.parameters import Level, parameter
 from napari_tv.models.statistics import ImageStatistics
 from napari_tv.noise.spectrum import KNOTS
 
 # Fitted to tiles' seams.
-_NEAR = 16
 EFFECTIVE_TAPS = 12  # Those of a longer filter are too small to matter.
 
 
@@ -50,7 +49,8 @@ class PacketModel(Model):
         return int(2**self.depth)
 
     def reach(self, contrast: float) -> float:
-        return _NEAR + min(wavelets.wavelet(self.wavelet).dec_len, EFFECTIVE_TAPS) * self.period()
+        taps = min(wavelets.wavelet(self.wavelet).dec_len, EFFECTIVE_TAPS)
+        return LEAST_REACH + taps * self.period()
 
     def universal_threshold(self, statistics: ImageStatistics) -> float:
         """A threshold that no coefficient of the noise is likely to pass."""

@@ -9,8 +9,8 @@ from scipy.special import kl_div
 from napari_tv.core import blas
 from napari_tv.core.arrays import Array
 from napari_tv.core.differences import gradient, with_constant
-from napari_tv.core.problem import Finished, Problem, Solver
-from napari_tv.models.base import Model, is_flat
+from napari_tv.core.problem import Finished, Problem, Solver, unfinished
+from napari_tv.models.base import LEAST_REACH, Model, is_flat
 from napari_tv.models.methods.lucy import EDGE, Counts, Lucy, check_not_negative
 from napari_tv.models.methods.scaled_gradient import ScaledProximal
 from napari_tv.models.methods.terms import Penalty, Poisson
@@ -18,10 +18,6 @@ from napari_tv.models.parameters import Level, parameter
 from napari_tv.models.penalised import REACH_PER_WEIGHT, least_weight
 from napari_tv.models.statistics import ImageStatistics
 
-_NEAR = 16
-"""Pixels away that the image matters even under a small weight. Fitted to tiles' seams."""
-_UNFINISHED = 4
-"""The error stays this many times the tolerance or more, so that none cuts the iterations short."""
 _MOST_ITERATIONS = 1_000_000
 
 
@@ -110,7 +106,7 @@ class RichardsonLucy(Model):
         return float(np.min(self.weight or 0))
 
     def reach(self, contrast: float) -> float:
-        return _NEAR + REACH_PER_WEIGHT * float(np.max(self.weight or 0))
+        return LEAST_REACH + REACH_PER_WEIGHT * float(np.max(self.weight or 0))
 
     def copies(self, axes: int, blurred: bool) -> float:
         return 26
@@ -181,7 +177,7 @@ class _Iterations(Solver):
         if self.iterations >= self.budget:
             return self._energy, 0.0
         change = min(abs(before - self._energy) / (abs(self._energy) or 1), 1)
-        return self._energy, max(change, _UNFINISHED * self._tol, 1e-9)
+        return self._energy, unfinished(change, self._tol)
 
     def solution(self) -> Array:
         return self._method.solution() * self._unit + self._floor

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_tv.core import blas, filters, threads
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import MAD_PER_SIGMA, Array
 from napari_tv.noise import features, hot_pixels, interpretation, regressor, stripes
 from napari_tv.noise.blocks import SIDE
 from napari_tv.noise.empty_region import measured_in
@@ -25,8 +25,6 @@ _MOST_PLANES = 8
 """Chosen: the blocks are spread over this many planes at most."""
 _FEWEST_PIXELS = 200
 """Chosen: the median of fewer differences is uncertain by over 10%."""
-_MEDIAN_DEVIATION = 0.6745
-"""Derived: the median magnitude of Gaussian noise of level 1."""
 _MEDIAN_ERROR = 1.5
 """Derived: the relative standard error of that median, times the root of the count, for differences
 that overlap."""
@@ -56,7 +54,7 @@ def _from_differences(images: Sequence[Array]) -> Noise:
         sizes = np.abs(np.concatenate(steps))
         if (count := int(np.isfinite(sizes).sum())) < _FEWEST_PIXELS:
             return Noise(0.0, doubt=TOO_FEW_PIXELS)
-        levels.append(np.nanmedian(sizes) / _MEDIAN_DEVIATION / math.comb(2 * order, order) ** 0.5)
+        levels.append(np.nanmedian(sizes) / MAD_PER_SIGMA / math.comb(2 * order, order) ** 0.5)
     if not min(levels):
         return Noise(0.0, doubt=interpretation.NONE_FOUND)
     return Noise(

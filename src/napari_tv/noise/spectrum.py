@@ -24,6 +24,12 @@ KNOTS = np.pi * np.array([0, 1 / 32, 1 / 16, *(k / 8 for k in range(1, 9))])
 FREQUENCIES = np.pi * (np.arange(128) + 0.5) / 128
 """Chosen: the grid of the midpoint rule for integrals over frequency. It has four points between
 the closest knots."""
+GRID = (16, 64, 64)
+"""Chosen: the numbers of frequencies along z, y and x at which the spectrum of a filter or an atom
+is multiplied with the noise's."""
+LEAST_POWER = 0.02
+"""Chosen, as a fraction of the variance. Real noise has some power at every frequency. Where a
+filter assumes none, that noise shows as ripples."""
 _LAGS = 7
 """Chosen: the correlation is given up to this distance in pixels. Stored recipes rely on it, since
 ``Noise`` drops tables that do not match its correlation."""

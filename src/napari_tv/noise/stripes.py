@@ -23,15 +23,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import MAD_PER_SIGMA, Array
 from napari_tv.core.filters import binned
 
 _SEGMENT_LENGTH = 16
 """Chosen: a row is averaged in segments of this many pixels, and medians are taken over those."""
 REACH = 8 * _SEGMENT_LENGTH
 """Chosen: an offset is measured this far to either side, which leaves 6% of the pixels' noise."""
-_MAD_PER_SIGMA = 0.6745
-"""Derived: the median absolute value of a standard normal variable."""
 
 # The other constants were chosen so that stripes are detected in all the simulated images that have
 # them, and in none of the sample pictures.
@@ -54,7 +52,7 @@ this many levels is always structure."""
 
 def _robust_variance(values: Array) -> float:
     """The variance of values whose mean is 0, from their median absolute value."""
-    return float((np.median(np.abs(values)) / _MAD_PER_SIGMA) ** 2)
+    return float((np.median(np.abs(values)) / MAD_PER_SIGMA) ** 2)
 
 
 def _second_differences(part: Array, lag: int) -> Array:
@@ -105,7 +103,7 @@ def _profile(image: Array) -> Array:
     padded = np.pad(steps, [(0, 0)] * 3 + [(radius, radius)], "symmetric")
     stretches = sliding_window_view(padded, 2 * radius + 1, axis=3)
     deviations = np.abs(stretches - np.median(stretches, axis=-1, keepdims=True))
-    limit = _OUTLIER_SIGMAS / _MAD_PER_SIGMA * np.median(deviations, axis=-1, keepdims=True)
+    limit = _OUTLIER_SIGMAS / MAD_PER_SIGMA * np.median(deviations, axis=-1, keepdims=True)
     mean_steps = np.mean(stretches, axis=-1, where=deviations <= limit)
     return np.cumsum(mean_steps, axis=2, dtype=np.float64)
 

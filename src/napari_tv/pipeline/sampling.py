@@ -16,9 +16,9 @@ from napari_tv.pipeline.axes import Layout
 
 # These sizes were chosen to give enough pixels for a stable noise estimate, and few enough to be
 # read in a moment.
-_MOST_WHOLE_PIXELS = 1 << 22
+MOST_WHOLE_PIXELS = 1 << 22
 """An image of up to this many pixels is read whole, and a larger one is cropped."""
-_CROP_PIXELS, _CROP_DEPTH = 1 << 19, 16
+CROP_PIXELS, CROP_DEPTH = 1 << 19, 16
 """The size of such a crop, and the most that its shortest side has in a volume."""
 _MOST_CROPS = 8
 _LEAST_EMPTY_PIXELS = 16
@@ -55,10 +55,10 @@ def _windows(layout: Layout, channel: int | None, reads_per_window: int = 1) -> 
     sides = [layout.shape[axis] for axis in layout.spatial]
     images = math.prod(layout.shape[axis] for axis in layout.independent)
     images //= 1 if channel is None else layout.length("C")
-    if layout.pixels > _MOST_WHOLE_PIXELS:
-        sides, count = box(sides, _CROP_PIXELS, _CROP_DEPTH), _MOST_CROPS // reads_per_window
+    if layout.pixels > MOST_WHOLE_PIXELS:
+        sides, count = box(sides, CROP_PIXELS, CROP_DEPTH), _MOST_CROPS // reads_per_window
     else:
-        reads = min(_MOST_CROPS, max(2, _MOST_WHOLE_PIXELS // layout.pixels))
+        reads = min(_MOST_CROPS, max(2, MOST_WHOLE_PIXELS // layout.pixels))
         count = min(images, reads // reads_per_window)
     extent = dict.fromkeys(layout.independent, 1) | dict(zip(layout.spatial, sides, strict=True))
     windows = []

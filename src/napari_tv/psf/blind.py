@@ -23,7 +23,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from napari_tv.core import threads, validity
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import MAD_PER_SIGMA, Array
 from napari_tv.psf.checks import normalised
 from napari_tv.psf.kernel_fit import EdgeFit, PosteriorFit
 
@@ -47,7 +47,7 @@ _CONTRAST_PERCENTILES = (0.1, 99.9)
 """Chosen, so that a few hot pixels do not set the contrast."""
 _NO_BLUR = np.outer([1, 4, 1], [1, 4, 1]) / 36
 """Chosen: the start of the candidate that stands for a sharp photograph."""
-_NOISE_GAIN = 6 * 0.6745
+_NOISE_GAIN = 6 * MAD_PER_SIGMA
 """Derived: the median magnitude of white noise of level 1, after a second difference along each
 axis. A blurred scene adds little to that."""
 

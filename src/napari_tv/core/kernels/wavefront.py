@@ -14,9 +14,6 @@ from typing import NamedTuple
 from napari_tv.core import threads
 from napari_tv.core.kernels.simd import inline
 
-_LEAST_SHARED_SEAM = 1 << 19
-"""Updates in a seam. Tuned for speed: fewer take less time than waking a thread."""
-
 
 class Span(NamedTuple):
     """At half-step k, rows ``first + k * first_slope`` up to ``stop + k * stop_slope``."""
@@ -42,7 +39,7 @@ def sweep(
         if seam_above:
             seams.append(Span(first, -1, first, 1))
     threads.run(advance, trapezoids)
-    if stages * stages * row_size < _LEAST_SHARED_SEAM:
+    if stages * stages * row_size < threads.LEAST_SHARED:
         for seam in seams:
             advance(seam)
     else:

@@ -28,9 +28,6 @@ _WINDOW = 2.5
 """Kaiser's β. Chosen near the 2 of Dabov et al.; the result hardly depends on it."""
 _CORRELATED_LAGS = 16
 """Chosen: blocks that are farther apart share too little noise to be worth the time."""
-_LEAST_POWER = 0.02
-"""Chosen, as a fraction of the variance. Real noise has some power at every frequency, and where
-the filter assumes none, that noise shows as ripples."""
 _CACHED = 16
 """Chosen: the caches hold more entries than one image needs, with all its binned copies."""
 
@@ -83,7 +80,7 @@ def _density(noise: Noise, samples: int, is_volume: bool) -> Density:
     fine = spectrum.FREQUENCIES
     z = fine[4::8] if is_volume else np.zeros(1)
     along_z = noise.spectrum(0, z) if is_volume else np.ones(1)
-    plane = np.maximum(noise.density(samples, fine, fine), _LEAST_POWER)
+    plane = np.maximum(noise.density(samples, fine, fine), spectrum.LEAST_POWER)
     return Density(plane[:, None] * along_z[:, None, None], (z, fine, fine), noise.is_white)
 
 

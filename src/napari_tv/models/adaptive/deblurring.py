@@ -26,13 +26,13 @@ from napari_tv.models.adaptive.scaled import Scaled, Stage
 from napari_tv.models.adaptive.shrinkage import shrink
 from napari_tv.models.penalised import deblurring
 from napari_tv.models.rof import ROF
+from napari_tv.noise import spectrum
 
 # Chosen.
 _LEAST_PHOTON_SLOPE = 0.02  # A variance that grows faster with the signal is that of photon counts.
 _PILOT_ITERATIONS = 200  # At most.
 _PILOT_TIME = 0.5  # The pilot's share of the time, for the progress bar.
 _WIENER_ROUNDS = 2  # After the first round, which thresholds.
-_SPECTRUM_GRID = (16, 64, 64)  # The frequencies at which the coloured noise is tabulated.
 # The inverse filter rings far, and must not wrap round to the opposite edge. So its grid has this
 # many times the usual gap between opposite edges: see ``core.blur.Blur``.
 _PLANE_ROOM, _VOLUME_ROOM = 6, 2
@@ -76,7 +76,7 @@ def _pilot(scaled: Scaled) -> Generator[Stage, None, _Pilot]:
 
 def inverted_density(scaled: Scaled, psf: Array, damping: float, is_volume: bool) -> Density:
     """The noise's spectrum after the damped inverse: its own, times |K̂|² / (|K̂|² + damping)²."""
-    grid = _SPECTRUM_GRID if is_volume else (1, *_SPECTRUM_GRID[1:])
+    grid = spectrum.GRID if is_volume else (1, *spectrum.GRID[1:])
     z, y, x = frequencies = [2 * np.pi * fft.fftfreq(n) for n in grid]
     transfer_power = np.abs(fft.fftn(wrap_psf(psf, grid))) ** 2
     power = scaled.noise.density(len(scaled.problem.image), y, x)[:, None]

@@ -18,18 +18,16 @@ from dataclasses import replace
 import numpy as np
 
 from napari_tv.core import filters, fitted, threads
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import EPSILON, Array
 from napari_tv.models.adaptive import coarse, passes, pilot
 from napari_tv.models.adaptive.bases import Density
 from napari_tv.models.adaptive.scaled import Scaled, Stage
 from napari_tv.models.adaptive.shrinkage import shrink
 from napari_tv.models.significance.constraint import significant_part
+from napari_tv.models.significance.residual import BRIGHTNESS_WINDOW
 
-_BRIGHTNESS_WINDOW = (3, 3)
-"""Chosen, in pixels: the mean over this box stands for the brightness that sets the noise."""
 _DETAIL_WINDOW = (5, 5)
 """Chosen, in pixels of the binned copy: the power of the detail is averaged over this box."""
-_LEAST_VARIANCE = 1e-6  # It only keeps a division defined.
 _PROGRESS = (0.05, 0.4, 0.8)
 """Measured: about the fraction of the time that has passed after p, u₁ and u."""
 
@@ -81,7 +79,7 @@ def _estimates(scaled: Scaled, data: Array, density: Density, halvings: int) -> 
     layers, factors = passes.layers(scaled.problem), coarse.factors(data.shape)
     pilot_image = pilot.smoothed(scaled, data, scaled.weight)
     yield pilot_image
-    variance = scaled.variance(filters.box(data, _BRIGHTNESS_WINDOW))
+    variance = scaled.variance(filters.box(data, BRIGHTNESS_WINDOW))
     binned_result = enlarged = None
     if halvings and max(factors) > 1:
         binned_density = density.binned(factors)
@@ -111,7 +109,7 @@ def _lost_mean(removed: Array, variance: Array) -> Array:
     With S the smoothing of ``coarse.lost_mean``, it is variance · S(removed / S(variance)), whose
     sum is that of ``removed``. So what a bright object lost does not light up the dark beside it.
     """
-    removed /= np.maximum(coarse.lost_mean(variance), _LEAST_VARIANCE)
+    removed /= np.maximum(coarse.lost_mean(variance), EPSILON)
     return coarse.lost_mean(removed) * variance
 
 

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_tv.core.arrays import Array, Shape
+from napari_tv.core.arrays import EPSILON, Array, Shape
 from napari_tv.core.filters import binned
 from napari_tv.core.kernels.matching import STEP, Search
 
 LARGE, SMALL = 2 * STEP, STEP
-_LEAST_NOISE = 1e-9  # It only keeps a division defined.
 _TILE = (16, 64)
 """Large blocks in a task. Derived: tasks that are one apart never write to the same pixel."""
 
@@ -32,7 +31,7 @@ class Thinning(NamedTuple):
 def _contrasts(pilot: Array, variance: Array, sides: Iterable[int]) -> dict[int, Array]:
     """``(bands, rows, columns)`` for each side of a block."""
     cell = (STEP, STEP)
-    means, noise = binned(pilot[:, 0], cell), binned(variance, cell) + _LEAST_NOISE
+    means, noise = binned(pilot[:, 0], cell), binned(variance, cell) + EPSILON
     squares = binned(np.einsum("blyx,blyx->byx", pilot, pilot), cell)
 
     def in_blocks(cells: Array, side: int) -> Array:

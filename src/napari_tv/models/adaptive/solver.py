@@ -15,15 +15,12 @@ import numpy as np
 from napari_tv.core import blas, threads
 from napari_tv.core.arrays import Array
 from napari_tv.core.haze import is_hazy
-from napari_tv.core.problem import Problem, Solver
+from napari_tv.core.problem import Problem, Solver, unfinished
 from napari_tv.models.adaptive import deblurring, denoising, hazy
 from napari_tv.models.adaptive.scaled import Scaled, Stage
 from napari_tv.models.significance.constraint import significant_part
 from napari_tv.noise.model import Noise
 
-_UNFINISHED = 4
-"""Chosen: until the last stage, the reported error is at least this many times the tolerance, so
-that the run does not stop early."""
 _ROW_STEP = 8
 """Chosen: the change is only shown in the plot, so every so many rows are enough to measure it."""
 
@@ -127,7 +124,7 @@ class Stages(Solver):
         )
         moved = _mean_square(now, earlier)
         change = (moved / (_mean_square(now, data) or moved or 1)) ** 0.5
-        self._change = max(change, _UNFINISHED * self._tol, 1e-9)
+        self._change = unfinished(change, self._tol)
 
     def hold_to(self, frame: Problem, noise: Noise) -> None:
         """For a mean of frames: let the history and the constraint also refer to the one recorded

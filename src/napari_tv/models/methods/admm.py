@@ -29,9 +29,6 @@ _BLURRED_RHO = 2.0  # Of the data term's mean curvature. A larger rho is drawn t
 _RHO_GROWTH_PERIOD = 10
 _RHO_GROWTH_POWER = 0.2
 _LEAST_DIFFERENCE = 0.01  # Of the image's mean step: it bounds rho as the iterate turns flat.
-_STRIDE = 4
-_STRIDE_GROWS_EVERY = 40
-_LONGEST_STRIDE = 100
 _SIDE_BY_SIDE = range((1 << 14) + 1, 1 << 21)  # Sizes at which two transforms take a thread each.
 
 _MOST_VIOLATION = 0.01
@@ -118,6 +115,8 @@ class Admm(Solver):
 
     state = ("fields",)
 
+    stride_unit = 4  # Tuned for the least time to the tolerance.
+
     def __init__(
         self,
         problem: Problem,
@@ -183,9 +182,6 @@ class Admm(Solver):
         transfer = 1.0 if self.blur.transfer is None else self.blur.transfer.conj()
         self._data_gain = self.data.rho / system * transfer
         self._data_spectrum: Array | None = None
-
-    def stride(self) -> int:
-        return min(_STRIDE * (1 + self.iterations // _STRIDE_GROWS_EVERY), _LONGEST_STRIDE)
 
     def _predict(self) -> Array:
         image, transfer, fourier = self.fields[0], self.blur.transfer, self.blur.fourier

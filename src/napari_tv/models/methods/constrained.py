@@ -8,7 +8,7 @@ import numpy as np
 from napari_tv.core.arrays import Array, dot
 from napari_tv.core.blur import Blur
 from napari_tv.core.differences import gradient, magnitude
-from napari_tv.core.problem import Problem
+from napari_tv.core.problem import LONGEST_STRIDE, Problem
 from napari_tv.models.methods.admm import Admm, Pointwise
 from napari_tv.models.methods.fused_rof import PASS, FusedRof
 from napari_tv.models.methods.terms import Gaussian, Penalty
@@ -19,7 +19,6 @@ _FIRST_SLOPE = 0.6  # Of log(fit) against log(weight).
 _SLOPE_FALL = 3  # The most that one secant may divide the slope by.
 _LONGEST_LOG_STEP = 1.5
 _STRIDE_GROWS_EVERY = 60
-_MOST_PASSES = 20
 _SLACK_OF_TOL = 0.3  # The search aims inside the constraint, by this share of the tolerance
 _MOST_SLACK = 0.1  # and at most this share of the constraint.
 
@@ -104,7 +103,8 @@ class WeightSearch(FusedRof):
         self.violation = 0.0
 
     def stride(self) -> int:
-        return PASS * min(1 + (self.iterations + self._lead) // _STRIDE_GROWS_EVERY, _MOST_PASSES)
+        passes = 1 + (self.iterations + self._lead) // _STRIDE_GROWS_EVERY
+        return min(passes * PASS, LONGEST_STRIDE)
 
     def measure(self) -> tuple[float, float]:
         energy, gap = self._sums[0].sum(axis=1).tolist()

@@ -9,7 +9,7 @@ import numpy as np
 from napari_tv.core import threads
 from napari_tv.core.arrays import Array, aligned, aligned_copy, read_only
 from napari_tv.core.kernels import rof, wavefront
-from napari_tv.core.problem import Problem, Solver
+from napari_tv.core.problem import LONGEST_STRIDE, Problem, Solver
 
 # Tuned for the least time to the tolerance, on the cases of benchmarks/speed.py.
 PASS = 12  # Iterations in one pass over memory.
@@ -19,7 +19,6 @@ _STEP_PRODUCT = 0.5  # Of the primal and the dual step, late in a run.
 _PRODUCT_DEFICIT = 2.25  # At iteration k the product is smaller by this over k plus the delay.
 _PRODUCT_DELAY = 9
 _WARM_START_LEAD = 4  # A warm start skips this many steps of the schedule.
-_LONGEST_STRIDE = 240
 _UPDATES_BETWEEN_PICTURES = PASS << 23
 
 _TRACKING_DUAL_STEP, _TRACKING_STEP_PRODUCT = 0.8, 0.25
@@ -63,7 +62,7 @@ class FusedRof(Solver):
     def _next_check(self, error: float) -> int:
         """When an image should be within the tolerance; or sooner, to keep the plot moving."""
         k, unit = self.iterations, PASS // 2
-        live = min(k // 4, _LONGEST_STRIDE, _UPDATES_BETWEEN_PICTURES // self.u[0].size)
+        live = min(k // 4, LONGEST_STRIDE, _UPDATES_BETWEEN_PICTURES // self.u[0].size)
         most = min(k, max(2 * PASS, live))
         return k + unit * math.ceil(min(self.problem.remaining(k, error), most) / unit)
 

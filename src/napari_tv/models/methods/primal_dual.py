@@ -8,13 +8,10 @@ import numpy as np
 
 from napari_tv.core.arrays import Array, aligned_copy, read_only
 from napari_tv.core.kernels import stencils
-from napari_tv.core.problem import DRIFT_WINDOW, Drift, Problem, Solver
+from napari_tv.core.problem import DRIFT_WINDOW, LONGEST_STRIDE, Drift, Problem, Solver
 from napari_tv.models.methods.terms import Fit, Gaussian, Penalty, gaussian_gap
 
 # Tuned for the least time to the tolerance, on the cases of benchmarks/speed.py.
-_STRIDE = 8  # Iterations between measurements are multiples of this: one pass over memory.
-_STRIDE_GROWS_EVERY = 48
-_LONGEST_STRIDE = 256
 _SLOWDOWN_FROM = 50  # Without strong convexity, the steps fall more slowly from this iteration on.
 _SLOWDOWN_POWER = 0.4
 _STEEPEST_GROWTH = 0.7
@@ -41,6 +38,8 @@ class PrimalDual(Solver):
 
     state = ("fields", "ahead", "dual")
 
+    stride_unit = 8  # One pass over memory.
+
     def __init__(
         self, problem: Problem, penalty: Penalty, fit: Fit, nonnegative: bool, schedule: Schedule
     ) -> None:
@@ -57,13 +56,11 @@ class PrimalDual(Solver):
         self._drift, self._error = Drift(DRIFT_WINDOW), 0.0
 
     def stride(self) -> int:
-        k = self.iterations
+        k, unit, stride = self.iterations, self.stride_unit, super().stride()
         if self._certified and k:
-            needed = max(self.problem.remaining(k, self._error), _STRIDE, k / _STRIDE)
-            passes = math.ceil(min(needed, k) / _STRIDE)
-        else:
-            passes = 1 + k // _STRIDE_GROWS_EVERY
-        return min(passes * _STRIDE, _LONGEST_STRIDE, self.operator.longest_stride())
+            needed = max(self.problem.remaining(k, self._error), unit, k / unit)
+            stride = min(unit * math.ceil(min(needed, k) / unit), LONGEST_STRIDE)
+        return min(stride, self.operator.longest_stride())
 
     def _steps(self, count: int) -> Array:
         """For each half-step its size, and the dual's damping or the primal's extrapolation."""

@@ -38,8 +38,6 @@ _LEAST_LIGHT = 0.3  # Of the mean light. It is added to w, so that dark voxels m
 _LEAST_CURVATURE = 0.05
 _RESCALING_GROWTH = 1.3  # The steps are renewed whenever the iterations have grown by this factor.
 _DUAL_STEP = 1.3  # Of the inverse of the dual problem's curvature.
-_STRIDE = 8  # The iterations between two measurements of the error, at first.
-_STRIDE_GROWS_EVERY = 256  # After each so many iterations, the stride grows by its first value.
 
 _HAZY_DRIFT_WINDOW = 0.2
 """Derived: if the energy's excess falls as 1/k³, as it does on widefield stacks, then what is left
@@ -65,6 +63,8 @@ class ScaledGradient(Solver):
     budget = 2000
     damping = 1.5
     """The factor in ``_least_bound``. Tuned for the fewest iterations."""
+
+    stride_unit = 8  # Tuned for the least time to the tolerance.
 
     @blas.serial()
     def __init__(self, problem: Problem, fit: Fit, nonnegative: bool, penalty: Penalty) -> None:
@@ -107,9 +107,6 @@ class ScaledGradient(Solver):
         prediction = self.blur.apply(light)
         prediction += self._even
         return prediction
-
-    def stride(self) -> int:
-        return _STRIDE * (1 + self.iterations // _STRIDE_GROWS_EVERY)
 
     def _curvatures(self) -> Array:
         """The diagonal bound ``(Z, Y, X)`` on the fit's Hessian."""

@@ -20,6 +20,7 @@ from napari_tv.core import filters
 from napari_tv.core.arrays import Array, Shape
 from napari_tv.core.blur import wrap_psf
 from napari_tv.core.kernels.atoms import Patches
+from napari_tv.noise import spectrum
 
 # All chosen. Lengths are standard deviations, in pixels of the finest axis.
 BLOB_WIDTHS = (1.0, 1.4, 2.0, 2.8, 4.0, 5.7, 8.0, 11.3)  # A width between loses 2% of its score.
@@ -30,7 +31,6 @@ _WIDEST_UNDER_BLUR = 2.0  # The error of a PSF's haze is wider, and must not be 
 _POINT = 0.5  # Under a blur, this blob stands for a point source.
 _NEAR_HAZE = 3  # Under a blur, an atom takes in the PSF up to this many widths of the widest blob.
 _NEGLIGIBLE = 0.01  # Of an atom's peak.
-_SPECTRUM_GRID = (16, 64, 64)
 
 
 class Family(NamedTuple):
@@ -189,16 +189,16 @@ class Dictionary:
         """How each atom's energy is shared among the frequencies along z, and in the plane."""
         along_z, in_plane = [], []
         for atom in self.observed_arrays:
-            grid = _SPECTRUM_GRID if len(atom) > 1 else (1, *_SPECTRUM_GRID[1:])
+            grid = spectrum.GRID if len(atom) > 1 else (1, *spectrum.GRID[1:])
             power = np.abs(fft.fftn(wrap_psf(atom.astype(np.float32), grid))) ** 2
-            along_z.append(np.resize(power.sum(axis=(1, 2)), _SPECTRUM_GRID[0]))
+            along_z.append(np.resize(power.sum(axis=(1, 2)), spectrum.GRID[0]))
             in_plane.append(power.sum(axis=0).ravel())
         return [np.array(own) / np.sum(own, axis=1, keepdims=True) for own in (along_z, in_plane)]
 
     @staticmethod
     def frequencies() -> list[Array]:
         """Along z, y and x, in radians a pixel: where ``levels`` takes the noise's power."""
-        return [2 * np.pi * fft.fftfreq(n) for n in _SPECTRUM_GRID]
+        return [2 * np.pi * fft.fftfreq(n) for n in spectrum.GRID]
 
     def levels(self, along_z: Array, in_plane: Array) -> Array:
         """The standard deviation of each atom's noise, under this power spectrum."""

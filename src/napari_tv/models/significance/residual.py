@@ -14,12 +14,10 @@ from napari_tv.models.significance.scan import Band
 from napari_tv.noise import spectrum, stripes
 from napari_tv.noise.model import Noise
 
-_LEAST_POWER = 0.02
-"""Chosen, as a fraction of the variance: real noise is absent from no frequency."""
 _LEAST_PHOTONS = 0.01
 """Chosen, for each pixel: a result cannot tell darkness from one photon in a hundred pixels, so the
 variance is at least that of so much light."""
-_BRIGHTNESS_WINDOW, _SURROUND_WINDOW, _LEAST_OF_SURROUND = (3, 3), (9, 9), 0.25
+BRIGHTNESS_WINDOW, _SURROUND_WINDOW, _LEAST_OF_SURROUND = (3, 3), (9, 9), 0.25
 """Chosen. The mean over the first box stands for a pixel's brightness. A dip below a camera's
 offset would seem to have no noise, so the variance is at least this fraction of that in the second
 box."""
@@ -74,7 +72,7 @@ class Residual:
     def deviation(self) -> Array:
         """The noise's standard deviation at each pixel ``(Z, Y, X)``."""
         brightness = self.prediction.mean(axis=0)
-        out = filters.box(brightness, _BRIGHTNESS_WINDOW)
+        out = filters.box(brightness, BRIGHTNESS_WINDOW)
         surround = filters.box(brightness, _SURROUND_WINDOW) if self.noise.gain else None
         least = _LEAST_PHOTONS * self.noise.gain**2
 
@@ -91,7 +89,9 @@ class Residual:
         return out
 
     def power(self, band: int, along_y: Array, along_x: Array) -> Array:
-        return np.maximum(self.noise.density(len(self.data), along_y, along_x)[band], _LEAST_POWER)
+        return np.maximum(
+            self.noise.density(len(self.data), along_y, along_x)[band], spectrum.LEAST_POWER
+        )
 
     def in_band(self, image: Array, band: int) -> Array:
         """One colour band ``(Z, Y, X)`` of an image like the data."""

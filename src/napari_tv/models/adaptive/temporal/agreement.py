@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_tv.core.arrays import Array
-from napari_tv.models.adaptive.temporal.frames import EPSILON, MOST_HALVINGS, FrameNoise
+from napari_tv.core.arrays import EPSILON, Array
+from napari_tv.models.adaptive.temporal.frames import MOST_HALVINGS, FrameNoise
 from napari_tv.models.adaptive.temporal.pyramid import downsampled, smoothed, upsampled
 
 MOST_GAIN = 3.0

@@ -19,8 +19,6 @@ from napari_tv.noise.model import Noise
 MOST_HALVINGS = 3
 """Chosen: frames are compared down to 1/8 of their resolution. ``agreement`` has tests for each
 number of halvings up to this one."""
-EPSILON = np.float32(1e-6)
-"""Chosen: it keeps a sum of weights, which is otherwise of order 1, from being zero."""
 
 _BACKGROUND_SIGMA = 6.0
 """Chosen, in pixels of a matching image. A Gaussian blur of this width is subtracted before motion

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_tv.core import threads
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import EPSILON, Array
 from napari_tv.models.adaptive.temporal import agreement, motion
-from napari_tv.models.adaptive.temporal.frames import EPSILON, Frame
+from napari_tv.models.adaptive.temporal.frames import Frame
 from napari_tv.models.adaptive.temporal.pyramid import downsampled, repeated, smoothed, upsampled
 
 _VARIANCE_WINDOW = 4.0

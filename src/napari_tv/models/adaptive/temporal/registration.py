@@ -19,9 +19,9 @@ vision", International Joint Conference on Artificial Intelligence (1981).
 import numpy as np
 
 from napari_tv.core import filters
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import EPSILON, Array
 from napari_tv.models.adaptive import coarse
-from napari_tv.models.adaptive.temporal.frames import EPSILON, MOST_HALVINGS, Frame
+from napari_tv.models.adaptive.temporal.frames import MOST_HALVINGS, Frame
 from napari_tv.models.adaptive.temporal.pyramid import downsampled, smoothed, upsampled
 
 # All these constants were fitted on simulated movies.
