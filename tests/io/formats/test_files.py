@@ -17,6 +17,7 @@ import tifffile
 import zarr
 from numpy.testing import assert_array_equal
 from PIL import Image
+from sample_files import metamorph, ngff
 from scenes import pixels
 
 import napari_tv as tv
@@ -314,3 +315,21 @@ def test_a_gif_that_claims_a_vast_canvas(tmp_path):
     path.write_bytes(content[:6] + struct.pack("<2H", 15_000, 15_000) + content[10:])
     with pytest.raises(ValueError, match="claims"):
         tv.read_image(path)
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+def test_a_collection_whose_xml_lies_in_a_plain_folder_is_read_without_a_warning(tmp_path):
+    image = np.arange(35, dtype=np.uint16).reshape(5, 7)
+    ngff(zarr.open_group(tmp_path / "a.zarr", mode="w").create_group("0"), image)
+    (tmp_path / "a.zarr/OME").mkdir()
+    (tmp_path / "a.zarr/OME/METADATA.ome.xml").write_text("<OME/>")
+    assert_array_equal(tv.read_image(tmp_path / "a.zarr").data, image)
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+def test_an_stk_whose_step_is_zero_over_zero_is_read_without_a_warning(tmp_path):
+    stack = np.arange(105, dtype=np.uint16).reshape(3, 5, 7)
+    path = metamorph(tmp_path / "a.stk", stack, 0, range(3))
+    zero_over_one, zero_over_zero = (struct.pack("<3I", 0, n, 2459000) for n in (1, 0))
+    path.write_bytes(path.read_bytes().replace(zero_over_one, zero_over_zero))
+    assert_array_equal(tv.read_image(path).data, stack)

@@ -2,6 +2,7 @@
 collection is a series."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -56,7 +57,10 @@ def _images(node: Any, depth: int = 0) -> Iterator[Any]:
     if isinstance(node, zarr.Array) or _ome(node).get("multiscales"):
         yield node
     elif depth < _DEEPEST:
-        members = dict(node.members())
+        # bioformats2raw keeps its XML in a folder that is no group, which zarr warns of.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Object at OME is not recognized")
+            members = dict(node.members())
         for name in sorted(set(members) - {"OME", "labels", "tables"}, key=lambda n: (len(n), n)):
             yield from _images(members[name], depth + 1)
 
