@@ -8,8 +8,9 @@ Azzari and Foi 2020). The Haar transform along a group is a binary tree over its
 
 Here v₁ and v₂ are the variances of the two halves' own sums, and C(i, j) is the covariance of a
 coefficient between member i of one half and member j of the other. It is looked up by the
-displacement between the two blocks, their *lag*. A node is numbered by the first member of its
-second half, which is where its difference is stored.
+displacement between the two blocks, their *lag*, whose signs are ignored because the noise's
+spectrum is even along each axis. A node is numbered by the first member of its second half, which
+is where its difference is stored.
 
 A set of pairs (j, i) is held as the bits number 16 j + i of four 64-bit *words*.
 """
@@ -33,11 +34,12 @@ from napari_tv.core.kernels.simd import (
 from napari_tv.core.kernels.squares import load_block
 
 MOST_MEMBERS = SHORT
+"""The 16 members' rows, or their columns, fill one short vector."""
 LEAST_VARIANCE = np.float32(1e-12)
 """It only keeps a division defined."""
 _LEAST_FRACTION = np.float32(0.1)
-"""Chosen: the least variance of a group's coefficient, over that in a single block. The table of
-covariances is cut short, so a difference of covariances can come out too small."""
+"""Chosen: the least variance of a group's coefficient, as a fraction of that in one block. The
+table of covariances is cut short, so a difference of covariances can come out too small."""
 _MEMBERS_A_WORD = 64 // MOST_MEMBERS
 
 
@@ -55,7 +57,7 @@ class Pairs(NamedTuple):
     """The work space for one group. The caller sets the members' ``rows`` and ``columns``.
 
     ``lags`` holds each pair's index in the table of covariances, ``near`` is the set of the pairs
-    that share noise, and ``across`` holds the block Σ C(i, j) of each node.
+    that share noise, and ``across`` holds Σ C(i, j) for each node and coefficient.
     """
 
     rows: Array
@@ -66,37 +68,38 @@ class Pairs(NamedTuple):
 
 
 @inline
-def find_overlaps(pairs: Pairs, count: int, lags: int) -> None:
-    """Fill ``pairs.lags`` and ``pairs.near``, for a table of ``lags`` by ``lags`` displacements."""
+def find_overlaps(pairs: Pairs, count: int, reach: int) -> None:
+    """Fill ``pairs.lags`` and ``pairs.near``, for a table of ``reach`` by ``reach`` lags."""
     rows, columns = load_short(pairs.rows, 0), load_short(pairs.columns, 0)
     for first in range(0, count, _MEMBERS_A_WORD):
         are_apart = 0
         for k in range(_MEMBERS_A_WORD):
             j = np.uintp(first + k)
             dy, dx = absolute(rows - pairs.rows[j]), absolute(columns - pairs.columns[j])
-            store_all(pairs.lags, j * MOST_MEMBERS, dy * lags + dx)
-            are_apart |= lanes_above(maximum(dy, dx), lags - 1) << k * MOST_MEMBERS
+            store_all(pairs.lags, j * MOST_MEMBERS, dy * reach + dx)
+            are_apart |= lanes_above(maximum(dy, dx), reach - 1) << k * MOST_MEMBERS
         pairs.near[first // _MEMBERS_A_WORD] = ~are_apart
 
 
 @inline
 def noise_variances(
-    out: Array, pairs: Pairs, count: int, covariance: Array, table: int, side: tuple[int, ...]
+    out: Array, pairs: Pairs, count: int, covariance: Array, start: int, side: tuple[int, ...]
 ) -> None:
-    """Write a block of variances for each of the ``count`` members. The covariances have a block
-    for each lag, from ``covariance[table]`` on."""
+    """Write the variance of each coefficient of a group, whose ``count`` is a power of two. From
+    ``covariance[start]`` on there is an entry for each lag and coefficient."""
     area = len(side) * len(side)
     for node in range(1, count):
-        summed, last_member = full(load_block(covariance, table, side), 0), node | (node - 1)
+        summed = full(load_block(covariance, start, side), 0)  # Zeros, of a block's size.
+        last_member = node | (node - 1)
         for word in range(node // _MEMBERS_A_WORD, last_member // _MEMBERS_A_WORD + 1):
             bits = pairs.near[np.uintp(word)] & _PAIRS_ACROSS[np.uintp(node), np.uintp(word)]
             while bits:
                 lag = np.int32(pairs.lags[np.uintp(64 * word + trailing_zeros(bits))])
-                summed += load_block(covariance, table + lag * area, side)
+                summed += load_block(covariance, start + lag * area, side)
                 bits &= bits - 1
         store_all(pairs.across, node * area, summed)
     for x in range(0, area, SHORT):
-        single = load_short(covariance, table + x) + LEAST_VARIANCE
+        single = load_short(covariance, start + x) + LEAST_VARIANCE
         least, half, per_member = single * _LEAST_FRACTION, 1, np.float32(1)
         store_all(out, x, single)
         while half < count:

@@ -5,8 +5,9 @@ X · right, every entry of X is spread over its row and multiplies a row of ``ri
 product with ``left``, every row is spread over the register and multiplies a column of ``left``.
 ``tables`` lays the two matrices out to match.
 
-``side`` is a tuple with one entry for each row, so that the compiler knows the size from the type.
-A block is given by a flat array, the index of its first entry, and the pitch of its rows.
+A block has 4 or 8 rows. Kernels give its ``side`` as a tuple with one entry for each row, so that
+the compiler knows the size from the type. A block is given by a flat float32 array and the index of
+its first entry. Its rows are ``pitch`` entries apart, unless it is contiguous.
 """
 
 from collections.abc import Iterable
@@ -22,11 +23,12 @@ from napari_tv.core.arrays import Array, aligned
 from napari_tv.core.kernels.simd import LANES, Vector, emit_add_product, emit_shuffle, emit_splat
 
 _REGISTER = LANES // 2
-"""The float32 values in one register."""
+"""The float32 values in one register. ``LANES`` is two registers."""
 
 
 def tables(left: Array, right: Array) -> Array:
-    """The two square matrices as ``transform`` takes them: the factors of each of its products."""
+    """The two square matrices as ``transform`` takes them, in one flat array: the spread columns of
+    ``left`` for each register of the result, and then the repeated rows of ``right``."""
     side = len(left)
     row, column = np.divmod(np.arange(side * side).reshape(-1, 1, _REGISTER), side)
     terms = np.arange(side)[:, None]

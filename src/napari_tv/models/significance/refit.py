@@ -6,9 +6,11 @@ fits the data best near each pixel:
 
     α = W(r · Kv / σ²) / W((Kv)² / σ²),
 
-with σ the noise's deviation and W a Gaussian window as wide as the band's detail. This is
-a local form of the refitting of Deledalle et al. (2017). It can only amplify shapes that the result
-has. A band is left alone where it is too faint to be told from the noise that the result still has.
+with σ the noise's deviation and W a Gaussian window as wide as the band's detail. This is a local
+form of the refitting of Deledalle et al. (2017). It only rescales shapes that the result has.
+
+A band's *score* is its norm within the window, in units of the data's noise. Where the score is
+low, the band may be noise that the result has kept, and it is left alone.
 """
 
 import itertools
@@ -27,13 +29,13 @@ _WIDTHS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)  # Of the Gaussians whose differences 
 _WIDEST_UNDER_BLUR = 4.0  # The error of a PSF's haze is wider, and must not be fitted.
 _LEAST_WINDOW = 2.0  # W is as wide as a band's wider Gaussian, and at least this.
 _LEAST_SCORE = 1.2  # The score at which the refit of a band begins.
-# The finest band of a result holds left-over noise, which resembles the residual and would be
-# amplified. It needs a higher score. So does the next band of a result that meets the constraint,
-# whose significant detail is back already. The keys are the widths of the bands' wider Gaussians.
+_INHERITED = 0.66  # A band's score is at least this fraction of the next coarser band's own score.
+# The finest band holds left-over noise, which resembles the residual and would be amplified. It
+# needs a higher score, and inherits none. The same holds for the next band if the model has put
+# back significant detail already, as ``constraint`` does. The keys are the bands' wider widths.
 _FINE_SCORES, _CONSTRAINED_SCORES = {1.0: 4.0}, {2.0: 1.7}
-_COMPLETE = 1.8  # The refit is complete at this many times that score.
-_INHERITED = 0.66  # A dim object's edge counts for this fraction of the next coarser band's score.
-_FACTORS = (-0.5, 3.0)  # The limits of α in one round.
+_COMPLETE = 1.8  # The refit is complete at this many times the score at which it begins.
+_ALPHAS = (-0.5, 3.0)  # The limits of α in one round.
 _ROUNDS = 2
 REACH = 96
 """Chosen, in pixels: six widths of the widest band. Farther pixels hardly change the result."""
@@ -49,15 +51,16 @@ def _bands(image: Array, widths: list[float], scales: Array) -> list[Array]:
     return bands
 
 
-def _local_fit(removed: Array, shape: Array, weights: Array, window: Array) -> tuple[Array, Array]:
-    """α, and the score of the ``shape`` in each window under white noise."""
-    weighted = shape * weights
+def _local_fit(removed: Array, band: Array, weights: Array, window: Array) -> tuple[Array, Array]:
+    """α, and the band's score under white noise."""
+    weighted = band * weights
     energy, product = threads.run(
-        lambda other: filters.gaussian(weighted * other, window.tolist()), [shape, removed]
+        lambda other: filters.gaussian(weighted * other, window.tolist()), [band, removed]
     )
+    # A mean under a Gaussian of this width averages noise as a sum of 2√π · width pixels does.
     pixels = math.prod(max(2 * math.pi**0.5 * width, 1) for width in window)
-    factors = np.clip(product / (energy + np.float32(1e-12)), *_FACTORS)
-    return factors, np.sqrt(np.maximum(energy, 0) * np.float32(pixels))
+    alpha = np.clip(product / (energy + np.float32(1e-12)), *_ALPHAS)
+    return alpha, np.sqrt(np.maximum(energy, 0) * np.float32(pixels))
 
 
 def lost_height(residual: Residual, result: Array, is_constrained: bool) -> Array:
@@ -72,20 +75,20 @@ def lost_height(residual: Residual, result: Array, is_constrained: bool) -> Arra
     def observed(image: Array) -> Array:
         return image if psf is None else signal.fftconvolve(image, psf, "same")
 
-    for index, to_add in enumerate(added):
-        removed = residual.in_band(residual.data - residual.prediction, index)
+    for colour, to_add in enumerate(added):
+        removed = residual.in_band(residual.data - residual.prediction, colour)
         for _ in range(_ROUNDS):
-            bands = _bands(residual.in_band(result, index) + to_add, widths, scales)
+            bands = _bands(residual.in_band(result, colour) + to_add, widths, scales)
             inherited: Array | float = 0.0
             for width in widths[:0:-1]:
                 band, window = bands.pop(), max(width, _LEAST_WINDOW) * scales
-                factors, score = _local_fit(removed, observed(band), weights, window)
-                frequency = np.array([1 / width])
-                score /= float(residual.power(index, frequency, frequency)[0, 0]) ** 0.5
+                alpha, score = _local_fit(removed, observed(band), weights, window)
+                frequency = np.array([1 / width])  # In radians a pixel.
+                score /= float(residual.power(colour, frequency, frequency)[0, 0]) ** 0.5
                 if width not in fine_scores:
                     score, inherited = np.maximum(score, inherited), _INHERITED * score
                 excess = score / fine_scores.get(width, _LEAST_SCORE) - 1
-                band *= factors * np.clip(excess / (_COMPLETE - 1), 0, 1)
+                band *= alpha * np.clip(excess / (_COMPLETE - 1), 0, 1)
                 to_add += band
                 removed -= observed(band)
     return residual.in_samples(added)
