@@ -88,7 +88,8 @@ class Dataset:
         """The box with a margin along each spatial axis."""
         model, window = setup.recipe.model, list(box)
         widths = margins(setup, model, self.sample.contrast())
-        if is_preview and not setup.is_blurred and (most := model.preview_margin()):
+        most = model.preview_margin() if is_preview and not setup.is_blurred else None
+        if most:
             widths = [min(width, most) for width in widths]
         for axis, margin, side, period in zip(
             self.layout.spatial,
@@ -102,10 +103,9 @@ class Dataset:
                 margin = min(margin, _SLAB + min(side // 2, _MOST_PSF_PLANES))
             else:
                 margin += -margin % _MARGIN_UNIT
-            start, stop = (
-                (start - margin) // period * period,
-                -(-(stop + margin) // period) * period,
-            )
+            # A model that accepts a short margin needs only the window's start on its period.
+            unit = min(period, _MARGIN_UNIT) if most else period
+            start, stop = (start - margin) // period * period, -(-(stop + margin) // unit) * unit
             window[axis] = slice(max(start, 0), min(stop, setup.layout.shape[axis]))
         return window
 

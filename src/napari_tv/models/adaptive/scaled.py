@@ -18,7 +18,7 @@ _PILOT_TOL = 2e-3
 
 class Stage(NamedTuple):
     """An estimate u, its prediction Ku of the data, and the fraction of the time that has
-    passed."""
+    passed, which is 1 for the final stage alone."""
 
     image: Array
     prediction: Array

@@ -3,7 +3,7 @@
 ``denoising``, ``deblurring`` and ``hazy`` each yield a sequence of ever better estimates. This
 module picks one of them, takes one estimate in each step, and converts to and from their units.
 Adaptive minimises nothing. In place of an energy it reports the mean square of the residual, and in
-place of an error the relative change that the last stage made.
+place of an error the relative change that the latest stage made, or 0 after the final one.
 """
 
 from collections.abc import Iterator
@@ -21,6 +21,8 @@ from napari_tv.models.adaptive.scaled import Scaled, Stage
 from napari_tv.models.significance.constraint import significant_part
 from napari_tv.noise.model import Noise
 
+_BEFORE_CONSTRAINT = 0.9
+"""Measured: about the fraction of the time that passes before a constraint that is appended."""
 _ROW_STEP = 8
 """Chosen: the change is only shown in the plot, so every so many rows are enough to measure it."""
 
@@ -63,26 +65,30 @@ def _mean_square(first: Array, second: Array, seen: Array | None = None) -> floa
     return sum(map(summed, threads.bands(first.shape))) / max(int(count), 1)
 
 
+def _before_constraint(stage: Stage) -> Stage:
+    return stage._replace(progress=stage.progress * _BEFORE_CONSTRAINT)
+
+
 def _stages(scaled: Scaled) -> Iterator[Stage]:
     if scaled.problem.psf is None:
         yield from denoising.stages(scaled)
         return
     method = hazy if is_hazy(scaled.problem.psf, scaled.problem.periodic) else deblurring
     for stage in method.stages(scaled):
-        yield stage
+        yield _before_constraint(stage)
     added = significant_part(scaled.residual(stage.prediction), counts_result=False)
-    yield stage._replace(image=stage.image + added)
+    yield Stage(stage.image + added, stage.prediction)
 
 
 def _against_frame(stages: Iterator[Stage], recorded: Scaled, frame: Any) -> Iterator[Stage]:
     """The stages of a mean of frames, and then what is significant in the one frame alone."""
     for stage in stages:
-        yield stage
+        yield _before_constraint(stage)
     image = stage.image.copy()
     image[frame] += significant_part(
         recorded.residual(stage.prediction[frame]), counts_result=False
     )
-    yield stage._replace(image=image)
+    yield Stage(image, stage.prediction)
 
 
 class Stages(Solver):
@@ -114,10 +120,10 @@ class Stages(Solver):
     @blas.serial()
     def step(self) -> None:
         before, self._stage = self._stage, next(self._stages, self._stage)
-        if self._stage is before:
+        self.share_done = self._stage.progress
+        if self._stage.progress == 1:
             self._change = 0.0
             return
-        self.share_done = self._stage.progress
         now, earlier, data = (
             image[..., ::_ROW_STEP, :]
             for image in (self._stage.image, before.image, self._scaled.problem.image)

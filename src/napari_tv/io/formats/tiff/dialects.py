@@ -195,8 +195,7 @@ def described(file: Any, page: Any) -> Described:
     if file.is_lsm:
         return _lsm(file.lsm_metadata)
     if file.is_stk:
-        with np.errstate(invalid="ignore"):  # Prairie View writes a step of 0 / 0 along Z.
-            return _stk(file.stk_metadata)
+        return _stk(file.stk_metadata)
     if file.is_metaseries:
         return _metaseries((file.metaseries_metadata or {}).get("PlaneInfo", {}))
     if (file.is_mmstack or file.is_ndtiff) and not (file.is_ome or file.is_imagej):

@@ -92,7 +92,8 @@ def _logged() -> Iterator[list[str]]:
 @contextmanager
 def _strict() -> Iterator[None]:
     """Refuse the file if tifffile complains of damage meanwhile."""
-    with _logged() as complaints:
+    # tifffile divides a tag's fractions, and Prairie View writes 0 / 0 for the step along Z.
+    with _logged() as complaints, np.errstate(invalid="ignore"):
         yield
     if complaints:
         raise Refusal(f"it is truncated or damaged ({complaints[0]})")
