@@ -13,10 +13,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from napari_tv.core import filters
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import MAD_PER_SIGMA, Array
 from napari_tv.noise import interpretation, regressor, spectrum
 from napari_tv.noise.model import MARKED_REGION, Noise
 
@@ -73,7 +72,7 @@ def _doubt(residuals: Sequence[Array], excess: float) -> str:
     smooth = filters.gaussian(np.mean(residuals, axis=1), (_SPOT_WIDTH, _SPOT_WIDTH))
     smooth = smooth[np.any(residuals, axis=1)]  # Missing pixels are 0.
     distances = np.abs(smooth - np.median(smooth))
-    has_outliers = distances.max() > _LARGEST_SCORE * np.median(distances) / ndtri(0.75)
+    has_outliers = distances.max() > _LARGEST_SCORE * np.median(distances) / MAD_PER_SIGMA
     is_empty = not has_outliers and excess < _LARGEST_EXCESS
     return "" if is_empty else f"{MARKED_REGION} seems to hold structure"
 

@@ -17,7 +17,8 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
-from napari_tv.core.arrays import Array
+from napari_tv.core.arrays import Array, Shape
+from napari_tv.core.blur import wrap_psf
 
 KNOTS = np.pi * np.array([0, 1 / 32, 1 / 16, *(k / 8 for k in range(1, 9))])
 """Chosen, in radians per pixel. Stored recipes hold tables at these knots, so they cannot move."""
@@ -63,6 +64,21 @@ def response(atoms: Array, frequencies: Array) -> Array:
     """``(atoms, frequencies)``: the squared magnitude of each row's Fourier transform."""
     angles = np.outer(np.arange(atoms.shape[1]), frequencies)
     return (atoms @ np.cos(angles)) ** 2 + (atoms @ np.sin(angles)) ** 2
+
+
+def _grid(is_volume: bool) -> Shape:
+    return GRID if is_volume else (1, *GRID[1:])
+
+
+def grid_frequencies(is_volume: bool) -> list[Array]:
+    """The frequencies of ``GRID`` along z, y and x, in radians per pixel. A plane has only the
+    frequency 0 along z."""
+    return [2 * np.pi * fft.fftfreq(n) for n in _grid(is_volume)]
+
+
+def power_on_grid(taps: Array, is_volume: bool) -> Array:
+    """The squared magnitude of the transform of a filter ``(Z, Y, X)``, at ``grid_frequencies``."""
+    return np.abs(fft.fftn(wrap_psf(taps, _grid(is_volume)))) ** 2
 
 
 def knot_weights(weights: Array) -> Array:

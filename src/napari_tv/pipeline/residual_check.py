@@ -96,6 +96,27 @@ class ResidualCheck:
         return " ".join(self.reasons) or "What was removed looks like noise alone."
 
 
+def _reasons_for_places(scores: Array) -> list[str]:
+    """The sentence on places with these scores, the strongest first; or none, if there are none."""
+    if not len(scores):
+        return []
+    count = "1 place" if len(scores) == 1 else f"{len(scores)} places"
+    strongest = f"by up to {scores[0]:.0f} standard deviations of the noise"
+    return [f"Structure was removed at {count}, {strongest}."]
+
+
+def within(check: ResidualCheck, box: Sequence[slice]) -> ResidualCheck:
+    """The check without its places outside the box. Its first reason counts the places, and so is
+    worded again."""
+    starts, stops = np.array([(part.start, part.stop) for part in box]).T
+    is_inside = ((check.places >= starts) & (check.places < stops)).all(axis=1)
+    if is_inside.all():
+        return check
+    scores = check.scores[is_inside]
+    reasons = (*_reasons_for_places(scores), *check.reasons[1:])
+    return replace(check, places=check.places[is_inside], scores=scores, reasons=reasons)
+
+
 def _plausible_noise(estimate: Noise, model: Model | None) -> Noise:
     """The model's noise if it is a little higher than the estimate, and otherwise the estimate.
 
@@ -182,13 +203,7 @@ class _Evidence:
         expected = np.interp(scores[order], _SCORE_GRID, self._false_alarms)
         bounds = _FALSE_DISCOVERY_RATE * np.arange(1, len(order) + 1)
         order = order[: np.flatnonzero(expected <= bounds).max(initial=-1) + 1]
-        reasons = []
-        if len(order):
-            count = "1 place" if len(order) == 1 else f"{len(order)} places"
-            reasons.append(
-                f"Structure was removed at {count}, by up to {scores[order[0]]:.0f} standard "
-                "deviations of the noise."
-            )
+        reasons = _reasons_for_places(scores[order])
         for test, excesses in self._excesses.items():
             if np.median(excesses) > 0 and test == "result":
                 reasons.append("What was removed resembles the result, which has lost contrast.")

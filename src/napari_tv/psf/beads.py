@@ -57,13 +57,11 @@ class _Bead(NamedTuple):
 
 
 def _without_background(image: Array) -> tuple[Array, float]:
-    """The image less its median background, and the noise's standard deviation. That is measured
-    on the values below the background, which hold no light.
-    """
+    """The image less its median background, and the noise's standard deviation."""
     border = np.ones(image.shape, bool)
     border[tuple(slice(1, -1) if n > 2 else slice(None) for n in image.shape)] = False
     image = image - min(np.median(image), np.median(image[border]))
-    return image, float(np.sqrt(2 * np.mean(np.minimum(image, 0) ** 2)))
+    return image, faint_light.noise_below_zero(image)
 
 
 def _brightest_centre(stack: Array) -> Array:

@@ -148,9 +148,9 @@ def _prepared(grey: Array) -> _Photograph | None:
     contrast = float(np.ptp(np.percentile(values, _CONTRAST_PERCENTILES)) or np.ptp(values))
     if not contrast:
         return None
-    nearest = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
+    filled = validity.filled(grey[None, None], valid[None])[0, 0]
     return _Photograph(
-        image=((grey[tuple(nearest)] - values.mean()) / contrast).astype(np.float32),
+        image=((filled - values.mean()) / contrast).astype(np.float32),
         valid=valid,
         sigma=float(np.nanmedian(curvature)) / contrast / _NOISE_GAIN,
     )

@@ -40,10 +40,16 @@ class _Background(NamedTuple):
     noise: float
 
 
+def noise_below_zero(values: Array) -> float:
+    """The noise's standard deviation in values whose background has been taken off. It is measured
+    on the negative half, which holds no light."""
+    return math.sqrt(2 * np.mean(np.minimum(values, 0) ** 2))
+
+
 def _background(values: Array) -> _Background:
     """The mean of the values without bright outliers. The noise is measured below their median."""
     median = float(np.median(values))
-    noise = math.sqrt(2 * np.mean(np.minimum(values - median, 0) ** 2))
+    noise = noise_below_zero(values - median)
     kept = values[values <= median + _OUTLIER * noise]
     return _Background(level=float(kept.mean()), error=noise / math.sqrt(kept.size), noise=noise)
 

@@ -63,9 +63,10 @@ def _extent(present: Array) -> list[int]:
     return [int(along.max()) + 1 for along in np.nonzero(present)]
 
 
-def _is_prefix(present: Array) -> bool:
+def stopped_early(present: Array) -> bool:
     """Whether nested loops over the axes would visit all the present planes before any missing one.
     The file does not say which loop was the outermost, so every order of the axes is tried."""
+    present = np.squeeze(present)
     orders = itertools.permutations(range(present.ndim))
     return any(present.transpose(order).ravel()[: present.sum()].all() for order in orders)
 
@@ -77,14 +78,9 @@ def _finished(whole: Array, axes: str) -> list[int] | None:
     choices = {}
     for axis, length in enumerate(whole.shape):
         steps = np.moveaxis(whole, axis, 0)
-        if length > 1 and steps[:-1].all() and _is_prefix(np.squeeze(steps[-1])):
+        if length > 1 and steps[:-1].all() and stopped_early(steps[-1]):
             choices[axis] = [n - (k == axis) for k, n in enumerate(whole.shape)]
     return choices.get(axes.find("T")) or max(choices.values(), key=math.prod, default=None)
-
-
-def stopped_early(present: Array) -> bool:
-    """Whether all the missing planes come after the last one that is there."""
-    return _is_prefix(np.squeeze(present))
 
 
 def recorded(image: StoredImage, present: Array, whole: Array | None = None) -> StoredImage:

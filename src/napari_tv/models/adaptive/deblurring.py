@@ -15,11 +15,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from napari_tv.core import fitted
 from napari_tv.core.arrays import Array
-from napari_tv.core.blur import Blur, wrap_psf
+from napari_tv.core.blur import Blur
 from napari_tv.models.adaptive import coarse, passes
 from napari_tv.models.adaptive.bases import Density
 from napari_tv.models.adaptive.scaled import Scaled, Stage
@@ -76,9 +75,8 @@ def _pilot(scaled: Scaled) -> Generator[Stage, None, _Pilot]:
 
 def inverted_density(scaled: Scaled, psf: Array, damping: float, is_volume: bool) -> Density:
     """The noise's spectrum after the damped inverse: its own, times |K̂|² / (|K̂|² + damping)²."""
-    grid = spectrum.GRID if is_volume else (1, *spectrum.GRID[1:])
-    z, y, x = frequencies = [2 * np.pi * fft.fftfreq(n) for n in grid]
-    transfer_power = np.abs(fft.fftn(wrap_psf(psf, grid))) ** 2
+    z, y, x = frequencies = spectrum.grid_frequencies(is_volume)
+    transfer_power = spectrum.power_on_grid(psf, is_volume)
     power = scaled.noise.density(len(scaled.problem.image), y, x)[:, None]
     power = power * scaled.noise.spectrum(0, z)[:, None, None]
     power = power * transfer_power / (transfer_power + damping) ** 2

@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft, optimize, signal
+from scipy import optimize, signal
 
 from napari_tv.core import filters
 from napari_tv.core.arrays import Array, Shape
-from napari_tv.core.blur import wrap_psf
 from napari_tv.core.kernels.atoms import Patches
 from napari_tv.noise import spectrum
 
@@ -189,16 +188,10 @@ class Dictionary:
         """How each atom's energy is shared among the frequencies along z, and in the plane."""
         along_z, in_plane = [], []
         for atom in self.observed_arrays:
-            grid = spectrum.GRID if len(atom) > 1 else (1, *spectrum.GRID[1:])
-            power = np.abs(fft.fftn(wrap_psf(atom.astype(np.float32), grid))) ** 2
+            power = spectrum.power_on_grid(atom.astype(np.float32), is_volume=len(atom) > 1)
             along_z.append(np.resize(power.sum(axis=(1, 2)), spectrum.GRID[0]))
             in_plane.append(power.sum(axis=0).ravel())
         return [np.array(own) / np.sum(own, axis=1, keepdims=True) for own in (along_z, in_plane)]
-
-    @staticmethod
-    def frequencies() -> list[Array]:
-        """Along z, y and x, in radians a pixel: where ``levels`` takes the noise's power."""
-        return [2 * np.pi * fft.fftfreq(n) for n in spectrum.GRID]
 
     def levels(self, along_z: Array, in_plane: Array) -> Array:
         """The standard deviation of each atom's noise, under this power spectrum."""

@@ -106,7 +106,7 @@ class Residual:
         return np.tensordot(spectrum.cosine(len(bands)).T.astype(np.float32), bands, 1)
 
     def band(self, band: int) -> Band:
-        z, y, x = Dictionary.frequencies()
+        z, y, x = spectrum.grid_frequencies(is_volume=True)
         along_z = self.noise.spectrum(0, z) if self.data.shape[1] > 1 else np.ones_like(z)
         valid = np.ones(self.data.shape[3]) if self.valid is None else self.valid
         valid = valid.astype(np.float32)

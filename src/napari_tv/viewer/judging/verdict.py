@@ -8,8 +8,7 @@ import numpy as np
 
 from napari_tv.pipeline import judge
 from napari_tv.pipeline.axes import SPATIAL
-from napari_tv.pipeline.residual_check import ResidualCheck, check_residual
-from napari_tv.tiles.excerpt import Box
+from napari_tv.pipeline.residual_check import ResidualCheck, check_residual, within
 from napari_tv.viewer.runs.records import Outcome
 
 
@@ -26,21 +25,6 @@ class ChannelCheck:
         judged, and of two that fail, the one with the higher score is worse."""
         check = self.check
         return bool(check.reasons), not check.is_judged, float(check.scores.max(initial=0))
-
-
-def _within(check: ResidualCheck, box: Box) -> ResidualCheck:
-    """The check without its places outside the box. Its first reason counts the places, and so is
-    worded again."""
-    starts, stops = np.array([(part.start, part.stop) for part in box]).T
-    is_inside = ((check.places >= starts) & (check.places < stops)).all(axis=1)
-    if is_inside.all():
-        return check
-    scores, reasons = check.scores[is_inside], check.reasons[1:]
-    if len(scores):
-        count = "1 place" if len(scores) == 1 else f"{len(scores)} places"
-        strongest = f"by up to {scores[0]:.0f} standard deviations of the noise"
-        reasons = (f"Structure was removed at {count}, {strongest}.", *reasons)
-    return replace(check, places=check.places[is_inside], scores=scores, reasons=reasons)
 
 
 def _check_channel(outcome: Outcome, index: int, count: int) -> ChannelCheck:
@@ -63,7 +47,7 @@ def _check_channel(outcome: Outcome, index: int, count: int) -> ChannelCheck:
         replace(result, image=result.image[*box], recipe=recipe),
         noise=sample.noise(channel) if recipe.psf is None else sample.noise_with_psf_error(channel),
     )
-    check = _within(replace(check, places=check.places + _corner(box)), inner)
+    check = within(replace(check, places=check.places + _corner(box)), inner)
     return ChannelCheck(
         channel=channel, check=replace(check, places=check.places + _corner(window))
     )

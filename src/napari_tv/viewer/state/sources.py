@@ -75,13 +75,16 @@ class Sources:
     @property
     def all_channels(self) -> list[Image]:
         """The layers that Save writes: ``channels``, and the image's unselected channels."""
-        originals = [x for x in self.offered if layers.role(x) is None]
-        siblings = [sibling for layer in self.channels for sibling in channels.of(layer, originals)]
+        siblings = [sibling for layer in self.channels for sibling in self._siblings(layer)]
         record = records.of(layers.front(self._viewer, self.chosen)) if self.chosen else None
         # Layers that were restored in one Run count as channels, whatever their origin.
         if record and any(layer not in siblings for layer in record.together):
             siblings = [x for x in self.offered if x in siblings or x in record.together]
         return list(dict.fromkeys(siblings))
+
+    def _siblings(self, layer: Image) -> list[Image]:
+        """The layer, and the other channels of its image among the layers that we did not make."""
+        return channels.of(layer, [x for x in self.offered if layers.role(x) is None])
 
     # The selection
 
@@ -152,8 +155,7 @@ class Sources:
         """Select all the channels of a file that was just opened. napari selects only the last."""
         is_from_our_reader = layers.role(opened) is None and provenance.PART in opened.metadata
         if is_from_our_reader and opened is self._viewer.layers.selection.active:
-            originals = [x for x in self.offered if layers.role(x) is None]
-            self._viewer.layers.selection = set(channels.of(opened, originals))
+            self._viewer.layers.selection = set(self._siblings(opened))
 
     def set_helper(self, purpose: str, layer: Image | None) -> None:
         """Declare a layer to be an aid, such as a bead or a reference, and so not a source.
