@@ -23,11 +23,9 @@ def correlated(
     before = len(weights) // 2 if before is None else before
     source, out = read_only(array.astype(np.float32, copy=False)), np.empty(array.shape, np.float32)
     length, *inner = array.shape[axis:]
-    flat, pitch, settings = (
-        out.reshape(-1),
-        math.prod(inner),
-        (weights, before, is_mirrored, length),
-    )
+    flat = out.reshape(-1)
+    pitch = math.prod(inner)
+    settings = (weights, before, is_mirrored, length)
 
     def along_rows(rows: tuple[int, int]) -> None:
         part = slice(rows[0] * length, rows[1] * length)

@@ -177,12 +177,10 @@ def _in_planes(
         companions.append(Others(sample.of(images, step=1), Companion.NEXT_PLANE))
     if companions:
         noise, *in_volume = [_compared(sample.planes, companion) for companion in companions]
-        if (
-            noise and in_volume and in_volume[0]
-        ):  # Only the next plane shows the correlation along z.
-            noise = replace(
-                noise, correlation=(in_volume[0].correlation[0], *noise.correlation[1:])
-            )
+        # Only the next plane shows the correlation along z.
+        if noise and in_volume and in_volume[0]:
+            along_z = in_volume[0].correlation[0]
+            noise = replace(noise, correlation=(along_z, *noise.correlation[1:]))
         noise = _with_hot_fraction(sample.planes, noise)
     else:
         noise = _alone(sample.planes)

@@ -175,10 +175,8 @@ def _level(sample: Blocks, units: Array) -> _Level:
     ]
 
     # Each block counts alike in a correlation, however strong its contrast.
-    normalised, flat_and_busy = (
-        coefficients / np.sqrt(variance),
-        _means(np.stack([tiers < 3, busy])),
-    )
+    normalised = coefficients / np.sqrt(variance)
+    flat_and_busy = _means(np.stack([tiers < 3, busy]))
     across_bands = companion = np.zeros((len(normalised), len(flat_and_busy), _RINGS.shape[1]))
     if len(normalised) > 1:
         across_bands = _correlations(normalised, np.roll(normalised, 1, axis=0), flat_and_busy)
@@ -305,10 +303,8 @@ def describe(
     depths = [depth for depth, sample in enumerate(by_depth) if len(sample) >= FEWEST_BLOCKS]
     # Binning by 2 halves the level of white noise, and the units follow it.
     computed = threads.run(lambda depth: _level(by_depth[depth], units / 2**depth), depths)
-    levels, sizes = (
-        [_Level(*map(np.zeros_like, computed[0]))] * len(by_depth),
-        [0.0] * len(by_depth),
-    )
+    levels = [_Level(*map(np.zeros_like, computed[0]))] * len(by_depth)
+    sizes = [0.0] * len(by_depth)
     for depth, level in zip(depths, computed, strict=True):
         levels[depth] = level
         sizes[depth] = min(by_depth[depth].independent, _MOST_INDEPENDENT / 4**depth)

@@ -90,10 +90,8 @@ class EdgeFit:
 
     def _scene(self, transfer: Array, cost: float) -> Array:
         """Half-quadratic splitting: threshold the gradients, fit u to them, and repeat."""
-        transfer_power, adjoint_data = (
-            np.abs(transfer) ** 2,
-            transfer.conj() * fft.rfft2(self._data),
-        )
+        transfer_power = np.abs(transfer) ** 2
+        adjoint_data = transfer.conj() * fft.rfft2(self._data)
         scene, coupling = self._data, 2 * cost
         while coupling < _LAST_COUPLING:
             edges = _gradient(scene)

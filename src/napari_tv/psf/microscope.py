@@ -159,9 +159,8 @@ class Optics:
         if self.kind == "confocal":
             pinhole = max(float(np.max(self.pinhole)), 1)
             radius = _CONFOCAL_RADII * pinhole * focus.airy_radius
-            half_depth = _CONFOCAL_AXIAL_RADII * pinhole * focus.axial_radius + _aberration_length(
-                focus
-            )
+            half_depth = _CONFOCAL_AXIAL_RADII * pinhole * focus.axial_radius
+            half_depth += _aberration_length(focus)
             planes = min(planes, math.ceil(half_depth / axial[0])) if axial else 0
         elif planes:
             radius = _RADII_BEYOND_THE_CONE * focus.airy_radius
@@ -213,9 +212,8 @@ def _focal_shift(focus: Focus) -> float:
     """
     if not _aberration_length(focus):
         return 0.0
-    z = np.linspace(-1, 1, _FOCUS_SEARCH_POINTS) * (
-        2 * _aberration_length(focus) + focus.axial_radius
-    )
+    reach = 2 * _aberration_length(focus) + focus.axial_radius
+    z = np.linspace(-1, 1, _FOCUS_SEARCH_POINTS) * reach
     return float(z[np.argmax(diffraction.profiles(focus, z, np.zeros(1)))])
 
 

@@ -216,10 +216,8 @@ class PsfForm:
 
     def _start_estimate(self) -> None:
         dataset, layer_id = self._sources.dataset(), self._sources.layer.unique_id
-        size, fractions = (
-            round(self._one_number("size")) if self.boxes["size"].value else None,
-            [0.0],
-        )
+        size = round(self._one_number("size")) if self.boxes["size"].value else None
+        fractions = [0.0]
 
         def keep(psf: Array) -> None:
             self._estimated = layer_id, psf

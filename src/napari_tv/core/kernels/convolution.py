@@ -49,10 +49,8 @@ def convolve_planes(spectra: Array, taps: Array, band: Band, first: int, stop: i
     for block in range(first, stop):
         x, n = block * LANES, size - block * LANES
         for j in range(band.inputs):
-            real, imaginary = (
-                load(spectra, j * size + x, n),
-                load(spectra, (planes + j) * size + x, n),
-            )
+            real = load(spectra, j * size + x, n)
+            imaginary = load(spectra, (planes + j) * size + x, n)
             store(inputs, 2 * j * LANES, LANES, real)
             store(inputs, (2 * j + 1) * LANES, LANES, imaginary)
             if parts == 2:

@@ -80,10 +80,8 @@ def conductances(
                 for sample in range(samples):
                     row = sample * depth * height * width + at
                     here = load(flat, row + x, n)
-                    dz, dy = (
-                        load(flat, row + deeper + x, n) - here,
-                        load(flat, row + below + x, n) - here,
-                    )
+                    dz = load(flat, row + deeper + x, n) - here
+                    dy = load(flat, row + below + x, n) - here
                     dx, level = _right(flat, row, x, width, along_x) - here, relative_edge * here
                     total += along_z.factor * dz * dz + along_y.factor * dy * dy
                     total += along_x.factor * dx * dx + level * level
@@ -112,10 +110,8 @@ def update(
     for z in range(depth):
         for y in range(first, stop):
             row = (z * height + y) * width
-            nearer, deeper = (
-                (along_z.before[z] - z) * height * width,
-                (along_z.after[z] - z) * height * width,
-            )
+            nearer = (along_z.before[z] - z) * height * width
+            deeper = (along_z.after[z] - z) * height * width
             above, below = (along_y.before[y] - y) * width, (along_y.after[y] - y) * width
             for x in range(0, width, LANES):
                 i, n = row + x, width - x

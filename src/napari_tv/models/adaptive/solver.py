@@ -103,11 +103,9 @@ class Stages(Solver):
         scaled = Scaled.of(problem, settings.noise, settings.weight, relative_variance)
         if problem.periodic and problem.psf is None:
             scaled, self._frame = _unwrapped(scaled, settings.wrap_margin)
-        self._scaled, self._recorded, self._frame_variance = (
-            scaled,
-            scaled.problem.image[self._frame],
-            1.0,
-        )
+        self._scaled = scaled
+        self._recorded = scaled.problem.image[self._frame]
+        self._frame_variance = 1.0
         self._seen = problem.valid
         self._stages = _stages(scaled)
         self._is_nonnegative = problem.psf is not None and scaled.zero is not None

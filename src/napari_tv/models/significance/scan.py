@@ -71,10 +71,8 @@ class Band:
         flat, valid, patches = read_only(result), read_only(self.valid), self.dictionary.observed
 
         z, y, x = found.places.T
-        order, out = (
-            np.lexsort((z, x // _CACHED_SIDE, y // _CACHED_SIDE)),
-            np.empty_like(found.scores),
-        )
+        order = np.lexsort((z, x // _CACHED_SIDE, y // _CACHED_SIDE))
+        out = np.empty_like(found.scores)
 
         def fill(span: tuple[int, int]) -> None:
             part = order[slice(*span)]

@@ -1,4 +1,4 @@
-"""ChannelCheck the layers that are the channels of one image."""
+"""Finding the layers that are the channels of one image."""
 
 from collections.abc import Iterable
 

@@ -107,9 +107,8 @@ class Saver:
             *[_raw_type(channel.source) for channel in shown] or [np.dtype(float)]
         )
         self.source_type = dtype.name if dtype.kind in "iu" and dtype.name in targets.DTYPES else ""
-        if self._counted == (
-            request := (dtype, [(channel.layer, channel.outcome) for channel in shown])
-        ):
+        request = dtype, [(channel.layer, channel.outcome) for channel in shown]
+        if request == self._counted:
             return
         self._counted, self.clipped = request, None
         if self._counting:

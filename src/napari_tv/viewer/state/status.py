@@ -15,6 +15,8 @@ from napari_tv.viewer.runs.tasks import Tasks
 
 _LONG_SECONDS = 3
 """Chosen: after this long, the time left can be estimated and is worth showing."""
+_MOST_OF_A_UNIT = 90
+"""Chosen: from this many seconds on the time left is given in minutes, and likewise in hours."""
 
 
 def reason(error: BaseException) -> str:
@@ -59,13 +61,11 @@ def time_left(seconds: float, done: float, left: float) -> str:
     if seconds < _LONG_SECONDS or done <= 0 or left <= 0:
         return ""
     seconds_left = seconds * left / done
-    if seconds_left < 90:
+    if seconds_left < _MOST_OF_A_UNIT:
         return f"About {math.ceil(seconds_left)} s left."
-    return (
-        f"About {seconds_left / 60:.0f} min left."
-        if seconds_left < 5400
-        else f"About {seconds_left / 3600:.1f} h left."
-    )
+    if seconds_left < 60 * _MOST_OF_A_UNIT:
+        return f"About {seconds_left / 60:.0f} min left."
+    return f"About {seconds_left / 3600:.1f} h left."
 
 
 @dataclass(eq=False)
